@@ -1,0 +1,1 @@
+//! Makes a stock, running Squid evict by evictd.

@@ -1,0 +1,1 @@
+//! An eviction oracle for running caching proxies.

@@ -1,0 +1,1 @@
+//! Real proxies, a loopback origin and workloads for tests, the demo and benchmarks.
