@@ -1,1 +1,51 @@
-//! The evictd line protocol.
+//! The evictd line protocol, version 1. `README.md` beside this crate is the specification.
+//!
+//! [`Request`] and [`Reply`] borrow from the line they were parsed from, and neither parsing nor
+//! writing does any I/O. [`Client`] is a blocking connection, and [`socket`] finds where to make it.
+//!
+//! ```no_run
+//! use evictd_protocol::{Client, Event, Mode, socket};
+//! use std::time::Duration;
+//!
+//! let mut client = Client::connect(&socket::find(None)?, Duration::from_secs(5))?;
+//! client.hello("images", Mode::Govern)?;
+//! client.send(Event::Admit { key: b"/logo.png", size: 5120, latency_ms: Some(31.5) })?;
+//! for victim in client.evict(4096, 100, true)?.keys() {
+//!     println!("delete {}", victim.escape_ascii());
+//! }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod client;
+mod error;
+mod parse;
+mod reply;
+mod request;
+pub mod socket;
+mod words;
+mod write;
+
+pub use client::{Client, ClientError};
+pub use error::{Code, Malformed};
+pub use reply::{Reply, Victims, field};
+pub use request::{Event, Mode, Query, Request, Specs};
+pub use words::{is_valid_cache_name, is_valid_key};
+
+/// The version of the protocol that this crate speaks.
+pub const VERSION: u64 = 1;
+/// The cache of a connection that has not said `HELLO`.
+pub const DEFAULT_CACHE: &str = "default";
+/// The longest request, not counting its line ending.
+pub const MAX_LINE_BYTES: usize = 16 * 1024;
+/// The longest key.
+pub const MAX_KEY_BYTES: usize = 8192;
+/// The longest name of a cache.
+pub const MAX_CACHE_NAME_BYTES: usize = 128;
+/// The largest object: one byte short of 256 TiB.
+pub const MAX_SIZE_BYTES: u64 = (1 << 48) - 1;
+/// The longest fetch latency: over eleven days.
+pub const MAX_LATENCY_MS: f32 = 1e9;
+/// How many victims `EVICT` names at most when it has no `max`.
+pub const DEFAULT_VICTIMS: u32 = 1024;
+/// How many victims `EVICT` names at most, whatever its `max`.
+pub const MAX_VICTIMS: u32 = 1 << 20;

@@ -1,0 +1,149 @@
+//! From a request to a line. Every argument is checked, so no text can smuggle in a second request.
+
+use std::io::Write;
+
+use crate::words::{checked_latency, checked_size, split_field};
+use crate::{
+    Event, MAX_LINE_BYTES, Malformed, Mode, Query, VERSION, is_valid_cache_name, is_valid_key,
+};
+
+type Written<'a> = Result<Line<'a>, Malformed>;
+
+impl Event<'_> {
+    /// Appends the event and its LF to `out`, or nothing if an argument is not allowed.
+    pub fn write(&self, out: &mut Vec<u8>) -> Result<(), Malformed> {
+        let written = whole_line(out, |line| match *self {
+            Self::Admit {
+                key,
+                size,
+                latency_ms,
+            } => {
+                let line = line.text("ADMIT").key(key)?.size(size)?;
+                match latency_ms {
+                    Some(ms) => line.text(" latency=").latency(ms),
+                    None => Ok(line),
+                }
+            }
+            Self::Hit { key } => line.text("HIT").key(key),
+            Self::Size { key, size } => line.text("SIZE").key(key)?.size(size),
+            Self::Latency { key, latency_ms } => {
+                line.text("LATENCY").key(key)?.text(" ").latency(latency_ms)
+            }
+            Self::Remove { key, evicted } => Ok(line
+                .text("REMOVE")
+                .key(key)?
+                .text_if(evicted, " evicted=true")),
+            Self::Keep { key } => line.text("KEEP").key(key),
+            Self::Resync => Ok(line.text("RESYNC")),
+            Self::Have { key, size, refs } => {
+                let line = line.text("HAVE").key(key)?.size(size)?;
+                Ok(match refs {
+                    Some(refs) => line.text(" refs=").number(refs.into()),
+                    None => line,
+                })
+            }
+            Self::Resynced => Ok(line.text("RESYNCED")),
+            Self::Fallbacks { count } => Ok(line.text("FALLBACKS ").number(count)),
+        });
+        written.map_err(|error| error.in_event(true))
+    }
+}
+
+impl Query<'_> {
+    /// Appends the query and its LF to `out`, or nothing if an argument is not allowed.
+    pub fn write(&self, out: &mut Vec<u8>) -> Result<(), Malformed> {
+        whole_line(out, |line| match *self {
+            Self::Hello { cache, .. } if !is_valid_cache_name(cache) => Err(Malformed::NAME),
+            Self::Hello {
+                cache,
+                create,
+                mode,
+            } => {
+                let line = line.text("HELLO ").number(VERSION).text(" ").text(cache);
+                Ok(line
+                    .text_if(!create, " create=false")
+                    .text_if(mode == Mode::Watch, " mode=watch"))
+            }
+            Self::Evict { bytes, max, stored } => {
+                let line = line
+                    .text("EVICT ")
+                    .number(bytes)
+                    .text(" max=")
+                    .number(max.into());
+                Ok(line.text_if(stored, " stored=true"))
+            }
+            Self::Policy { spec, all } => line.text("POLICY").specs(spec, all),
+            Self::Shadows { specs, all } => line.text("SHADOWS").specs(specs.iter(), all),
+            Self::Explain { key } => line.text("EXPLAIN").key(key),
+            Self::Stats => Ok(line.text("STATS")),
+            Self::Caches => Ok(line.text("CACHES")),
+            Self::Report => Ok(line.text("REPORT")),
+            Self::Ping => Ok(line.text("PING")),
+            Self::Save => Ok(line.text("SAVE")),
+            Self::Quit => Ok(line.text("QUIT")),
+        })
+    }
+}
+
+fn whole_line(
+    out: &mut Vec<u8>,
+    fill: impl for<'a> FnOnce(Line<'a>) -> Written<'a>,
+) -> Result<(), Malformed> {
+    let start = out.len();
+    let error = match fill(Line(out)) {
+        Ok(Line(out)) if out.len() - start <= MAX_LINE_BYTES => {
+            out.push(b'\n');
+            return Ok(());
+        }
+        Ok(_) => Malformed::TOO_LONG,
+        Err(error) => error,
+    };
+    out.truncate(start);
+    Err(error)
+}
+
+struct Line<'a>(&'a mut Vec<u8>);
+
+impl<'a> Line<'a> {
+    fn text(self, text: &str) -> Self {
+        self.0.extend_from_slice(text.as_bytes());
+        self
+    }
+
+    fn text_if(self, wanted: bool, text: &str) -> Self {
+        if wanted { self.text(text) } else { self }
+    }
+
+    fn number(self, number: u64) -> Self {
+        self.text(itoa::Buffer::new().format(number))
+    }
+
+    fn key(self, key: &[u8]) -> Written<'a> {
+        if !is_valid_key(key) {
+            return Err(Malformed::KEY);
+        }
+        self.0.push(b' ');
+        self.0.extend_from_slice(key);
+        Ok(self)
+    }
+
+    fn size(self, size: u64) -> Written<'a> {
+        Ok(self.text(" ").number(checked_size(size)?))
+    }
+
+    fn latency(self, ms: f32) -> Written<'a> {
+        // Writing to a vector cannot fail.
+        let _ = write!(self.0, "{}", checked_latency(ms)?);
+        Ok(self)
+    }
+
+    fn specs<'s>(mut self, specs: impl IntoIterator<Item = &'s str>, all: bool) -> Written<'a> {
+        for spec in specs {
+            if !is_valid_key(spec.as_bytes()) || split_field(spec.as_bytes()).is_some() {
+                return Err(Malformed::SPEC);
+            }
+            self = self.text(" ").text(spec);
+        }
+        Ok(self.text_if(all, " all=true"))
+    }
+}

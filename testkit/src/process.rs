@@ -1,0 +1,124 @@
+//! Child processes that do not outlive their test, and waiting with a deadline.
+
+use std::process::{Child, Command, ExitStatus};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use anyhow::{Context, Result, bail};
+pub use rustix::process::Signal;
+use rustix::process::{Pid, kill_process};
+
+/// Generous, because it is reached only when a test fails, and the machine may be loaded.
+pub const DEADLINE: Duration = Duration::from_secs(60);
+
+/// Calls `attempt` until it yields a value. `what` completes "timed out waiting for ...".
+pub fn wait_for<T>(what: &str, attempt: impl FnMut() -> Option<T>) -> Result<T> {
+    wait_within(DEADLINE, what, attempt)
+}
+
+/// Calls `condition` until it holds.
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) -> Result<()> {
+    wait_for(what, || condition().then_some(()))
+}
+
+/// [`wait_for`] with a deadline of the caller's own.
+pub fn wait_within<T>(
+    limit: Duration,
+    what: &str,
+    mut attempt: impl FnMut() -> Option<T>,
+) -> Result<T> {
+    let started = Instant::now();
+    let mut pause = Duration::from_millis(1);
+    loop {
+        if let Some(value) = attempt() {
+            return Ok(value);
+        }
+        if started.elapsed() > limit {
+            bail!("timed out after {limit:?} waiting for {what}");
+        }
+        thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(50));
+    }
+}
+
+/// Sends a signal to one process.
+pub fn signal(pid: u32, signal: Signal) -> Result<()> {
+    let target = Pid::from_raw(pid.try_into()?).context("0 is no process")?;
+    kill_process(target, signal).with_context(|| format!("sending {signal:?} to {pid}"))
+}
+
+/// The resident memory of a process.
+pub fn resident_bytes(pid: u32) -> Result<u64> {
+    Ok(status_number(pid, "VmRSS")? * 1024)
+}
+
+/// The number that a line of `/proc/PID/status` begins with, such as `VmHWM` in KiB.
+pub fn status_number(pid: u32, name: &str) -> Result<u64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let value = status
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+    let number = value.and_then(|value| value.split_whitespace().next());
+    Ok(number
+        .with_context(|| format!("process {pid} has no {name}"))?
+        .parse()?)
+}
+
+/// A child that is killed when this is dropped.
+pub struct Process(Child);
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Result<Self> {
+        let child = command.spawn();
+        Ok(Self(child.with_context(|| {
+            format!("starting {:?}", command.get_program())
+        })?))
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.0.id()
+    }
+
+    /// For its pipes.
+    pub fn child(&mut self) -> &mut Child {
+        &mut self.0
+    }
+
+    /// How it ended, if it has.
+    pub fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.0.try_wait().ok().flatten()
+    }
+
+    /// Does nothing once the child has ended, when its id may be another's.
+    pub fn signal(&mut self, sent: Signal) -> Result<()> {
+        if self.exit_status().is_some() {
+            Ok(())
+        } else {
+            signal(self.pid(), sent)
+        }
+    }
+
+    /// Waits for it to end.
+    pub fn wait(&mut self) -> Result<ExitStatus> {
+        wait_for("a child process to end", || self.exit_status())
+    }
+
+    /// Sends SIGTERM and waits.
+    pub fn terminate(&mut self) -> Result<ExitStatus> {
+        self.signal(Signal::TERM)?;
+        self.wait()
+    }
+
+    /// Sends SIGKILL and waits.
+    pub fn kill(&mut self) {
+        // Both fail only if it has ended already.
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
