@@ -1,4 +1,10 @@
 //! Real proxies, a loopback origin and workloads for tests, the demo and benchmarks.
 
 pub mod daemon;
+pub mod http;
+pub mod origin;
+pub mod ports;
 pub mod process;
+pub mod replay;
+pub mod squid;
+pub mod trace;

@@ -1,0 +1,269 @@
+//! A private instance of the machine's stock Squid, started as Debian's unit starts it.
+
+use std::env;
+use std::fs::{self, File, Permissions};
+use std::net::{SocketAddr, TcpStream};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::geteuid;
+use tempfile::TempDir;
+
+use crate::http::Client;
+use crate::ports::free_addr;
+use crate::process::{Process, Signal, signal, status_number, wait_until};
+
+/// The Squid under test: `EVICTD_TEST_SQUID`, else Debian's.
+pub fn binary() -> PathBuf {
+    env::var_os("EVICTD_TEST_SQUID").map_or_else(|| "/usr/sbin/squid".into(), PathBuf::from)
+}
+
+/// A running Squid with its own folder, port and service name. Dropping it stops it.
+pub struct Squid {
+    folder: TempDir,
+    name: String,
+    addr: SocketAddr,
+    settings: String,
+    master: Option<Process>,
+    socket: PathBuf,
+}
+
+impl Squid {
+    /// Starts Squid with `settings` added to a minimal squid.conf. In them `{dir}` stands for
+    /// [`dir`](Self::dir), as in `cache_dir ufs {dir}/cache 16 4 4`. No access log is written
+    /// unless they ask for one, and PURGE is allowed.
+    pub fn start(settings: &str) -> Result<Self> {
+        let mut squid = Self::prepare(settings)?;
+        squid.launch()?;
+        Ok(squid)
+    }
+
+    /// Like [`start`](Self::start), but leaves the starting to [`launch`](Self::launch).
+    pub fn prepare(settings: &str) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("evictd-squid-").tempdir()?;
+        if geteuid().is_root() {
+            run(Command::new("chown").arg("proxy:proxy").arg(folder.path()))?;
+        }
+        fs::set_permissions(folder.path(), Permissions::from_mode(0o755))?;
+        let addr = free_addr()?;
+        let name = format!("evictd{}", addr.port());
+        let socket = folder.path().join("no-daemon.sock");
+        Ok(Self {
+            socket,
+            folder,
+            name,
+            addr,
+            settings: settings.to_owned(),
+            master: None,
+        })
+    }
+
+    /// Adds a line to squid.conf, for the next launch or reconfigure.
+    pub fn add_setting(&mut self, line: &str) {
+        self.settings = format!("{}\n{line}", self.settings);
+    }
+
+    /// Starts a Squid that is not running, and waits until it serves and has indexed its cache.
+    pub fn launch(&mut self) -> Result<()> {
+        self.write_config()?;
+        let has_disk = self.settings.contains("cache_dir");
+        if has_disk {
+            run(self.command().args(["--foreground", "-z"]))?;
+        }
+        let indexed = "Completed Validation Procedure";
+        let before = self.log().matches(indexed).count();
+        let output = File::create(self.dir().join("stderr"))?;
+        let mut command = self.command();
+        command
+            .args(["--foreground", "-YC"])
+            .stdout(Stdio::null())
+            .stderr(output);
+        self.master = Some(Process::spawn(&mut command)?);
+        self.wait_for("Squid to start", || {
+            TcpStream::connect(self.addr).is_ok()
+                && (!has_disk || self.log().matches(indexed).count() > before)
+        })
+    }
+
+    /// Shuts Squid down cleanly, so that a later launch finds its cache.
+    pub fn stop(&mut self) -> Result<()> {
+        let processes = self.kids();
+        let Some(mut master) = self.master.take() else {
+            return Ok(());
+        };
+        let stopped = master.terminate();
+        if stopped.is_err() {
+            for pid in processes {
+                let _ = signal(pid, Signal::KILL);
+            }
+        }
+        stopped.map(drop)
+    }
+
+    /// `squid -k reconfigure`; returns when every worker accepts requests again.
+    pub fn reconfigure(&self) -> Result<()> {
+        self.write_config()?;
+        let accepting = || {
+            self.log()
+                .matches("Accepting HTTP Socket connections")
+                .count()
+        };
+        let expected = accepting() + self.workers().len();
+        run(self.command().args(["-k", "reconfigure"]))?;
+        self.wait_for("Squid to reconfigure", || accepting() >= expected)
+    }
+
+    /// `squid -k rotate`; returns when the logs have been renamed.
+    pub fn rotate(&self) -> Result<()> {
+        let rotations = || {
+            self.log()
+                .matches("storeDirWriteCleanLogs: Starting")
+                .count()
+        };
+        let before = rotations();
+        run(self.command().args(["-k", "rotate"]))?;
+        self.wait_for("Squid to rotate its logs", || rotations() > before)
+    }
+
+    pub fn addr(&self) -> SocketAddr {
+        self.addr
+    }
+
+    pub fn client(&self) -> Client {
+        Client::forward(self.addr)
+    }
+
+    /// The folder of squid.conf and cache.log. Squid's user may write to it.
+    pub fn dir(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// The service name, as given with `-n`.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Sets `EVICTD_SOCKET` for the next launch. Until then it names a socket that is not there.
+    pub fn set_evictd_socket(&mut self, socket: PathBuf) {
+        self.socket = socket;
+    }
+
+    /// All of cache.log, which is never renamed.
+    pub fn log(&self) -> String {
+        read_lossy(&self.dir().join("cache.log"))
+    }
+
+    /// A page of the cache manager, such as `storedir`.
+    pub fn report(&self, page: &str) -> Result<String> {
+        let url = format!(
+            "http://localhost:{}/squid-internal-mgr/{page}",
+            self.addr.port()
+        );
+        let response = self.client().request("GET", &url, &[])?;
+        ensure!(response.status == 200, "{url}: status {}", response.status);
+        Ok(String::from_utf8_lossy(&response.body).into_owned())
+    }
+
+    /// The process ids of the workers. They change if one crashes.
+    pub fn workers(&self) -> Vec<u32> {
+        let is_worker = |pid: &u32| {
+            let title = read_lossy(Path::new(&format!("/proc/{pid}/cmdline")));
+            !title.is_empty() && !title.contains("-coord-") && !title.contains("-disk-")
+        };
+        self.kids().into_iter().filter(is_worker).collect()
+    }
+
+    /// Waits for `condition`. The error of a time-out shows the end of Squid's log.
+    pub fn wait_for(&self, what: &str, condition: impl FnMut() -> bool) -> Result<()> {
+        wait_until(what, condition).with_context(|| {
+            let log = self.log() + &read_lossy(&self.dir().join("stderr"));
+            let lines: Vec<_> = log.lines().collect();
+            format!(
+                "Squid's log ends:\n{}",
+                lines[lines.len().saturating_sub(20)..].join("\n")
+            )
+        })
+    }
+
+    fn kids(&self) -> Vec<u32> {
+        let Some(master) = self.master.as_ref().map(Process::pid) else {
+            return Vec::new();
+        };
+        let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let pids = processes.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        pids.filter(|&pid| {
+            status_number(pid, "PPid").is_ok_and(|parent| parent == u64::from(master))
+        })
+        .collect()
+    }
+
+    fn command(&self) -> Command {
+        let mut command = Command::new(binary());
+        command
+            .args(["-n", &self.name, "-f"])
+            .arg(self.dir().join("squid.conf"));
+        command
+            .env("EVICTD_SOCKET", &self.socket)
+            .stdin(Stdio::null());
+        command
+    }
+
+    fn write_config(&self) -> Result<()> {
+        let access_log = if self.settings.contains("access_log") {
+            ""
+        } else {
+            "access_log none"
+        };
+        let text = format!(
+            "http_port {}\n{BASE_CONFIG}{access_log}\n{}\n",
+            self.addr, self.settings
+        );
+        let text = text.replace("{dir}", &self.dir().to_string_lossy());
+        Ok(fs::write(self.dir().join("squid.conf"), text)?)
+    }
+}
+
+impl Drop for Squid {
+    fn drop(&mut self) {
+        let _ = self.stop();
+    }
+}
+
+const BASE_CONFIG: &str = "\
+acl PURGE method PURGE
+http_access allow localhost to_localhost
+http_access allow localhost manager
+http_access deny all
+visible_hostname localhost
+pid_filename {dir}/squid.pid
+cache_log {dir}/cache.log
+coredump_dir {dir}
+debug_options ALL,1 rotate=0
+logfile_rotate 2
+max_filedescriptors 1024
+pinger_enable off
+icp_port 0
+htcp_port 0
+netdb_filename none
+digest_generation off
+dns_nameservers 127.0.0.1
+shutdown_lifetime 0 seconds
+";
+
+fn run(command: &mut Command) -> Result<()> {
+    let output = command
+        .output()
+        .with_context(|| format!("cannot run {command:?}"))?;
+    ensure!(
+        output.status.success(),
+        "{command:?}: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    Ok(())
+}
+
+fn read_lossy(path: &Path) -> String {
+    String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
+}

@@ -1,0 +1,86 @@
+//! Traces with the columns `time,key,size,latency_ms`.
+
+use std::collections::HashMap;
+use std::env;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use flate2::read::MultiGzDecoder;
+
+const HEADER: &str = "time,key,size,latency_ms";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Request {
+    pub key: u64,
+    pub size: u64,
+    /// Zero where the trace has none.
+    pub latency_ms: f32,
+}
+
+/// The folder of real traces: `EVICTD_TRACES`, else `../shared/traces` beside the repository.
+pub fn folder() -> PathBuf {
+    let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/traces");
+    env::var_os("EVICTD_TRACES").map_or_else(beside, PathBuf::from)
+}
+
+/// A file of [`folder`], for a test. If it is missing, this says that the test is skipped,
+/// or panics where `CI=true`.
+pub fn find_or_skip(name: &str) -> Option<PathBuf> {
+    let path = folder().join(name);
+    if path.exists() {
+        return Some(path);
+    }
+    assert!(
+        env::var("CI").as_deref() != Ok("true"),
+        "CI skips no test, but {} is missing",
+        path.display()
+    );
+    // Written past the test harness, which would swallow `eprintln!`.
+    let note = format!("skipped: {} is missing\n", path.display());
+    let _ = std::io::Write::write_all(&mut std::io::stderr(), note.as_bytes());
+    None
+}
+
+/// Reads a whole trace, plain or `.gz`.
+pub fn read(path: &Path) -> Result<Vec<Request>> {
+    let place = path.display();
+    let file = File::open(path).with_context(|| format!("cannot open {place}"))?;
+    let bytes: Box<dyn Read> = match path.extension() {
+        Some(extension) if extension == "gz" => Box::new(MultiGzDecoder::new(file)),
+        _ => Box::new(file),
+    };
+    let mut lines = BufReader::new(bytes).lines();
+    let header = lines.next().and_then(Result::ok);
+    ensure!(
+        header.as_deref() == Some(HEADER),
+        "{place}: the first line must be {HEADER}"
+    );
+    lines
+        .zip(2..)
+        .map(|(line, number)| {
+            parse(&line?).with_context(|| {
+                format!("{place}:{number}: expected {HEADER}, with whole numbers for key and size")
+            })
+        })
+        .collect()
+}
+
+fn parse(line: &str) -> Option<Request> {
+    let mut fields = line.split(',').skip(1);
+    Some(Request {
+        key: fields.next()?.parse().ok()?,
+        size: fields.next()?.parse().ok()?,
+        latency_ms: match fields.next()? {
+            "" => 0.0,
+            latency => latency.parse().ok()?,
+        },
+    })
+}
+
+/// The size of a cache that would hold every object.
+pub fn unique_bytes(requests: &[Request]) -> u64 {
+    let sizes: HashMap<_, _> = requests.iter().map(|r| (r.key, r.size)).collect();
+    sizes.values().sum()
+}
