@@ -1,0 +1,82 @@
+//! The registry of policy names.
+
+use super::param::{ADMISSION, Param};
+use super::{
+    Policy, Spec, alfu, auto, greedy_dual, keyed, lppb, lru, luv, response_delay, s3_fifo, sieve,
+    size_aware_lru, tdif,
+};
+
+pub struct Entry {
+    pub name: &'static str,
+    pub summary: &'static str,
+    pub good_for: &'static str,
+    pub params: &'static [Param],
+    pub(super) needs_latency: bool,
+    /// Whether it needs the history of evicted objects whatever its parameters say.
+    pub(super) needs_history: bool,
+    pub(super) build: fn(&Spec) -> Box<dyn Policy>,
+}
+
+impl Entry {
+    /// A policy with no parameter but `admission`.
+    pub(super) const fn new(
+        name: &'static str,
+        summary: &'static str,
+        good_for: &'static str,
+        build: fn(&Spec) -> Box<dyn Policy>,
+    ) -> Self {
+        Self {
+            name,
+            summary,
+            good_for,
+            params: &[ADMISSION],
+            needs_latency: false,
+            needs_history: false,
+            build,
+        }
+    }
+
+    pub(super) const fn taking(self, params: &'static [Param]) -> Self {
+        Self { params, ..self }
+    }
+
+    pub(super) const fn needing_latency(self) -> Self {
+        Self {
+            needs_latency: true,
+            ..self
+        }
+    }
+
+    pub(super) const fn needing_history(self) -> Self {
+        Self {
+            needs_history: true,
+            ..self
+        }
+    }
+}
+
+pub fn catalog() -> &'static [Entry] {
+    &[
+        auto::ENTRY,
+        lppb::TYPE_1,
+        lppb::TYPE_2,
+        alfu::ENTRY,
+        luv::ENTRY,
+        response_delay::BASIC,
+        response_delay::ACCUMULATIVE,
+        tdif::ENTRY,
+        lru::LRU,
+        lru::FIFO,
+        keyed::LFU,
+        keyed::SIZE,
+        keyed::LOG2_SIZE,
+        size_aware_lru::LRU_MIN,
+        keyed::HYPER_G,
+        size_aware_lru::SIZE_ADJUSTED,
+        greedy_dual::GD_SIZE,
+        greedy_dual::GDSF,
+        greedy_dual::LFUDA,
+        sieve::ENTRY,
+        s3_fifo::ENTRY,
+    ]
+}

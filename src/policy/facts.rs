@@ -1,0 +1,116 @@
+//! What every policy may know: the facts of each object, and of the traffic as a whole.
+
+use serde::{Deserialize, Serialize};
+
+/// An object's place in the table. Ids are dense and are reused.
+pub type Id = u32;
+
+/// Stands in for a fetch time until the first one is reported.
+const ASSUMED_LATENCY_MS: f64 = 100.0;
+
+/// The means follow about this many of the latest samples.
+const MEAN_WINDOW: u64 = 1 << 20;
+
+/// The facts that all policies share.
+#[derive(Clone, Copy, Debug)]
+pub struct Object {
+    /// The table's handle on the key. It means nothing to a policy.
+    pub key: u64,
+    pub size: u64,
+    /// The clock at the latest reference. No two objects share a value.
+    pub last_used: u64,
+    /// The clock at admission; where history is kept, at the first admission remembered.
+    pub admitted_at: u64,
+    pub refs: u32,
+    pub latency: Latency,
+}
+
+impl Object {
+    /// The size as formulas use it: never zero.
+    pub fn weight(&self) -> f64 {
+        self.size.max(1) as f64
+    }
+
+    /// The bit length of the size, from 1 to 64.
+    pub fn size_class(&self) -> usize {
+        self.size.max(1).ilog2() as usize + 1
+    }
+}
+
+/// A fetch time that may be unknown, in four bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Latency(f32);
+
+impl Latency {
+    pub fn from_ms(ms: Option<f32>) -> Self {
+        Self(ms.filter(|ms| ms.is_finite()).unwrap_or(-1.0))
+    }
+
+    pub fn ms(self) -> Option<f32> {
+        (self.0 >= 0.0).then_some(self.0)
+    }
+}
+
+/// A mean that forgets slowly. Snapshots hold it as it is.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Mean {
+    samples: u64,
+    value: f64,
+}
+
+impl Mean {
+    pub fn add(&mut self, sample: f64) {
+        self.samples = self.samples.min(MEAN_WINDOW - 1) + 1;
+        self.value += (sample - self.value) * (1.0 / self.samples as f64);
+    }
+
+    pub fn get(&self) -> Option<f64> {
+        (self.samples > 0).then_some(self.value)
+    }
+}
+
+/// One cache's traffic so far.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    /// Counts references. An event advances it, then takes effect.
+    pub clock: u64,
+    pub requested_size: Mean,
+    pub latency_ms: Mean,
+}
+
+impl Traffic {
+    /// The fetch time, or an estimate where it is unknown.
+    pub fn fetch_ms(&self, latency: Latency) -> f64 {
+        match latency.ms() {
+            Some(ms) => f64::from(ms),
+            None => self.latency_ms.get().unwrap_or(ASSUMED_LATENCY_MS),
+        }
+    }
+}
+
+/// The view that a policy is handed with every call.
+#[derive(Clone, Copy)]
+pub struct Facts<'a> {
+    pub objects: &'a [Object],
+    pub traffic: &'a Traffic,
+}
+
+impl<'a> Facts<'a> {
+    pub fn of(&self, id: Id) -> &'a Object {
+        &self.objects[id as usize]
+    }
+
+    pub fn last_used(self) -> impl Fn(Id) -> u64 + 'a {
+        move |id| self.of(id).last_used
+    }
+}
+
+/// What history remembers of an object that comes back. Its count and its first admission are
+/// already in the [`Object`].
+#[derive(Clone, Copy, Debug)]
+pub struct Past {
+    /// Clock ticks since its last reference.
+    pub idle: u64,
+    /// What [`super::Policy::memo`] returned, unless another policy was in force then.
+    pub memo: Option<u32>,
+}

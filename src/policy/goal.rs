@@ -1,0 +1,48 @@
+//! What a miss costs.
+
+use super::{Latency, Traffic};
+
+/// The payload of a TCP segment, as Cao and Irani count packets.
+const SEGMENT_BYTES: f64 = 536.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Goal {
+    Hits,
+    Bytes,
+    Latency,
+    Balanced,
+    Packets,
+}
+
+impl Goal {
+    pub const COMMON: &[Goal] = &[Goal::Hits, Goal::Bytes, Goal::Latency, Goal::Balanced];
+    pub const ALL: &[Goal] = &[
+        Goal::Hits,
+        Goal::Bytes,
+        Goal::Latency,
+        Goal::Balanced,
+        Goal::Packets,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Goal::Hits => "hits",
+            Goal::Bytes => "bytes",
+            Goal::Latency => "latency",
+            Goal::Balanced => "balanced",
+            Goal::Packets => "packets",
+        }
+    }
+
+    /// The cost of one miss; always positive.
+    pub fn cost(self, size: u64, latency: Latency, traffic: &Traffic) -> f64 {
+        let size = size.max(1) as f64;
+        match self {
+            Goal::Hits => 1.0,
+            Goal::Bytes => size,
+            Goal::Latency => traffic.fetch_ms(latency).max(1.0),
+            Goal::Balanced => 1.0 + size / traffic.requested_size.get().unwrap_or(size).max(1.0),
+            Goal::Packets => 2.0 + size / SEGMENT_BYTES,
+        }
+    }
+}

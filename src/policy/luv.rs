@@ -1,0 +1,64 @@
+//! LUV. Bahn, Noh, Min and Koh, "Using Full Reference History for Efficient Document Replacement
+//! in Web Caches".
+//!
+//! The value is `(c / s) * H`, where the heat `H` sums `2^(-lambda * age)` over all references.
+//! All objects cool alike, so `log2(c * H / s) + lambda * last_used` gives the same order at any
+//! later time, and cannot underflow.
+
+use std::f64::consts::LN_2;
+
+use super::param::{ADMISSION, GOAL, HISTORY, Kind, Param};
+use super::ranked::{Formula, ranked};
+use super::{Entry, Goal, Object, Traffic};
+
+pub const ENTRY: Entry = Entry::new(
+    "luv",
+    "cost per byte, times all references weighted by their age",
+    "any goal, once lambda suits the traffic",
+    |spec| {
+        ranked(Luv {
+            lambda: spec.number("lambda"),
+            goal: spec.goal(),
+        })
+    },
+)
+.taking(&[
+    Param {
+        name: "lambda",
+        default: "0.0001",
+        about: "a reference loses half its weight in 1/lambda requests; 0 never forgets",
+        kind: Kind::Number(0.0, 1.0),
+    },
+    GOAL,
+    HISTORY,
+    ADMISSION,
+]);
+
+struct Luv {
+    lambda: f64,
+    goal: Goal,
+}
+
+impl Formula for Luv {
+    const CREDIT_SURVIVES: bool = true;
+
+    fn value(&self, heat: f64, object: &Object, traffic: &Traffic) -> f64 {
+        let cost = self.goal.cost(object.size, object.latency, traffic);
+        (cost / object.weight() * heat).log2() + self.lambda * object.last_used as f64
+    }
+
+    /// Takes references that were not seen to be evenly spread from admission to last use.
+    fn credit(&self, _floor: f64, object: &Object) -> f64 {
+        let refs = f64::from(object.refs);
+        let decay = self.lambda * LN_2 * (object.last_used - object.admitted_at) as f64;
+        if object.refs == 1 || decay < f64::EPSILON {
+            return refs;
+        }
+        let step = decay / (refs - 1.0);
+        (-step * refs).exp_m1() / (-step).exp_m1()
+    }
+
+    fn credit_on_reference(&self, heat: f64, idle: u64, _floor: f64, _object: &Object) -> f64 {
+        heat * (-self.lambda * idle as f64).exp2() + 1.0
+    }
+}

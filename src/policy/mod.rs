@@ -1,0 +1,118 @@
+//! Eviction policies: orderings over the objects of one cache. No I/O, and no clock is read.
+//!
+//! To add a policy, write one file with an [`Entry`] and name that in `catalog.rs`. Where it is a
+//! formula, implement [`ranked::Formula`] rather than [`Policy`].
+
+mod aging;
+mod alfu;
+pub mod auto;
+mod catalog;
+mod facts;
+mod goal;
+mod greedy_dual;
+mod keyed;
+mod lppb;
+mod lru;
+mod luv;
+mod order;
+mod param;
+mod ranked;
+mod response_delay;
+mod s3_fifo;
+mod sieve;
+mod size_aware_lru;
+mod spec;
+mod tdif;
+mod timeline;
+
+pub use catalog::{Entry, catalog};
+pub use facts::{Facts, Id, Latency, Mean, Object, Past, Traffic};
+pub use goal::Goal;
+pub use order::warm;
+pub use spec::Spec;
+pub use timeline::Timeline;
+
+/// A policy's own state of one object, which lets it put the object back exactly where it was.
+/// Snapshots hold marks, so a policy must keep reading those it once wrote.
+pub type Mark = [u64; 2];
+
+/// The most objects that a second-chance policy passes over for one victim. It then takes the next
+/// whatever its state, so that a cache where everything was hit cannot stall a query.
+const MAX_REPRIEVES: usize = 16_384;
+
+/// When an aging pass starts.
+pub struct Moment<'a> {
+    pub clock: u64,
+    pub unix_ms: u64,
+    /// How far the clock had come at earlier times.
+    pub clock_by_time: &'a Timeline,
+}
+
+/// An ordering of objects, least valuable first.
+///
+/// The cache owns the objects and does all the deleting. It changes an object's facts first and
+/// then tells the policy. An id enters by `admit`, `adopt` or `restore`, leaves by `remove`, and is
+/// passed to the other methods only in between. No decision may depend on the value of an id:
+/// ids differ after a restart, and victims must not.
+pub trait Policy: Send {
+    /// A miss was stored just now.
+    fn admit(&mut self, id: Id, _past: Option<Past>, facts: Facts) {
+        self.adopt(id, facts);
+    }
+
+    /// Takes in an object whose references this policy did not see, judging it by its facts.
+    /// Objects come in any order.
+    fn adopt(&mut self, id: Id, facts: Facts);
+
+    /// Puts an object back as it was when `mark` was taken. A mark read from a damaged snapshot
+    /// may hold anything.
+    fn restore(&mut self, id: Id, _mark: Mark, facts: Facts) {
+        self.adopt(id, facts);
+    }
+
+    /// The object was referenced, after `idle` ticks without.
+    fn hit(&mut self, id: Id, idle: u64, facts: Facts);
+
+    /// Its size, latency or count changed. This is no reference.
+    fn revise(&mut self, _id: Id, _before: &Object, _facts: Facts) {}
+
+    /// The object leaves. This alone does not age the policy.
+    fn remove(&mut self, id: Id, facts: Facts);
+
+    /// The object that should go next, where `wanted` bytes are still to be freed. It stays until
+    /// `remove`. `None` only if the policy is empty.
+    fn victim(&mut self, wanted: u64, facts: Facts) -> Option<Id>;
+
+    /// The victim was accepted, and `remove` follows.
+    fn evicted(&mut self, _id: Id, _facts: Facts) {}
+
+    fn mark(&self, _id: Id, _facts: Facts) -> Mark {
+        Mark::default()
+    }
+
+    /// What history should keep of a leaving object, to come back in [`Past::memo`].
+    fn memo(&self, _id: Id) -> u32 {
+        0
+    }
+
+    /// The rank value, for people to read: lower goes sooner.
+    fn value(&self, id: Id, facts: Facts) -> f64;
+
+    /// Starts an aging pass, which `next_demotion` carries out.
+    fn begin_aging(&mut self, _now: &Moment) {}
+
+    /// The next object of the pass and the count to give it. `revise` follows if that is a change.
+    fn next_demotion(&mut self, _facts: Facts) -> Option<(Id, u32)> {
+        None
+    }
+
+    /// The state that belongs to no single object. Snapshots hold it, as they do marks.
+    fn state(&self) -> Vec<u64> {
+        Vec::new()
+    }
+
+    fn restore_state(&mut self, _state: &[u64]) {}
+
+    /// A hint that these objects are about to be hit: see [`warm`].
+    fn warm(&self, _ids: &[Id]) {}
+}
