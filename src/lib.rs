@@ -2,6 +2,10 @@
 //!
 //! This library is the `evictd` program. To talk to a running daemon, use `evictd-protocol`.
 
+#[allow(dead_code, unused_imports)]
+mod cache;
 mod cli;
+#[allow(dead_code, unused_imports)]
+mod policy;
 
 pub use cli::run;

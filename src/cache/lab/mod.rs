@@ -1,0 +1,274 @@
+//! Everything that asks "what if": the candidates of `auto` and the operator's shadows, all on one
+//! sample of the live traffic.
+
+mod capacity;
+mod rival;
+mod sampler;
+mod shadow;
+mod tally;
+mod tuner;
+
+pub use shadow::{Outcome, Request};
+
+use capacity::Capacity;
+use rival::Rival;
+use sampler::Sampler;
+use shadow::{Bench, Shadow};
+use tuner::Tuner;
+
+use super::image::{Damaged, Head};
+use super::stats::{Leader, ShadowStats};
+use super::store::{Store, Table, ghosts_per_resident};
+use crate::policy::{Id, Moment, Object, Spec, Traffic};
+
+/// Ticks between checks that the sample and the candidates still suit the cache.
+const REVIEW_PERIOD: u64 = 256;
+
+/// The operator's list, and the live policy too in watch-only mode.
+const MAX_RIVALS: usize = super::MAX_SHADOWS + 1;
+
+#[derive(Default)]
+pub struct Lab {
+    pub capacity: Capacity,
+    sampler: Sampler,
+    /// Present where the live policy is `auto`.
+    tuner: Option<Tuner>,
+    rivals: Vec<Rival>,
+    /// How far new shadows have been filled from the live table.
+    seeding: Option<Id>,
+}
+
+impl Lab {
+    pub fn is_active(&self) -> bool {
+        self.tuner.is_some() || !self.rivals.is_empty()
+    }
+
+    /// Runs a new tuner if `spec` is `auto`, else none.
+    pub fn set_live_policy(&mut self, spec: &Spec, live: &Table) {
+        self.tuner = None;
+        if let Some(goal) = spec.auto_goal() {
+            let mut tuner = Tuner::new(goal, live.len());
+            self.prepare(tuner.shadows(), live);
+            self.tuner = Some(tuner);
+        }
+    }
+
+    /// Policies that were in the list before keep their figures.
+    pub fn set_rivals(&mut self, specs: &[Spec], live: &Table) {
+        let mut rivals = Vec::new();
+        for spec in specs {
+            rivals.push(
+                match self.rivals.iter().position(|rival| rival.spec == *spec) {
+                    Some(at) => self.rivals.swap_remove(at),
+                    None => {
+                        let mut rival = Rival::new(spec, live.len());
+                        self.prepare(rival.shadows(), live);
+                        rival
+                    }
+                },
+            );
+        }
+        self.rivals = rivals;
+    }
+
+    /// Readies new shadows to start from the live contents, as their policy would after a swap.
+    fn prepare<'a>(&mut self, shadows: impl Iterator<Item = &'a mut Shadow>, live: &Table) {
+        if live.len() == 0 {
+            return;
+        }
+        shadows.for_each(|shadow| shadow.is_seeding = true);
+        self.seeding = Some(0);
+        if !self.is_active() {
+            self.sampler = Sampler::for_cache(live.bytes(), live.len());
+        }
+    }
+
+    /// Does a slice of the filling of new shadows, and returns whether there was any to do.
+    pub fn seed(&mut self, mut budget: usize, live: &Table, traffic: &Traffic) -> bool {
+        let Some(mut cursor) = self.seeding else {
+            return false;
+        };
+        let bench = self.bench(traffic);
+        while budget > 0 && cursor < live.id_limit() {
+            let mut spent = 1;
+            for id in live.scan(&mut cursor, 1) {
+                let (fingerprint, object) = (live.fingerprint(id), live.get(id));
+                if bench.sampler.takes(fingerprint, object.size) {
+                    let seeding = self.shadows().filter(|shadow| shadow.is_seeding);
+                    spent += seeding
+                        .map(|shadow| shadow.mirror(fingerprint, object, bench))
+                        .count();
+                }
+            }
+            budget = budget.saturating_sub(spent);
+        }
+        self.seeding = (cursor < live.id_limit()).then_some(cursor);
+        if self.seeding.is_none() {
+            self.shadows().for_each(|shadow| shadow.is_seeding = false);
+        }
+        true
+    }
+
+    /// Follows a request that the live store has just served.
+    pub fn observe(&mut self, request: &Request, live: &mut Store, traffic: &Traffic) {
+        let bench = self.bench(traffic);
+        let is_sampled = self.sampler.takes(request.fingerprint, request.size);
+        for rival in &mut self.rivals {
+            rival.observe(request, is_sampled, bench);
+        }
+        if let Some(tuner) = &mut self.tuner {
+            live.pace(traffic);
+            if is_sampled {
+                tuner.observe(request, live, bench);
+            }
+        }
+    }
+
+    /// Follows an object that the live store gained, or that changed from `size_before`, without a request.
+    pub fn mirror(
+        &mut self,
+        fingerprint: u64,
+        object: &Object,
+        size_before: Option<u64>,
+        traffic: &Traffic,
+    ) {
+        let bench = self.bench(traffic);
+        let was_sampled = size_before.is_some_and(|size| self.sampler.takes(fingerprint, size));
+        match (was_sampled, self.sampler.takes(fingerprint, object.size)) {
+            (true, true) => self
+                .shadows()
+                .for_each(|shadow| shadow.correct(fingerprint, object, bench)),
+            (false, true) => self
+                .shadows()
+                .for_each(|shadow| shadow.mirror(fingerprint, object, bench)),
+            (true, false) => self.forget(fingerprint, size_before, traffic),
+            (false, false) => (),
+        }
+    }
+
+    /// Follows an object that the proxy dropped, and would have dropped under any policy.
+    pub fn forget(&mut self, fingerprint: u64, size: Option<u64>, traffic: &Traffic) {
+        let bench = self.bench(traffic);
+        if size.is_none_or(|size| self.sampler.takes(fingerprint, size)) {
+            self.shadows()
+                .for_each(|shadow| shadow.forget(fingerprint, bench));
+        }
+    }
+
+    /// Call once for each tick of the clock.
+    pub fn tick(&mut self, live: &Table, traffic: &Traffic) {
+        if traffic.clock.is_multiple_of(REVIEW_PERIOD) && self.is_active() {
+            self.review(live, traffic);
+        }
+    }
+
+    #[cold]
+    fn review(&mut self, live: &Table, traffic: &Traffic) {
+        let capacity = self.capacity.estimate;
+        let (mut largest, mut are_full) = (0, true);
+        for shadow in self.shadows() {
+            largest = largest.max(shadow.store.table().len());
+            are_full &= capacity.is_some_and(|bytes| shadow.load >= u128::from(bytes - bytes / 8));
+            shadow.store.ghosts_per_resident = Some(ghosts_per_resident(live.len()));
+        }
+        let sampler = self
+            .sampler
+            .fitted(capacity.unwrap_or(live.bytes()), largest, are_full);
+        if std::mem::replace(&mut self.sampler, sampler).selects_other_keys_than(sampler) {
+            self.shadows()
+                .for_each(|shadow| shadow.resample(sampler, traffic));
+        }
+        let rivals = self
+            .rivals
+            .iter_mut()
+            .filter_map(|rival| rival.tuner.as_mut());
+        rivals
+            .chain(&mut self.tuner)
+            .for_each(|tuner| tuner.rescale(live.len(), traffic));
+    }
+
+    pub fn begin_aging(&mut self, now: &Moment) {
+        self.shadows()
+            .for_each(|shadow| shadow.store.begin_aging(now));
+    }
+
+    /// Takes one step of some shadow's aging pass, and returns whether there was any to take.
+    pub fn demote_one(&mut self, traffic: &Traffic) -> bool {
+        self.shadows()
+            .any(|shadow| shadow.store.demote_one(traffic).is_some())
+    }
+
+    pub fn leader(&self) -> Option<Leader> {
+        self.tuner.as_ref().map(Tuner::report)
+    }
+
+    pub fn rivals(&self, traffic: &Traffic) -> Vec<ShadowStats> {
+        self.rivals
+            .iter()
+            .map(|rival| rival.report(traffic))
+            .collect()
+    }
+
+    /// One in this many small objects is sampled.
+    pub fn sampling(&self) -> u64 {
+        1 << self.sampler.shift
+    }
+
+    fn bench<'a>(&self, traffic: &'a Traffic) -> Bench<'a> {
+        Bench {
+            sampler: self.sampler,
+            capacity: self.capacity.estimate,
+            traffic,
+        }
+    }
+
+    fn shadows(&mut self) -> impl Iterator<Item = &mut Shadow> {
+        (self.tuner.iter_mut().flat_map(Tuner::shadows))
+            .chain(self.rivals.iter_mut().flat_map(Rival::shadows))
+    }
+
+    /// The shadows' stores, in the order that snapshots number them.
+    pub fn stores(&mut self) -> impl Iterator<Item = &mut Store> {
+        self.shadows().map(|shadow| &mut shadow.store)
+    }
+
+    pub fn save(&self, head: &mut Head) {
+        head.capacity = (self.capacity.estimate, self.capacity.awaiting_admission);
+        head.sampler = (self.sampler.shift, self.sampler.whole_bits);
+        head.tuner = self.tuner.as_ref().map(Tuner::image);
+        head.rivals = self.rivals.iter().map(Rival::image).collect();
+    }
+
+    /// `saved` gives the store with a number, where the snapshot has one.
+    pub fn restore(
+        head: &Head,
+        spec: &Spec,
+        mut saved: impl FnMut(usize) -> Option<Store>,
+        traffic: &Traffic,
+    ) -> Result<Self, Damaged> {
+        if head.rivals.len() > MAX_RIVALS {
+            return Err(Damaged::because("there are too many shadows"));
+        }
+        let sampler = Sampler::new(head.sampler.0, head.sampler.1);
+        let mut lab = Self {
+            capacity: Capacity {
+                estimate: head.capacity.0,
+                awaiting_admission: head.capacity.1,
+            },
+            sampler,
+            tuner: Tuner::from_image(spec, head.tuner.as_ref())?,
+            rivals: head
+                .rivals
+                .iter()
+                .map(Rival::from_image)
+                .collect::<Result<_, _>>()?,
+            seeding: None,
+        };
+        for (number, shadow) in lab.shadows().enumerate() {
+            if let Some(store) = saved(number) {
+                shadow.restore(store, sampler, traffic);
+            }
+        }
+        Ok(lab)
+    }
+}

@@ -1,0 +1,80 @@
+//! A policy that the operator runs beside the live one, to see what it would have earned.
+
+use super::shadow::{Bench, Request, Shadow};
+use super::tally::{Measures, Tally};
+use super::tuner::Tuner;
+use crate::cache::image::{Damaged, RivalImage};
+use crate::cache::stats::ShadowStats;
+use crate::policy::{Spec, Traffic};
+
+pub struct Rival {
+    pub spec: Spec,
+    shadow: Shadow,
+    /// Present where the rival is `auto`.
+    pub tuner: Option<Tuner>,
+    tally: Tally,
+}
+
+impl Rival {
+    pub fn new(spec: &Spec, objects: usize) -> Self {
+        Self {
+            spec: spec.clone(),
+            shadow: Shadow::new(spec),
+            tuner: spec.auto_goal().map(|goal| Tuner::new(goal, objects)),
+            tally: Tally::default(),
+        }
+    }
+
+    pub fn shadows(&mut self) -> impl Iterator<Item = &mut Shadow> {
+        std::iter::once(&mut self.shadow).chain(self.tuner.iter_mut().flat_map(Tuner::shadows))
+    }
+
+    pub fn observe(&mut self, request: &Request, is_sampled: bool, bench: Bench) {
+        let amounts: Measures = [
+            1.0,
+            request.size as f64,
+            bench.traffic.fetch_ms(request.latency),
+        ];
+        self.tally.count(request, amounts);
+        if !is_sampled {
+            return;
+        }
+        let hit = self.shadow.request(request, bench);
+        self.tally
+            .compare(request, amounts, bench.sampler.weight(request.size), hit);
+        if let Some(tuner) = &mut self.tuner {
+            self.shadow.store.pace(bench.traffic);
+            tuner.observe(request, &mut self.shadow.store, bench);
+        }
+    }
+
+    pub fn report(&self, traffic: &Traffic) -> ShadowStats {
+        let [hit_ratio, byte_hit_ratio, delay_savings] = self.tally.estimates();
+        ShadowStats {
+            policy: self.spec.to_string(),
+            requests: self.tally.requests(),
+            hit_ratio,
+            byte_hit_ratio,
+            delay_savings: traffic.latency_ms.get().map(|_| delay_savings),
+        }
+    }
+
+    pub fn image(&self) -> RivalImage {
+        RivalImage {
+            spec: self.spec.to_string(),
+            tally: self.tally.to_words(),
+            tuner: self.tuner.as_ref().map(Tuner::image),
+        }
+    }
+
+    /// Its shadows are empty as yet.
+    pub fn from_image(image: &RivalImage) -> Result<Self, Damaged> {
+        let spec: Spec = image.spec.parse().map_err(Damaged::because)?;
+        Ok(Self {
+            shadow: Shadow::new(&spec),
+            tuner: Tuner::from_image(&spec, image.tuner.as_ref())?,
+            tally: Tally::from_words(&image.tally),
+            spec,
+        })
+    }
+}

@@ -1,0 +1,538 @@
+//! One cache as the oracle knows it. The daemon and the simulator drive this same code.
+//!
+//! It does no I/O and reads no clock, and no call takes long: what needs a walk over all objects
+//! is only started, and then done in slices by [`Cache::work`].
+
+pub mod image;
+mod lab;
+mod resync;
+mod saved;
+mod stats;
+mod store;
+#[cfg(test)]
+mod tests;
+
+pub use resync::Resync;
+pub use saved::Restorer;
+pub use stats::{Counters, Estimate, Explanation, Leader, ShadowStats, Stats};
+pub use store::{Key, fingerprint};
+
+use std::num::NonZeroUsize;
+
+use lab::{Lab, Outcome, Request};
+use lru::LruCache;
+use resync::Roll;
+use saved::Capture;
+use stats::add;
+use store::{Store, Victim};
+
+use crate::policy::{Id, Latency, Moment, Object, Spec, Timeline, Traffic, auto};
+
+/// The most objects that one cache can be told to hold.
+pub const MAX_OBJECTS: usize = 4_000_000_000;
+
+/// The most policies in the operator's list of shadows.
+pub const MAX_SHADOWS: usize = 8;
+
+/// How many of the latest victims can still be given back.
+const KEEPABLE_VICTIMS: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
+
+/// Objects handled in one slice of work: about a millisecond.
+const SLICE: u32 = 2048;
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("the cache holds its limit of {0} objects")]
+pub struct Full(pub usize);
+
+/// Why the proxy no longer has an object.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Removal {
+    /// Purged, expired or replaced.
+    Dropped,
+    /// Evicted for room, by the proxy's own rule.
+    Evicted,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Demand {
+    pub bytes: u64,
+    pub max: usize,
+    /// Whether the proxy stored the newest object before it asked for room.
+    pub stored: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Evicted {
+    pub count: usize,
+    pub bytes: u64,
+}
+
+pub struct Cache {
+    spec: Spec,
+    store: Store,
+    max_objects: usize,
+    traffic: Traffic,
+    counters: Counters,
+    /// By fingerprint. Absent in a simulation, which gives nothing back.
+    victims: Option<LruCache<u64, Victim>>,
+    newest_size: u64,
+    unix_ms: u64,
+    clock_by_time: Timeline,
+    is_aging: bool,
+    roll: Roll,
+    lab: Lab,
+    shadow_list: Vec<Spec>,
+    watch_only: bool,
+    capture: Option<Capture>,
+}
+
+impl Cache {
+    pub fn new(spec: &Spec, max_objects: usize) -> Self {
+        let mut cache = Self::over(Store::new(&auto::starting_policy(spec), true), spec);
+        cache.victims = Some(LruCache::unbounded());
+        cache.set_max_objects(max_objects);
+        cache
+    }
+
+    /// A cache for [`Key::anonymous`]. It evicts the same objects, but cannot say their keys.
+    pub fn anonymous(spec: &Spec) -> Self {
+        Self::over(Store::new(&auto::starting_policy(spec), false), spec)
+    }
+
+    fn over(store: Store, spec: &Spec) -> Self {
+        let mut cache = Self {
+            spec: spec.clone(),
+            store,
+            max_objects: MAX_OBJECTS,
+            traffic: Traffic::default(),
+            counters: Counters::default(),
+            victims: None,
+            newest_size: 0,
+            unix_ms: 0,
+            clock_by_time: Timeline::default(),
+            is_aging: false,
+            roll: Roll::default(),
+            lab: Lab::default(),
+            shadow_list: Vec::new(),
+            watch_only: false,
+            capture: None,
+        };
+        cache.lab.set_live_policy(spec, cache.store.table());
+        cache
+    }
+
+    /// A miss was stored. For a known key this is a new version, and counts as a reference.
+    pub fn admit(&mut self, key: Key, size: u64, latency_ms: Option<f32>) -> Result<(), Full> {
+        let known = self.store.table().find(key);
+        if known.is_none() {
+            self.check_room()?;
+        }
+        let latency = Latency::from_ms(latency_ms);
+        self.tick();
+        self.traffic.requested_size.add(size as f64);
+        self.count_fetch(latency);
+        add(&mut self.counters.admits, 1);
+        add(&mut self.counters.admitted_bytes, size);
+        self.lab.capacity.admitted(size);
+        self.newest_size = size;
+        match known {
+            Some(id) => {
+                self.revise(id, key, size, latency);
+                self.store.hit(id, &self.traffic);
+                self.store.note_newest(key);
+                self.served(id, key, Outcome::Refresh);
+            }
+            None => {
+                let id = self.store.admit(key, size, latency, &self.traffic);
+                self.served(id, key, Outcome::Miss);
+            }
+        }
+        Ok(())
+    }
+
+    /// The proxy served an object from its cache. Returns whether the key is known; if not, the hit
+    /// is only counted.
+    pub fn hit(&mut self, key: Key) -> bool {
+        let is_known = self.request(key);
+        if !is_known {
+            self.tick();
+            add(&mut self.counters.hits, 1);
+            add(&mut self.counters.unknown_hits, 1);
+        }
+        is_known
+    }
+
+    /// Looks a key up as a proxy would: a hit if it is resident, else nothing has happened.
+    pub fn request(&mut self, key: Key) -> bool {
+        let Some(id) = self.store.table().find(key) else {
+            return false;
+        };
+        let Object { size, latency, .. } = *self.store.table().get(id);
+        self.tick();
+        self.traffic.requested_size.add(size as f64);
+        add(&mut self.counters.hits, 1);
+        add(&mut self.counters.hit_bytes, size);
+        if self.traffic.latency_ms.get().is_some() {
+            add(
+                &mut self.counters.delay_saved_us,
+                (self.traffic.fetch_ms(latency) * 1e3) as u64,
+            );
+        }
+        self.store.hit(id, &self.traffic);
+        self.served(id, key, Outcome::Hit);
+        true
+    }
+
+    pub fn resize(&mut self, key: Key, size: u64) {
+        if let Some(id) = self.store.table().find(key) {
+            let object = self.store.table().get(id);
+            // The miss was counted at the size first reported.
+            if object.refs == 1 {
+                add(
+                    &mut self.counters.admitted_bytes,
+                    size.saturating_sub(object.size),
+                );
+            }
+            self.revise(id, key, size, Latency::from_ms(None));
+        }
+    }
+
+    pub fn set_latency(&mut self, key: Key, ms: f32) {
+        if let Some(id) = self.store.table().find(key) {
+            let (object, latency) = (*self.store.table().get(id), Latency::from_ms(Some(ms)));
+            if object.latency.ms().is_none() {
+                self.count_fetch(latency);
+            }
+            self.revise(id, key, object.size, latency);
+        }
+    }
+
+    pub fn remove(&mut self, key: Key, removal: Removal) {
+        let known = self.store.table().find(key);
+        if removal == Removal::Dropped {
+            let size = known.map(|id| self.store.table().get(id).size);
+            self.lab.forget(key.fingerprint, size, &self.traffic);
+        }
+        self.take_victim(key);
+        if let Some(id) = known {
+            self.store.remove(id, &self.traffic);
+            add(&mut self.counters.removes, 1);
+            if removal == Removal::Evicted {
+                self.lab.capacity.observe(self.bytes());
+            }
+        }
+    }
+
+    /// Puts a recent victim back exactly as it was. Returns whether there was such a victim.
+    pub fn keep(&mut self, key: Key) -> bool {
+        let Some(victim) = self.take_victim(key) else {
+            return false;
+        };
+        if self.store.table().find(key).is_some() || self.check_room().is_err() {
+            return false;
+        }
+        let id = self.store.give_back(key, &victim, &self.traffic);
+        self.roll.note_present(id);
+        add(&mut self.counters.kept, 1);
+        true
+    }
+
+    pub fn count_fallbacks(&mut self, count: u64) {
+        add(&mut self.counters.fallbacks, count);
+    }
+
+    /// Evicts until the demand is met or nothing is left. `named` gets each victim's key and size.
+    pub fn evict(&mut self, demand: Demand, mut named: impl FnMut(&[u8], u64)) -> Evicted {
+        match demand {
+            Demand { bytes: 0, .. } => (),
+            Demand { stored: true, .. } => {
+                self.lab
+                    .capacity
+                    .trimmed(self.bytes(), demand.bytes, self.newest_size)
+            }
+            Demand { stored: false, .. } => {
+                self.lab.capacity.making_room(self.bytes(), demand.bytes)
+            }
+        }
+        let mut evicted = Evicted::default();
+        while evicted.bytes < demand.bytes
+            && evicted.count < demand.max
+            && let Some(victim) = self.store.evict(
+                demand.bytes - evicted.bytes,
+                demand.stored,
+                &self.traffic,
+                &mut named,
+            )
+        {
+            evicted.count += 1;
+            evicted.bytes = evicted.bytes.saturating_add(victim.object.size);
+            self.remember_victim(victim);
+        }
+        add(&mut self.counters.evictions, evicted.count as u64);
+        add(&mut self.counters.evicted_bytes, evicted.bytes);
+        evicted
+    }
+
+    /// A hint that events for these keys come next. It changes nothing but the speed.
+    pub fn warm(&self, keys: &[Key]) {
+        self.store.warm(keys);
+    }
+
+    pub fn begin_resync(&mut self) -> Resync {
+        self.roll.begin()
+    }
+
+    /// The proxy holds this object. A known key keeps its history; a new one joins as the most
+    /// recently used, which takes a tick of the clock.
+    pub fn have(&mut self, key: Key, size: u64, refs: Option<u32>) -> Result<(), Full> {
+        let latency = Latency::from_ms(None);
+        let id = match self.store.table().find(key) {
+            Some(id) => {
+                self.revise(id, key, size, latency);
+                id
+            }
+            None => {
+                self.check_room()?;
+                self.tick();
+                let (now, refs) = (self.traffic.clock, refs.unwrap_or(1).max(1));
+                let object = Object {
+                    key: 0,
+                    size,
+                    last_used: now,
+                    admitted_at: now,
+                    refs,
+                    latency,
+                };
+                self.lab
+                    .mirror(key.fingerprint, &object, None, &self.traffic);
+                self.store.join(key, object, &self.traffic)
+            }
+        };
+        self.roll.note_present(id);
+        Ok(())
+    }
+
+    /// Starts to drop what was neither listed nor used since the resync began. Returns false, and
+    /// drops nothing, if another resync has begun since.
+    pub fn finish_resync(&mut self, resync: Resync) -> bool {
+        self.roll.finish(resync)
+    }
+
+    pub fn abandon_resync(&mut self, resync: Resync) {
+        self.roll.abandon(resync);
+    }
+
+    /// The time of the events that follow.
+    pub fn set_time(&mut self, unix_ms: u64) {
+        if unix_ms > self.unix_ms {
+            // Events that came before any time was set are taken to be of this moment.
+            let time_so_far = if self.unix_ms == 0 {
+                unix_ms
+            } else {
+                self.unix_ms
+            };
+            self.clock_by_time.record(time_so_far, self.traffic.clock);
+            self.unix_ms = unix_ms;
+        }
+    }
+
+    /// Starts an aging pass.
+    pub fn age(&mut self) {
+        let now = Moment {
+            clock: self.traffic.clock,
+            unix_ms: self.unix_ms,
+            clock_by_time: &self.clock_by_time,
+        };
+        self.store.begin_aging(&now);
+        self.lab.begin_aging(&now);
+        self.is_aging = true;
+    }
+
+    /// Starts a swap. The old policy names the victims until [`Cache::work`] has ranked every object.
+    pub fn swap(&mut self, spec: &Spec) {
+        if *spec != self.spec {
+            self.store
+                .begin_swap(&auto::starting_policy(spec), false, &self.traffic);
+            self.lab.set_live_policy(spec, self.store.table());
+        }
+        self.spec = spec.clone();
+        self.list_rivals();
+    }
+
+    /// Takes the first [`MAX_SHADOWS`] different policies.
+    pub fn set_shadows(&mut self, specs: &[Spec]) {
+        self.shadow_list.clear();
+        for spec in specs {
+            if !self.shadow_list.contains(spec) && self.shadow_list.len() < MAX_SHADOWS {
+                self.shadow_list.push(spec.clone());
+            }
+        }
+        self.list_rivals();
+    }
+
+    /// While the proxy evicts for itself, the cache's own policy runs as one more shadow.
+    pub fn set_watch_only(&mut self, watch_only: bool) {
+        self.watch_only = watch_only;
+        self.list_rivals();
+    }
+
+    /// Objects above a lowered limit stay; new ones are refused.
+    pub fn set_max_objects(&mut self, max_objects: usize) {
+        self.max_objects = max_objects.min(MAX_OBJECTS);
+    }
+
+    /// Does one slice of whatever was started, and returns whether to call again.
+    pub fn work(&mut self) -> bool {
+        self.store.build(SLICE, &self.traffic)
+            || self.sweep_absent()
+            || self
+                .lab
+                .seed(SLICE as usize, self.store.table(), &self.traffic)
+            || self.demote()
+    }
+
+    /// What a swap left behind, for the caller to drop where that holds nobody up.
+    pub fn take_garbage(&mut self) -> Option<Box<dyn Send>> {
+        self.store.take_garbage()
+    }
+
+    pub fn spec(&self) -> &Spec {
+        &self.spec
+    }
+
+    pub fn shadows(&self) -> &[Spec] {
+        &self.shadow_list
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.store.table().bytes()
+    }
+
+    pub fn stats(&self) -> Stats {
+        Stats {
+            policy: self.spec.to_string(),
+            watch_only: self.watch_only,
+            objects: self.store.table().len() as u64,
+            bytes: self.bytes(),
+            history: self.store.ghosts() as u64,
+            capacity: self.lab.capacity.estimate,
+            counters: self.counters,
+            leader: self.lab.leader(),
+            shadows: self.lab.rivals(&self.traffic),
+            sampling: self.lab.sampling(),
+        }
+    }
+
+    pub fn explain(&self, key: Key) -> Option<Explanation> {
+        let id = self.store.table().find(key)?;
+        let object = self.store.table().get(id);
+        Some(Explanation {
+            size: object.size,
+            refs: object.refs,
+            latency_ms: object.latency.ms(),
+            age: self.traffic.clock - object.admitted_at,
+            idle: self.traffic.clock - object.last_used,
+            value: self.store.value(id, &self.traffic),
+        })
+    }
+
+    fn check_room(&self) -> Result<(), Full> {
+        if self.store.table().len() < self.max_objects {
+            Ok(())
+        } else {
+            Err(Full(self.max_objects))
+        }
+    }
+
+    fn tick(&mut self) {
+        self.traffic.clock += 1;
+        self.lab.tick(self.store.table(), &self.traffic);
+    }
+
+    fn count_fetch(&mut self, latency: Latency) {
+        if let Some(ms) = latency.ms() {
+            self.traffic.latency_ms.add(ms.into());
+            add(
+                &mut self.counters.delay_spent_us,
+                (f64::from(ms) * 1e3) as u64,
+            );
+        }
+    }
+
+    fn served(&mut self, id: Id, key: Key, outcome: Outcome) {
+        self.roll.note_present(id);
+        if self.lab.is_active() {
+            let Object { size, latency, .. } = *self.store.table().get(id);
+            let request = Request {
+                fingerprint: key.fingerprint,
+                size,
+                latency,
+                outcome,
+            };
+            self.lab.observe(&request, &mut self.store, &self.traffic);
+        }
+    }
+
+    fn revise(&mut self, id: Id, key: Key, size: u64, latency: Latency) {
+        let size_before = self.store.table().get(id).size;
+        if self.store.revise(id, size, latency, &self.traffic) {
+            self.lab.mirror(
+                key.fingerprint,
+                self.store.table().get(id),
+                Some(size_before),
+                &self.traffic,
+            );
+        }
+    }
+
+    fn remember_victim(&mut self, victim: Victim) {
+        let Some(victims) = &mut self.victims else {
+            return;
+        };
+        // Bounded only now, as a bounded table takes all its memory at once.
+        if victims.len() == KEEPABLE_VICTIMS.get() {
+            victims.resize(KEEPABLE_VICTIMS);
+        }
+        victims.push(victim.fingerprint, victim);
+    }
+
+    fn take_victim(&mut self, key: Key) -> Option<Victim> {
+        self.victims.as_mut()?.pop(&key.fingerprint)
+    }
+
+    fn list_rivals(&mut self) {
+        let own =
+            Some(&self.spec).filter(|&spec| self.watch_only && !self.shadow_list.contains(spec));
+        let specs: Vec<_> = self.shadow_list.iter().chain(own).cloned().collect();
+        self.lab.set_rivals(&specs, self.store.table());
+    }
+
+    fn sweep_absent(&mut self) -> bool {
+        let Some(absent) = self.roll.next_absent(SLICE, self.store.table()) else {
+            return false;
+        };
+        for id in absent {
+            let table = self.store.table();
+            self.lab.forget(
+                table.fingerprint(id),
+                Some(table.get(id).size),
+                &self.traffic,
+            );
+            self.store.remove(id, &self.traffic);
+        }
+        true
+    }
+
+    fn demote(&mut self) -> bool {
+        for _ in 0..SLICE {
+            if !self.is_aging {
+                break;
+            }
+            match self.store.demote_one(&self.traffic) {
+                Some(fell) => add(&mut self.counters.aged, fell.into()),
+                None => self.is_aging = self.lab.demote_one(&self.traffic),
+            }
+        }
+        self.is_aging
+    }
+}

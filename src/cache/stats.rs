@@ -1,0 +1,117 @@
+//! What a cache tells of itself.
+
+/// Totals since the cache was created. They only rise, and wrap round rather than overflow.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Every hit, on an unknown key too.
+    pub hits: u64,
+    pub unknown_hits: u64,
+    pub hit_bytes: u64,
+    pub admits: u64,
+    pub admitted_bytes: u64,
+    /// Victims named, also those given back later.
+    pub evictions: u64,
+    pub evicted_bytes: u64,
+    /// Victims given back.
+    pub kept: u64,
+    pub removes: u64,
+    /// Counts that aging cut.
+    pub aged: u64,
+    pub fallbacks: u64,
+    /// The fetch time of the objects hit, in microseconds; estimated where it is unknown.
+    pub delay_saved_us: u64,
+    /// The fetch time reported for misses, in microseconds.
+    pub delay_spent_us: u64,
+}
+
+impl Counters {
+    /// Snapshots hold the counters by these names.
+    pub(super) fn by_name(&mut self) -> [(&'static str, &mut u64); 13] {
+        [
+            ("hits", &mut self.hits),
+            ("unknown_hits", &mut self.unknown_hits),
+            ("hit_bytes", &mut self.hit_bytes),
+            ("admits", &mut self.admits),
+            ("admitted_bytes", &mut self.admitted_bytes),
+            ("evictions", &mut self.evictions),
+            ("evicted_bytes", &mut self.evicted_bytes),
+            ("kept", &mut self.kept),
+            ("removes", &mut self.removes),
+            ("aged", &mut self.aged),
+            ("fallbacks", &mut self.fallbacks),
+            ("delay_saved_us", &mut self.delay_saved_us),
+            ("delay_spent_us", &mut self.delay_spent_us),
+        ]
+    }
+}
+
+pub(super) fn add(counter: &mut u64, amount: u64) {
+    *counter = counter.wrapping_add(amount);
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stats {
+    pub policy: String,
+    pub watch_only: bool,
+    pub objects: u64,
+    pub bytes: u64,
+    /// Evicted objects that history remembers.
+    pub history: u64,
+    /// What the proxy seems to hold when full; unknown until something is evicted.
+    pub capacity: Option<u64>,
+    pub counters: Counters,
+    /// Present under `auto`.
+    pub leader: Option<Leader>,
+    pub shadows: Vec<ShadowStats>,
+    /// Shadows see one in this many small objects, and more of the large.
+    pub sampling: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Leader {
+    pub policy: String,
+    /// A clause for people to read.
+    pub reason: String,
+    pub changes: u64,
+    /// Best first.
+    pub candidates: Vec<CandidateStats>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct CandidateStats {
+    pub policy: String,
+    /// The share of the recent miss cost that it would have saved, from 0 to 1.
+    pub saved: f64,
+}
+
+/// What a shadow would have earned on the requests since it started.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ShadowStats {
+    pub policy: String,
+    pub requests: u64,
+    pub hit_ratio: Estimate,
+    pub byte_hit_ratio: Estimate,
+    /// Absent until a latency has been reported.
+    pub delay_savings: Option<Estimate>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Estimate {
+    pub value: f64,
+    /// Half the width of the 95% interval due to sampling; zero while every key is followed.
+    pub error: f64,
+    /// What the live cache really earned on the same requests.
+    pub live: f64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Explanation {
+    pub size: u64,
+    pub refs: u32,
+    pub latency_ms: Option<f32>,
+    /// Clock ticks since it was admitted, and since it was last used.
+    pub age: u64,
+    pub idle: u64,
+    /// Its rank under the policy in force: lower goes sooner.
+    pub value: f64,
+}

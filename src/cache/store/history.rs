@@ -1,0 +1,187 @@
+//! A bounded memory of evicted objects: twenty bytes each, and no keys.
+//!
+//! A ghost can lie in one bucket only, and pushes out the least promising one there. A linked LRU
+//! table would need three times the memory, and would stall the daemon each time it grew.
+
+use crate::cache::image::Ghost;
+
+pub const SHARDS: usize = 256;
+const WAYS: usize = 4;
+
+/// Ghosts for each resident: a small cache can afford many, and gains most from them.
+const LEAST_RATIO: f64 = 2.0;
+pub const GREATEST_RATIO: f64 = 64.0;
+const AFFORDABLE_GHOSTS: f64 = 65_536.0;
+
+/// All shards come due for a new size at about the same time. Each ghost stored earns this many
+/// buckets of resizing, which spreads the work out.
+const RESIZE_CREDIT: usize = 16;
+
+/// A ghost with a count of zero is an empty place.
+type Bucket = [Ghost; WAYS];
+
+/// How many ghosts a cache of this many objects keeps for each of them.
+pub fn ghosts_per_resident(residents: usize) -> f64 {
+    (AFFORDABLE_GHOSTS / residents.max(1) as f64).clamp(LEAST_RATIO, GREATEST_RATIO)
+}
+
+#[derive(Clone)]
+pub struct History {
+    shards: Vec<Box<[Bucket]>>,
+    len: usize,
+    pub resize_credit: usize,
+}
+
+fn locate(fingerprint: u64) -> (usize, u32) {
+    (fingerprint as usize % SHARDS, (fingerprint >> 32) as u32)
+}
+
+fn bucket_at(shard: &[Bucket], tag: u32) -> usize {
+    ((u64::from(tag) * shard.len() as u64) >> 32) as usize
+}
+
+/// Returns whether the shard now holds one ghost more.
+fn place(shard: &mut [Bucket], ghost: Ghost, now: u32) -> bool {
+    let staleness = |held: &Ghost| match held.refs {
+        0 => f32::MAX,
+        _ if held.tag == ghost.tag => f32::INFINITY,
+        refs => now.wrapping_sub(held.last_used) as f32 / refs as f32,
+    };
+    let bucket = &mut shard[bucket_at(shard, ghost.tag)];
+    let stalest = (0..WAYS)
+        .max_by_key(|&way| staleness(&bucket[way]).to_bits())
+        .unwrap_or(0);
+    std::mem::replace(&mut bucket[stalest], ghost).refs == 0
+}
+
+fn ghosts_in(shard: &[Bucket]) -> impl Iterator<Item = &Ghost> {
+    shard.as_flattened().iter().filter(|ghost| ghost.refs != 0)
+}
+
+impl History {
+    pub fn new() -> Self {
+        Self {
+            shards: vec![Box::default(); SHARDS],
+            len: 0,
+            resize_credit: 0,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Stores a ghost, whose tag is set here, while the table tends towards `limit` places.
+    pub fn remember(&mut self, fingerprint: u64, ghost: Ghost, limit: usize, now: u32) {
+        let (shard, tag) = locate(fingerprint);
+        self.resize_credit = self.resize_credit.saturating_add(RESIZE_CREDIT);
+        if let Some(buckets) = self.better_size(shard, tag, limit) {
+            self.resize(shard, buckets, now);
+        }
+        self.len += usize::from(place(&mut self.shards[shard], Ghost { tag, ..ghost }, now));
+    }
+
+    pub fn take(&mut self, fingerprint: u64) -> Option<Ghost> {
+        let (shard, tag) = locate(fingerprint);
+        let shard = &mut self.shards[shard];
+        let bucket = shard.get_mut(bucket_at(shard, tag))?;
+        let ghost = bucket
+            .iter_mut()
+            .find(|ghost| ghost.tag == tag && ghost.refs != 0)?;
+        self.len -= 1;
+        Some(std::mem::take(ghost))
+    }
+
+    /// Reads the bucket of a key: see [`crate::policy::warm`].
+    pub fn touch(&self, fingerprint: u64) -> u64 {
+        let (shard, tag) = locate(fingerprint);
+        let shard = &self.shards[shard];
+        let bucket = shard.get(bucket_at(shard, tag));
+        bucket.map_or(0, |bucket| u64::from(bucket[0].tag ^ bucket[WAYS - 1].refs))
+    }
+
+    /// A shard's places in order, empty ones too.
+    pub fn places(&self, shard: usize) -> &[Ghost] {
+        self.shards[shard].as_flattened()
+    }
+
+    pub fn restore_places(&mut self, shard: u8, places: &[Ghost]) {
+        let shard = &mut self.shards[usize::from(shard)];
+        self.len -= ghosts_in(shard).count();
+        *shard = places.as_chunks().0.into();
+        self.len += ghosts_in(shard).count();
+    }
+
+    /// A shard grows only when a ghost would otherwise be lost, so an unfilled history is small.
+    fn better_size(&self, shard: usize, tag: u32, limit: usize) -> Option<usize> {
+        let shard = &self.shards[shard];
+        let allowed = (limit / (SHARDS * WAYS)).max(1);
+        if shard.is_empty() {
+            return Some(1);
+        }
+        let is_full = || {
+            shard[bucket_at(shard, tag)]
+                .iter()
+                .all(|ghost| ghost.refs != 0)
+        };
+        let wanted = if shard.len() > allowed + allowed / 2 {
+            allowed
+        } else if allowed > shard.len() + shard.len() / 4 && is_full() {
+            allowed.min(shard.len() * 2)
+        } else {
+            return None;
+        };
+        (self.resize_credit >= wanted.max(shard.len())).then_some(wanted)
+    }
+
+    #[cold]
+    fn resize(&mut self, shard: usize, buckets: usize, now: u32) {
+        let shard = &mut self.shards[shard];
+        let old = std::mem::replace(shard, vec![Bucket::default(); buckets].into());
+        for &ghost in ghosts_in(&old) {
+            self.len -= usize::from(!place(shard, ghost, now));
+        }
+        self.resize_credit = 0;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cache::fingerprint;
+
+    fn remember_all(history: &mut History, keys: std::ops::Range<u32>, refs: u32, limit: usize) {
+        for key in keys {
+            let ghost = Ghost {
+                refs,
+                last_used: key,
+                ..Ghost::default()
+            };
+            history.remember(fingerprint(&key.to_le_bytes()), ghost, limit, key);
+        }
+    }
+
+    #[test]
+    fn follows_its_limit_up_and_down() {
+        let mut history = History::new();
+        remember_all(&mut history, 0..200_000, 1, 50_000);
+        assert!(
+            (35_000..=50_000).contains(&history.len()),
+            "{}",
+            history.len()
+        );
+        remember_all(&mut history, 200_000..220_000, 1, 5_000);
+        assert!(history.len() <= 5_000, "{}", history.len());
+    }
+
+    #[test]
+    fn a_flood_of_single_references_spares_the_popular() {
+        let mut history = History::new();
+        remember_all(&mut history, 0..100, 1000, 10_000);
+        remember_all(&mut history, 100..100_000, 1, 10_000);
+        let known = (0..100u32)
+            .filter_map(|key| history.take(fingerprint(&key.to_le_bytes())))
+            .count();
+        assert_eq!(known, 100);
+    }
+}

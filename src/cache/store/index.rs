@@ -1,0 +1,164 @@
+//! Finds an object's id by its fingerprint.
+//!
+//! Not a general hash table, for three reasons: those stop everything while they grow, their
+//! tombstones double their size under a cache's constant churn, and they give no way to start many
+//! lookups' memory reads at once. This is linear probing in shards that each grow alone.
+
+use std::hash::{BuildHasher, RandomState};
+
+use crate::policy::Id;
+
+const SHARDS: usize = 256;
+const EMPTY: u64 = 0;
+
+/// A slot is 32 bits of the hash, its tag, above the id plus one.
+#[derive(Default)]
+struct Shard {
+    slots: Box<[u64]>,
+    used: usize,
+}
+
+pub struct Index {
+    shards: Box<[Shard; SHARDS]>,
+    /// Random, so that chosen keys cannot be made to crowd one spot.
+    seed: u64,
+}
+
+fn slot_of(tag: u32, id: Id) -> u64 {
+    u64::from(tag) << 32 | u64::from(id + 1)
+}
+
+fn tag_in(slot: u64) -> u32 {
+    (slot >> 32) as u32
+}
+
+impl Shard {
+    fn home(&self, tag: u32) -> usize {
+        ((u64::from(tag) * self.slots.len() as u64) >> 32) as usize
+    }
+
+    fn after(&self, at: usize) -> usize {
+        if at + 1 == self.slots.len() {
+            0
+        } else {
+            at + 1
+        }
+    }
+
+    /// The first place from the tag's home on that is empty or holds a wanted slot.
+    fn probe(&self, tag: u32, mut wanted: impl FnMut(u64) -> bool) -> usize {
+        let mut at = self.home(tag);
+        while self.slots[at] != EMPTY && !wanted(self.slots[at]) {
+            at = self.after(at);
+        }
+        at
+    }
+
+    fn place(&mut self, slot: u64) {
+        let at = self.probe(tag_in(slot), |_| false);
+        self.slots[at] = slot;
+    }
+
+    /// Grows by half, not double: the index is then never less than half full.
+    #[cold]
+    fn grow(&mut self) {
+        let larger = vec![EMPTY; (self.slots.len() * 3 / 2).max(8)];
+        for slot in std::mem::replace(&mut self.slots, larger.into()) {
+            if slot != EMPTY {
+                self.place(slot);
+            }
+        }
+    }
+
+    /// Moves later slots of the run back over the hole, so that no tombstone is needed.
+    fn close(&mut self, mut hole: usize) {
+        let mut at = self.after(hole);
+        while self.slots[at] != EMPTY {
+            let slot = self.slots[at];
+            // Unsigned distances, so that a run that wraps round the end compares rightly.
+            let may_move = at.wrapping_sub(self.home(tag_in(slot))) >= at.wrapping_sub(hole);
+            self.slots[hole] = slot;
+            hole = std::hint::select_unpredictable(may_move, at, hole);
+            at = self.after(at);
+        }
+        self.slots[hole] = EMPTY;
+    }
+}
+
+impl Index {
+    pub fn new() -> Self {
+        Self {
+            shards: Box::new(std::array::from_fn(|_| Shard::default())),
+            seed: RandomState::new().hash_one(0),
+        }
+    }
+
+    fn locate(&self, fingerprint: u64) -> (usize, u32) {
+        let product = u128::from(fingerprint ^ self.seed) * 0x9e37_79b9_7f4a_7c15;
+        let hash = product as u64 ^ (product >> 64) as u64;
+        (hash as usize % SHARDS, tag_in(hash))
+    }
+
+    pub fn find(&self, fingerprint: u64, mut is_it: impl FnMut(Id) -> bool) -> Option<Id> {
+        let (shard, tag) = self.locate(fingerprint);
+        let shard = &self.shards[shard];
+        if shard.used == 0 {
+            return None;
+        }
+        let at = shard.probe(tag, |slot| tag_in(slot) == tag && is_it(slot as u32 - 1));
+        (shard.slots[at] as u32).checked_sub(1)
+    }
+
+    pub fn insert(&mut self, fingerprint: u64, id: Id) {
+        let (shard, tag) = self.locate(fingerprint);
+        let shard = &mut self.shards[shard];
+        shard.used += 1;
+        if shard.used * 4 > shard.slots.len() * 3 {
+            shard.grow();
+        }
+        shard.place(slot_of(tag, id));
+    }
+
+    pub fn remove(&mut self, fingerprint: u64, id: Id) {
+        let (shard, tag) = self.locate(fingerprint);
+        let shard = &mut self.shards[shard];
+        let at = shard.probe(tag, |slot| slot == slot_of(tag, id));
+        shard.close(at);
+        shard.used -= 1;
+    }
+
+    /// Reads where a lookup will start, and the cache line after: see [`crate::policy::warm`].
+    pub fn touch(&self, fingerprint: u64) -> u64 {
+        let (shard, tag) = self.locate(fingerprint);
+        let shard = &self.shards[shard];
+        let read = |at: usize| shard.slots.get(at).copied().unwrap_or(EMPTY);
+        read(shard.home(tag)) ^ read(shard.home(tag) + 6)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::collections::HashMap;
+
+    #[test]
+    fn agrees_with_a_hash_map_under_growth_and_churn() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut index, mut model) = (Index::new(), HashMap::new());
+        for _ in 0..300_000 {
+            let id = random.u32(..20_000);
+            // Four ids share each fingerprint.
+            let fingerprint = u64::from(id / 4);
+            assert_eq!(
+                index.find(fingerprint, |found| found == id).is_some(),
+                model.contains_key(&id)
+            );
+            if model.remove(&id).is_some() {
+                index.remove(fingerprint, id);
+            } else {
+                index.insert(fingerprint, id);
+                model.insert(id, ());
+            }
+        }
+    }
+}

@@ -1,0 +1,418 @@
+//! Objects under one policy, which can be swapped. The live cache is a store, and so is each shadow.
+
+mod arena;
+mod history;
+mod index;
+mod key;
+mod saved;
+mod swap;
+mod table;
+
+pub use history::ghosts_per_resident;
+pub use key::{Key, fingerprint};
+pub use saved::{StoreCapture, StoreRestorer};
+pub use table::Table;
+
+use history::History;
+use swap::{Ordering, Swap};
+
+use super::image::Ghost;
+use crate::policy::{Facts, Id, Latency, Mark, Moment, Object, Past, Policy, Spec, Traffic, warm};
+
+/// How many keys are warmed together: about what a CPU keeps in flight and in its first cache.
+const WARM_BATCH: usize = 64;
+
+/// Below this many objects all is in the CPU's cache anyway.
+const WARM_FROM: usize = 8192;
+
+/// An evicted object, with all it takes to undo that.
+#[derive(Clone, Copy)]
+pub struct Victim {
+    pub fingerprint: u64,
+    pub object: Object,
+    pub mark: Mark,
+    /// Which ordering wrote the mark.
+    pub generation: u32,
+}
+
+pub struct Store {
+    table: Table,
+    live: Ordering,
+    /// Counts completed swaps.
+    generation: u32,
+    swap: Option<Box<Swap>>,
+    /// Present while the policy in force asks for it.
+    history: Option<History>,
+    /// Ghosts last used before this tick may have had their memo from another policy.
+    memos_since: u64,
+    /// Set for a shadow, whose own few objects stand for many.
+    pub ghosts_per_resident: Option<f64>,
+    /// The fingerprint of the latest admission.
+    newest: Option<u64>,
+    /// What the latest swap left behind. Freeing it can take tens of milliseconds.
+    garbage: Option<Box<dyn Send>>,
+}
+
+impl Store {
+    pub fn new(spec: &Spec, keeps_keys: bool) -> Self {
+        Self {
+            table: Table::new(keeps_keys),
+            live: Ordering::new(spec),
+            generation: 0,
+            swap: None,
+            history: spec.keeps_history().then(History::new),
+            memos_since: 0,
+            ghosts_per_resident: None,
+            newest: None,
+            garbage: None,
+        }
+    }
+
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    /// The policy that names victims now.
+    pub fn spec(&self) -> &Spec {
+        &self.live.spec
+    }
+
+    pub fn ghosts(&self) -> usize {
+        self.history.as_ref().map_or(0, History::len)
+    }
+
+    pub fn value(&self, id: Id, traffic: &Traffic) -> f64 {
+        self.live.policy.value(
+            id,
+            Facts {
+                objects: self.table.objects(),
+                traffic,
+            },
+        )
+    }
+
+    /// Stores a key that is not resident, referenced at the present tick.
+    pub fn admit(&mut self, key: Key, size: u64, latency: Latency, traffic: &Traffic) -> Id {
+        let now = traffic.clock;
+        let mut object = Object {
+            key: 0,
+            size,
+            last_used: now,
+            admitted_at: now,
+            refs: 1,
+            latency,
+        };
+        let past = self.take_ghost(key).map(|ghost| {
+            let idle = u64::from((now as u32).wrapping_sub(ghost.last_used));
+            object.refs = ghost.refs.saturating_add(1);
+            object.admitted_at = now.saturating_sub(idle + u64::from(ghost.span));
+            Past {
+                idle,
+                memo: (now.saturating_sub(idle) >= self.memos_since).then_some(ghost.memo),
+            }
+        });
+        let id = self.table.insert(key, object);
+        let facts = Facts {
+            objects: self.table.objects(),
+            traffic,
+        };
+        self.live.policy.admit(id, past, facts);
+        if let Some(swap) = &mut self.swap {
+            swap.note_entry(id);
+            swap.next
+                .policy
+                .admit(id, past.map(|past| Past { memo: None, ..past }), facts);
+        }
+        self.note_newest(key);
+        id
+    }
+
+    pub fn note_newest(&mut self, key: Key) {
+        self.newest = Some(key.fingerprint);
+    }
+
+    /// Takes in a key that is not resident, with facts gathered elsewhere.
+    pub fn join(&mut self, key: Key, object: Object, traffic: &Traffic) -> Id {
+        self.enter(key, object, None, traffic)
+    }
+
+    /// Undoes an eviction. The key must not be resident.
+    pub fn give_back(&mut self, key: Key, victim: &Victim, traffic: &Traffic) -> Id {
+        let mark = (victim.generation == self.generation).then_some(victim.mark);
+        self.enter(key, victim.object, mark, traffic)
+    }
+
+    /// Counts a reference at the present tick.
+    pub fn hit(&mut self, id: Id, traffic: &Traffic) {
+        let idle = traffic.clock - self.table.get(id).last_used;
+        let reference = |object: &mut Object| {
+            object.last_used = traffic.clock;
+            object.refs = object.refs.saturating_add(1);
+        };
+        self.change(id, traffic, reference, |policy, facts| {
+            policy.hit(id, idle, facts)
+        });
+    }
+
+    /// Corrects a size, and a latency where one is given. Returns whether that changed anything.
+    pub fn revise(&mut self, id: Id, size: u64, latency: Latency, traffic: &Traffic) -> bool {
+        let before = *self.table.get(id);
+        let latency = if latency.ms().is_some() {
+            latency
+        } else {
+            before.latency
+        };
+        let differs = size != before.size || latency.ms() != before.latency.ms();
+        if differs {
+            let correct = |object: &mut Object| (object.size, object.latency) = (size, latency);
+            self.change(id, traffic, correct, |policy, facts| {
+                policy.revise(id, &before, facts)
+            });
+        }
+        differs
+    }
+
+    /// Drops an object without aging the policy.
+    pub fn remove(&mut self, id: Id, traffic: &Traffic) {
+        let fingerprint = self.table.fingerprint(id);
+        self.leave_ghost(id, fingerprint, traffic);
+        self.depart(id, fingerprint, traffic);
+    }
+
+    /// Drops an object that will not be seen again, and so leaves no history of it.
+    pub fn discard(&mut self, id: Id, traffic: &Traffic) {
+        self.depart(id, self.table.fingerprint(id), traffic);
+    }
+
+    /// Evicts one object, whose key `named` sees first. `stored` says that the newest is in the
+    /// proxy's cache already, where the policy's `admission` decides whether it may go.
+    pub fn evict(
+        &mut self,
+        wanted: u64,
+        stored: bool,
+        traffic: &Traffic,
+        named: impl FnOnce(&[u8], u64),
+    ) -> Option<Victim> {
+        let facts = Facts {
+            objects: self.table.objects(),
+            traffic,
+        };
+        let Ordering { spec, policy } = &mut self.live;
+        let mut id = policy.victim(wanted, facts)?;
+        let mut key = self.table.key(id);
+        if stored
+            && self.newest == Some(key.fingerprint)
+            && self.table.len() > 1
+            && !spec.admits_first()
+        {
+            let (spared, mark) = (id, policy.mark(id, facts));
+            policy.remove(spared, facts);
+            id = policy.victim(wanted, facts).unwrap_or(spared);
+            policy.restore(spared, mark, facts);
+            key = self.table.key(id);
+        }
+        let victim = Victim {
+            fingerprint: key.fingerprint,
+            object: *facts.of(id),
+            mark: policy.mark(id, facts),
+            generation: self.generation,
+        };
+        named(key.bytes, victim.object.size);
+        policy.evicted(id, facts);
+        self.leave_ghost(id, victim.fingerprint, traffic);
+        self.depart(id, victim.fingerprint, traffic);
+        Some(victim)
+    }
+
+    /// Starts to rank by another policy. A paced swap is driven by [`Store::pace`], so that it ends
+    /// at the same event in every run; any other by [`Store::build`].
+    pub fn begin_swap(&mut self, spec: &Spec, paced: bool, traffic: &Traffic) {
+        if let Some(abandoned) = self.swap.take() {
+            self.garbage = Some(abandoned);
+        }
+        if spec.orders_like(&self.live.spec) {
+            self.live.spec = spec.clone();
+        } else {
+            self.swap = Some(Box::new(Swap::new(spec, &self.table, traffic, paced)));
+            self.pace(traffic);
+        }
+    }
+
+    pub fn is_swapping(&self) -> bool {
+        self.swap.is_some()
+    }
+
+    /// Call after each reference.
+    pub fn pace(&mut self, traffic: &Traffic) {
+        if self
+            .swap
+            .as_mut()
+            .is_some_and(|swap| swap.pace(&self.table))
+        {
+            self.complete_swap(traffic);
+        }
+    }
+
+    /// Does a slice of a swap that is not paced, and returns whether there was one.
+    pub fn build(&mut self, count: u32, traffic: &Traffic) -> bool {
+        self.swap.as_ref().is_some_and(|swap| !swap.is_paced()) && self.hurry(count, traffic)
+    }
+
+    /// Does a slice of any swap, and returns whether there was one.
+    pub fn hurry(&mut self, count: u32, traffic: &Traffic) -> bool {
+        let Some(swap) = &mut self.swap else {
+            return false;
+        };
+        if swap.sweep(count, &self.table) {
+            self.complete_swap(traffic);
+        }
+        true
+    }
+
+    pub fn take_garbage(&mut self) -> Option<Box<dyn Send>> {
+        self.garbage.take()
+    }
+
+    pub fn begin_aging(&mut self, now: &Moment) {
+        self.live.policy.begin_aging(now);
+    }
+
+    /// Takes one step of the aging pass: `None` at its end, else whether a count fell.
+    pub fn demote_one(&mut self, traffic: &Traffic) -> Option<bool> {
+        let (id, refs) = self.live.policy.next_demotion(Facts {
+            objects: self.table.objects(),
+            traffic,
+        })?;
+        let before = *self.table.get(id);
+        if refs < before.refs {
+            let cut = |object: &mut Object| object.refs = refs;
+            self.change(id, traffic, cut, |policy, facts| {
+                policy.revise(id, &before, facts)
+            });
+        }
+        Some(refs < before.refs)
+    }
+
+    pub fn warm(&self, keys: &[Key]) {
+        if self.table.len() < WARM_FROM {
+            return;
+        }
+        for keys in keys.chunks(WARM_BATCH) {
+            if let Some(history) = &self.history {
+                warm(keys.iter().map(|key| history.touch(key.fingerprint)));
+            }
+            self.live
+                .policy
+                .warm(self.table.warm(keys, &mut [0; WARM_BATCH]));
+        }
+    }
+
+    /// A copy of an anonymous store under another policy.
+    pub fn fork(&self, spec: &Spec, traffic: &Traffic) -> Self {
+        let mut fork = Self::new(spec, false);
+        for id in self.table.ids() {
+            fork.join(self.table.key(id), *self.table.get(id), traffic);
+        }
+        if spec.keeps_history() && self.history.is_some() {
+            fork.history.clone_from(&self.history);
+        }
+        Self {
+            memos_since: traffic.clock + 1,
+            ghosts_per_resident: self.ghosts_per_resident,
+            ..fork
+        }
+    }
+
+    fn take_ghost(&mut self, key: Key) -> Option<Ghost> {
+        self.history.as_mut()?.take(key.fingerprint)
+    }
+
+    fn enter(&mut self, key: Key, object: Object, mark: Option<Mark>, traffic: &Traffic) -> Id {
+        self.take_ghost(key);
+        let id = self.table.insert(key, object);
+        let facts = Facts {
+            objects: self.table.objects(),
+            traffic,
+        };
+        match mark {
+            Some(mark) => self.live.policy.restore(id, mark, facts),
+            None => self.live.policy.adopt(id, facts),
+        }
+        if let Some(swap) = &mut self.swap {
+            swap.note_entry(id);
+            swap.next.policy.adopt(id, facts);
+        }
+        id
+    }
+
+    fn change(
+        &mut self,
+        id: Id,
+        traffic: &Traffic,
+        edit: impl FnOnce(&mut Object),
+        tell: impl Fn(&mut dyn Policy, Facts),
+    ) {
+        if let Some(swap) = &mut self.swap {
+            swap.include(id, &self.table);
+        }
+        self.table.update(id, edit);
+        let facts = Facts {
+            objects: self.table.objects(),
+            traffic,
+        };
+        tell(self.live.policy.as_mut(), facts);
+        if let Some(swap) = &mut self.swap {
+            tell(swap.next.policy.as_mut(), facts);
+        }
+    }
+
+    fn leave_ghost(&mut self, id: Id, fingerprint: u64, traffic: &Traffic) {
+        if let Some(history) = &mut self.history {
+            let object = self.table.get(id);
+            let ghost = Ghost {
+                tag: 0,
+                last_used: object.last_used as u32,
+                span: u32::try_from(object.last_used - object.admitted_at).unwrap_or(u32::MAX),
+                memo: self.live.policy.memo(id),
+                refs: object.refs,
+            };
+            let residents = self.table.len();
+            let ratio = self
+                .ghosts_per_resident
+                .unwrap_or_else(|| ghosts_per_resident(residents));
+            history.remember(
+                fingerprint,
+                ghost,
+                (residents as f64 * ratio) as usize,
+                traffic.clock as u32,
+            );
+        }
+    }
+
+    fn depart(&mut self, id: Id, fingerprint: u64, traffic: &Traffic) {
+        let facts = Facts {
+            objects: self.table.objects(),
+            traffic,
+        };
+        self.live.policy.remove(id, facts);
+        if let Some(swap) = &mut self.swap {
+            swap.remove(id, facts);
+        }
+        self.table.remove(id, fingerprint);
+    }
+
+    #[cold]
+    fn complete_swap(&mut self, traffic: &Traffic) {
+        let Some(swap) = self.swap.take() else {
+            return;
+        };
+        let retired = std::mem::replace(&mut self.live, swap.next).policy;
+        let mut history = self.history.take();
+        if self.live.spec.keeps_history() {
+            self.history = history.take().or_else(|| Some(History::new()));
+        }
+        self.garbage = Some(Box::new((retired, history)));
+        self.generation = self.generation.wrapping_add(1);
+        self.memos_since = traffic.clock + 1;
+    }
+}

@@ -1,0 +1,191 @@
+//! A store to snapshot parts and back.
+
+use super::history::{GREATEST_RATIO, History, SHARDS};
+use super::swap::Ordering;
+use super::{Key, Store, Table};
+use crate::cache::image::{Damaged, Record, StoreEnd, StorePart};
+use crate::policy::{Facts, Id, Mark, Spec, Traffic};
+
+const OBJECTS_A_PART: usize = 4096;
+const KEY_BYTES_A_PART: usize = 1 << 20;
+
+/// How far the capture of a store has come.
+#[derive(Default)]
+pub struct StoreCapture {
+    cursor: Id,
+    objects_done: bool,
+    shard: usize,
+}
+
+impl StoreCapture {
+    /// The next part; [`StorePart::End`] is the last.
+    pub fn next(&mut self, store: &mut Store, traffic: &Traffic) -> StorePart {
+        // A half-built ordering has no image, so it is completed first.
+        if store.hurry(OBJECTS_A_PART as u32, traffic) {
+            return StorePart::Objects {
+                generation: store.generation,
+                keys: Vec::new(),
+                records: Vec::new(),
+            };
+        }
+        if !self.objects_done {
+            return self.objects(store, traffic);
+        }
+        if let Some(history) = &store.history
+            && let Some(shard) =
+                (self.shard..SHARDS).find(|&shard| !history.places(shard).is_empty())
+        {
+            self.shard = shard + 1;
+            return StorePart::Ghosts {
+                shard: shard as u8,
+                places: history.places(shard).to_vec(),
+            };
+        }
+        StorePart::End(StoreEnd {
+            spec: store.spec().to_string(),
+            generation: store.generation,
+            policy_state: store.live.policy.state(),
+            memos_since: store.memos_since,
+            newest: store.newest,
+            ghosts_per_resident: store.ghosts_per_resident,
+            resize_credit: store
+                .history
+                .as_ref()
+                .map_or(0, |history| history.resize_credit as u64),
+        })
+    }
+
+    fn objects(&mut self, store: &Store, traffic: &Traffic) -> StorePart {
+        let table = &store.table;
+        let facts = Facts {
+            objects: table.objects(),
+            traffic,
+        };
+        let (mut keys, mut records) = (Vec::new(), Vec::new());
+        for _ in 0..OBJECTS_A_PART / 64 {
+            for id in table.scan(&mut self.cursor, 64) {
+                let length = table.append_key(id, &mut keys);
+                records.push((
+                    length as u32,
+                    Record::new(facts.of(id), store.live.policy.mark(id, facts)),
+                ));
+            }
+            if keys.len() >= KEY_BYTES_A_PART {
+                break;
+            }
+        }
+        self.objects_done = self.cursor == table.id_limit();
+        StorePart::Objects {
+            generation: store.generation,
+            keys,
+            records,
+        }
+    }
+}
+
+/// Gathers the parts of one store.
+pub struct StoreRestorer {
+    table: Table,
+    /// By id, with the generation that wrote each.
+    marks: Vec<(u32, Mark)>,
+    history: History,
+    end: Option<StoreEnd>,
+}
+
+impl StoreRestorer {
+    pub fn new(keeps_keys: bool) -> Self {
+        Self {
+            table: Table::new(keeps_keys),
+            marks: Vec::new(),
+            history: History::new(),
+            end: None,
+        }
+    }
+
+    pub fn push(&mut self, part: StorePart) -> Result<(), Damaged> {
+        match part {
+            StorePart::Objects {
+                generation,
+                keys,
+                records,
+            } => {
+                let mut keys = keys.as_slice();
+                for (length, record) in records {
+                    let key = keys
+                        .split_off(..length as usize)
+                        .and_then(|key| self.table.read_key(key));
+                    self.insert(
+                        key.ok_or(Damaged::because("a key is cut short"))?,
+                        generation,
+                        &record,
+                    )?;
+                }
+            }
+            StorePart::Ghosts { shard, places } => self.history.restore_places(shard, &places),
+            StorePart::End(end) => self.end = Some(end),
+        }
+        Ok(())
+    }
+
+    fn insert(&mut self, key: Key, generation: u32, record: &Record) -> Result<(), Damaged> {
+        let object = record
+            .object()
+            .ok_or(Damaged::because("an object's facts contradict each other"))?;
+        // A key that left and came back while the snapshot was taken stands twice; the later counts.
+        if let Some(id) = self.table.find(key) {
+            self.table.remove(id, key.fingerprint);
+        }
+        let id = self.table.insert(key, object) as usize;
+        self.marks
+            .resize(self.marks.len().max(id + 1), Default::default());
+        self.marks[id] = (generation, record.mark);
+        Ok(())
+    }
+
+    pub fn finish(mut self, traffic: &Traffic) -> Result<Store, Damaged> {
+        let end = self.end.ok_or(Damaged::because("a store has no end"))?;
+        let spec: Spec = end.spec.parse().map_err(Damaged::because)?;
+        let mut live = Ordering::new(&spec);
+        live.policy.restore_state(&end.policy_state);
+
+        // In order of use, which most queues take fastest.
+        let mut by_use: Vec<_> = self
+            .table
+            .ids()
+            .map(|id| (self.table.get(id).last_used, id))
+            .collect();
+        by_use.sort_unstable();
+        if by_use
+            .last()
+            .is_some_and(|&(last_used, _)| last_used > traffic.clock)
+        {
+            return Err(Damaged::because("an object was used after the clock's end"));
+        }
+        let facts = Facts {
+            objects: self.table.objects(),
+            traffic,
+        };
+        for (_, id) in by_use {
+            match self.marks[id as usize] {
+                (generation, mark) if generation == end.generation => {
+                    live.policy.restore(id, mark, facts)
+                }
+                _ => live.policy.adopt(id, facts),
+            }
+        }
+        self.history.resize_credit = end.resize_credit as usize;
+        Ok(Store {
+            table: self.table,
+            live,
+            generation: end.generation,
+            swap: None,
+            history: spec.keeps_history().then_some(self.history),
+            memos_since: end.memos_since,
+            ghosts_per_resident: end
+                .ghosts_per_resident
+                .map(|ratio| ratio.min(GREATEST_RATIO)),
+            newest: end.newest,
+            garbage: None,
+        })
+    }
+}

@@ -1,0 +1,97 @@
+//! The policy in force, and the one that is being built to replace it.
+
+use fixedbitset::FixedBitSet;
+
+use super::table::Table;
+use crate::policy::{Facts, Id, Policy, Spec, Traffic};
+
+/// A paced swap adopts this many objects at once, and then this many for each reference.
+const PACED_AT_ONCE: usize = 2048;
+const PACED_PER_REFERENCE: usize = 8;
+
+pub struct Ordering {
+    pub spec: Spec,
+    pub policy: Box<dyn Policy>,
+}
+
+impl Ordering {
+    pub fn new(spec: &Spec) -> Self {
+        Self {
+            spec: spec.clone(),
+            policy: spec.build(),
+        }
+    }
+}
+
+/// A new ordering under construction, while the old one still names the victims.
+///
+/// An object is adopted as it was when the swap began: by the sweep, or just before its first
+/// event. So the result is the same however the work is sliced, and whatever the ids are.
+pub struct Swap {
+    pub next: Ordering,
+    traffic_then: Traffic,
+    members: FixedBitSet,
+    cursor: Id,
+    /// Set where references, not the caller's slices, drive the swap: how many are still to come.
+    references_left: Option<u32>,
+}
+
+impl Swap {
+    pub fn new(spec: &Spec, table: &Table, traffic: &Traffic, paced: bool) -> Self {
+        let references = table.len().saturating_sub(PACED_AT_ONCE) / PACED_PER_REFERENCE;
+        Self {
+            next: Ordering::new(spec),
+            traffic_then: *traffic,
+            members: FixedBitSet::with_capacity(table.id_limit() as usize),
+            cursor: 0,
+            references_left: paced.then_some(references as u32),
+        }
+    }
+
+    pub fn is_paced(&self) -> bool {
+        self.references_left.is_some()
+    }
+
+    /// Call before an object's facts change.
+    pub fn include(&mut self, id: Id, table: &Table) {
+        if !self.members.contains(id as usize) {
+            self.note_entry(id);
+            self.next.policy.adopt(
+                id,
+                Facts {
+                    objects: table.objects(),
+                    traffic: &self.traffic_then,
+                },
+            );
+        }
+    }
+
+    pub fn note_entry(&mut self, id: Id) {
+        self.members.grow_and_insert(id as usize);
+    }
+
+    pub fn remove(&mut self, id: Id, facts: Facts) {
+        if self.members.contains(id as usize) {
+            self.members.remove(id as usize);
+            self.next.policy.remove(id, facts);
+        }
+    }
+
+    /// Sweeps `count` ids, and returns whether the ordering is complete.
+    pub fn sweep(&mut self, count: u32, table: &Table) -> bool {
+        for id in table.scan(&mut self.cursor, count) {
+            self.include(id, table);
+        }
+        self.cursor == table.id_limit()
+    }
+
+    /// Does one reference's share of a paced swap, and returns whether that was the last.
+    pub fn pace(&mut self, table: &Table) -> bool {
+        let Some(left) = self.references_left else {
+            return false;
+        };
+        self.sweep((table.id_limit() - self.cursor).div_ceil(left + 1), table);
+        self.references_left = Some(left.saturating_sub(1));
+        left == 0
+    }
+}

@@ -1,0 +1,180 @@
+//! The object table: keys and shared facts, addressed by dense ids.
+
+use super::arena::Arena;
+use super::index::Index;
+use super::key::{Key, fingerprint};
+use crate::policy::{Id, Object, warm};
+
+const NO_FREE_ID: u64 = u64::MAX;
+
+pub struct Table {
+    /// A free id has a count of zero, and the next free id as its key.
+    objects: Vec<Object>,
+    first_free: u64,
+    index: Index,
+    /// Absent in an anonymous table, where an object's key is its fingerprint.
+    keys: Option<Arena>,
+    len: usize,
+    bytes: u128,
+}
+
+impl Table {
+    pub fn new(keeps_keys: bool) -> Self {
+        Self {
+            objects: Vec::new(),
+            first_free: NO_FREE_ID,
+            index: Index::new(),
+            keys: keeps_keys.then(Arena::default),
+            len: 0,
+            bytes: 0,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn bytes(&self) -> u64 {
+        u64::try_from(self.bytes).unwrap_or(u64::MAX)
+    }
+
+    /// Indexed by id; free ids too.
+    pub fn objects(&self) -> &[Object] {
+        &self.objects
+    }
+
+    /// One more than the highest id ever used.
+    pub fn id_limit(&self) -> Id {
+        self.objects.len() as Id
+    }
+
+    pub fn holds(&self, id: Id) -> bool {
+        self.get(id).refs != 0
+    }
+
+    /// The objects among the next `count` ids from `cursor`, which moves past them.
+    pub fn scan(&self, cursor: &mut Id, count: u32) -> impl Iterator<Item = Id> + use<'_> {
+        let start = *cursor;
+        *cursor = start.saturating_add(count).min(self.id_limit());
+        (start..*cursor).filter(|&id| self.holds(id))
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = Id> {
+        self.scan(&mut 0, u32::MAX)
+    }
+
+    pub fn get(&self, id: Id) -> &Object {
+        &self.objects[id as usize]
+    }
+
+    pub fn update(&mut self, id: Id, change: impl FnOnce(&mut Object)) {
+        let object = &mut self.objects[id as usize];
+        let size = object.size;
+        change(object);
+        self.bytes = self.bytes - u128::from(size) + u128::from(object.size);
+    }
+
+    pub fn key(&self, id: Id) -> Key<'_> {
+        match &self.keys {
+            Some(keys) => Key::new(keys.get(self.get(id).key)),
+            None => Key::anonymous(self.get(id).key),
+        }
+    }
+
+    pub fn fingerprint(&self, id: Id) -> u64 {
+        let handle = self.get(id).key;
+        self.keys
+            .as_ref()
+            .map_or(handle, |keys| fingerprint(keys.get(handle)))
+    }
+
+    /// Appends a key as snapshots hold it, and returns its length there.
+    pub fn append_key(&self, id: Id, out: &mut Vec<u8>) -> usize {
+        let handle = self.get(id).key;
+        let as_fingerprint = handle.to_le_bytes();
+        let bytes = self
+            .keys
+            .as_ref()
+            .map_or(&as_fingerprint[..], |keys| keys.get(handle));
+        out.extend_from_slice(bytes);
+        bytes.len()
+    }
+
+    /// The inverse of [`Table::append_key`].
+    pub fn read_key<'a>(&self, bytes: &'a [u8]) -> Option<Key<'a>> {
+        match self.keys {
+            Some(_) => Some(Key::new(bytes)),
+            None => Some(Key::anonymous(u64::from_le_bytes(bytes.try_into().ok()?))),
+        }
+    }
+
+    pub fn find(&self, key: Key) -> Option<Id> {
+        self.index.find(key.fingerprint, |id| match &self.keys {
+            Some(keys) => keys.get(self.get(id).key) == key.bytes,
+            None => self.get(id).key == key.fingerprint,
+        })
+    }
+
+    /// The key must be new, and the count above zero.
+    pub fn insert(&mut self, key: Key, mut object: Object) -> Id {
+        object.key = self
+            .keys
+            .as_mut()
+            .map_or(key.fingerprint, |keys| keys.store(key.bytes));
+        let id = if self.first_free == NO_FREE_ID {
+            self.objects.push(object);
+            self.id_limit() - 1
+        } else {
+            let id = self.first_free as Id;
+            self.first_free = std::mem::replace(&mut self.objects[id as usize], object).key;
+            id
+        };
+        self.index.insert(key.fingerprint, id);
+        self.len += 1;
+        self.bytes += u128::from(object.size);
+        id
+    }
+
+    pub fn remove(&mut self, id: Id, fingerprint: u64) {
+        let object = &mut self.objects[id as usize];
+        self.index.remove(fingerprint, id);
+        if let Some(keys) = &mut self.keys {
+            keys.release(object.key);
+        }
+        self.len -= 1;
+        self.bytes -= u128::from(object.size);
+        object.refs = 0;
+        object.key = std::mem::replace(&mut self.first_free, id.into());
+    }
+
+    /// Reads what looking up these keys will read, and returns the ids they probably have.
+    pub fn warm<'a>(&self, keys: &[Key], ids: &'a mut [Id]) -> &'a [Id] {
+        warm(keys.iter().map(|key| self.index.touch(key.fingerprint)));
+        let likely = keys
+            .iter()
+            .filter_map(|key| self.index.find(key.fingerprint, |_| true));
+        let count = ids
+            .iter_mut()
+            .zip(likely)
+            .map(|(slot, id)| *slot = id)
+            .count();
+        let ids = &ids[..count];
+        warm(
+            ids.iter()
+                .map(|&id| self.get(id))
+                .map(|object| object.key ^ object.last_used ^ u64::from(object.refs)),
+        );
+        if let Some(keys) = &self.keys {
+            let ends = |key: &[u8]| {
+                key.first()
+                    .zip(key.last())
+                    .map_or(0, |(first, last)| first ^ last)
+            };
+            warm(
+                ids.iter()
+                    .map(|&id| ends(keys.get(self.get(id).key)).into()),
+            );
+        }
+        ids
+    }
+}
