@@ -8,3 +8,4 @@ pub mod process;
 pub mod replay;
 pub mod squid;
 pub mod trace;
+pub mod workload;
