@@ -1,0 +1,26 @@
+CARGO ?= cargo
+
+# Each file in mk/ adds its own targets, and the Debian packages that its tests need.
+TEST_PACKAGES = build-essential git shellcheck
+
+.DEFAULT_GOAL := build
+.PHONY: build test lint help
+
+include $(wildcard mk/*.mk)
+
+build: ## build the daemon and the Squid plugin into target/release
+	$(CARGO) build --release --locked --workspace
+
+test: ## install what the tests need, then run the linters and every test
+	scripts/need-packages $(sort $(TEST_PACKAGES))
+	$(MAKE) lint
+	$(CARGO) build --locked --workspace
+	$(CARGO) test --locked --workspace
+
+lint: ## run rustfmt, clippy and shellcheck
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --locked --workspace --all-targets --all-features -- -D warnings
+	git grep -lIE '^#!.*[/ ](ba)?sh$$' -- ':!*.md' ':!*.rs' | xargs shellcheck
+
+help: ## list these targets
+	@sed -n 's/^\([a-z0-9-]*\):.*## \(.*\)/\1\t\2/p' $(MAKEFILE_LIST) | expand -t 20
