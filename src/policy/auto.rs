@@ -30,19 +30,23 @@ pub fn starting_policy(spec: &Spec) -> Spec {
     spec.auto_goal().map_or_else(|| spec.clone(), first_leader)
 }
 
-/// The candidates for a cache of about `4^scale` objects. Most are shared with the next scale.
+/// Sorts caches by their number of objects, in steps of eight.
+pub fn scale_of(objects: usize) -> u32 {
+    objects.max(1).ilog(8)
+}
+
+/// The candidates for a cache of this scale. Most are shared with the next.
 pub fn candidates(goal: Goal, scale: u32) -> Vec<Spec> {
     let goal = goal.name();
-    let mut all = Vec::new();
-    for admission in ["", ",admission=true"] {
-        all.push(spec(format!("gdsf:goal={goal},history=true{admission}")));
-        for step in 0..5 {
-            let lambda = 4.0 * 0.25_f64.powi((scale + step) as i32);
-            all.push(spec(format!(
-                "luv:lambda={lambda:.1e},goal={goal},history=true{admission}"
-            )));
-        }
-    }
-    all.push(spec("s3-fifo".into()));
-    all
+    let gdsf = |admission| format!("gdsf:goal={goal},history=true{admission}");
+    // Half-lives run from a fraction of the number of objects to hundreds of times that.
+    let luv = |step: u32, admission| {
+        let lambda = 0.125_f64.powi((scale + step) as i32);
+        format!("luv:lambda={lambda:.1e},goal={goal},history=true{admission}")
+    };
+    let (spared, competing) = ("", ",admission=true");
+    let mut all = vec![gdsf(spared), gdsf(competing), "s3-fifo".into()];
+    all.extend((0..=4).map(|step| luv(step, spared)));
+    all.extend((1..=4).map(|step| luv(step, competing)));
+    all.into_iter().map(spec).collect()
 }

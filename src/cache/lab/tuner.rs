@@ -17,7 +17,6 @@ const LEAST_MEMORY: f64 = 20_000.0;
 /// A challenger must miss less than the leader by this share.
 const MARGIN: f64 = 0.001;
 
-const MAX_SCALE: u32 = 16;
 const MAX_CANDIDATES: usize = 64;
 
 struct Candidate {
@@ -34,7 +33,7 @@ impl Candidate {
 
 pub struct Tuner {
     goal: Goal,
-    /// The candidates suit a cache of about `4^scale` objects.
+    /// The candidates suit a cache of about `8^scale` objects.
     scale: u32,
     candidates: Vec<Candidate>,
     leader: usize,
@@ -44,13 +43,9 @@ pub struct Tuner {
     requested: f64,
 }
 
-fn scale_of(objects: usize) -> u32 {
-    (objects.max(1).ilog2() / 2).min(MAX_SCALE)
-}
-
 impl Tuner {
     pub fn new(goal: Goal, objects: usize) -> Self {
-        let scale = scale_of(objects);
+        let scale = auto::scale_of(objects);
         let specs = auto::candidates(goal, scale);
         let leader = specs
             .iter()
@@ -107,11 +102,12 @@ impl Tuner {
 
     /// Follows the number of objects in the cache. A new candidate starts as a copy of the leader.
     pub fn rescale(&mut self, objects: usize, traffic: &Traffic) {
-        let tolerated = scale_of(objects - objects / 3)..=scale_of(objects + objects / 2);
+        let tolerated =
+            auto::scale_of(objects - objects / 3)..=auto::scale_of(objects + objects / 2);
         if tolerated.contains(&self.scale) {
             return;
         }
-        self.scale = scale_of(objects);
+        self.scale = auto::scale_of(objects);
         let specs = auto::candidates(self.goal, self.scale);
         let leader = &self.candidates[self.leader];
         let leader_spec = leader.spec().clone();
