@@ -4,6 +4,7 @@
 
 #[allow(dead_code, unused_imports)]
 mod cache;
+mod attach;
 mod cli;
 #[allow(dead_code, unused_imports)]
 mod policy;

@@ -1,5 +1,6 @@
 //! The command line: one file for each subcommand.
 
+mod attach;
 mod connect;
 mod log;
 mod ping;
@@ -19,12 +20,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Attach(attach::Args),
     Ping(ping::Args),
 }
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Attach(args) => attach::run(args),
             Self::Ping(args) => ping::run(args),
         }
     }

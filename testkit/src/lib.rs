@@ -1,5 +1,6 @@
 //! Real proxies, a loopback origin and workloads for tests, the demo and benchmarks.
 
+pub mod attach;
 pub mod daemon;
 pub mod http;
 pub mod origin;

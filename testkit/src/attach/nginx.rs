@@ -1,0 +1,198 @@
+//! A private instance of the machine's stock nginx, as a caching reverse proxy.
+
+use std::fs::{self, File};
+use std::net::{SocketAddr, TcpStream};
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use tempfile::TempDir;
+
+use super::{StockProxy, bytes_on_disk, children, flags, open_folder, run};
+use crate::http::Client;
+use crate::origin::Origin;
+use crate::ports::free_addr;
+use crate::process::{Process, Signal, wait_until};
+
+pub struct Nginx {
+    master: Option<Process>,
+    folder: TempDir,
+    addr: SocketAddr,
+    origin: SocketAddr,
+    /// The end of the `proxy_cache_path` line, for the next reload.
+    pub limits: String,
+    /// More lines for the http block, for the next reload.
+    pub http: String,
+    /// More lines for the server block, for the next reload.
+    pub server: String,
+}
+
+impl Nginx {
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// Returns when the former processes have all ended.
+    pub fn reload(&mut self) -> Result<()> {
+        self.write_config()?;
+        let master = self.pid()?;
+        // The loader lingers for a minute after each start.
+        let is_lasting = |pid: &u32| {
+            fs::read_to_string(format!("/proc/{pid}/cmdline"))
+                .is_ok_and(|title| !title.contains("loader"))
+        };
+        let former: Vec<_> = children(master).into_iter().filter(is_lasting).collect();
+        self.signal(Signal::HUP)?;
+        wait_until("nginx to reload", || {
+            !children(master).iter().any(|pid| former.contains(pid))
+        })
+        .with_context(|| self.errors())
+    }
+
+    pub fn errors(&self) -> String {
+        fs::read_to_string(self.path("error.log")).unwrap_or_default()
+    }
+
+    pub fn stop(&mut self) -> Result<()> {
+        self.master
+            .take()
+            .map_or(Ok(()), |mut master| master.terminate().map(drop))
+    }
+
+    fn launch(&mut self) -> Result<()> {
+        self.write_config()?;
+        let mut command = Command::new("/usr/sbin/nginx");
+        command
+            .arg("-c")
+            .arg(self.path("nginx.conf"))
+            .stderr(File::create(self.path("error.log"))?);
+        let master = self.master.insert(Process::spawn(&mut command)?).pid();
+        // The port opens before the master has a worker, or a handler for signals.
+        wait_until("nginx to start", || {
+            children(master).len() >= 2 && TcpStream::connect(self.addr).is_ok()
+        })
+        .with_context(|| self.errors())
+    }
+
+    fn signal(&mut self, signal: Signal) -> Result<()> {
+        self.master
+            .as_mut()
+            .context("nginx is not running")?
+            .signal(signal)
+    }
+
+    fn write_config(&self) -> Result<()> {
+        let Self {
+            addr,
+            origin,
+            limits,
+            http,
+            server,
+            ..
+        } = self;
+        let dir = self.folder.path().display();
+        let temp_paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|kind| format!("{kind}_temp_path {dir}/{kind};"))
+            .concat();
+        let text = format!(
+            "user www-data; daemon off; pid {dir}/nginx.pid; error_log stderr;
+            events {{}}
+            http {{
+                {temp_paths}
+                access_log {dir}/access.log;
+                proxy_cache_path {dir}/cache levels=1:2 keys_zone=main:8m use_temp_path=off {limits};
+                include evictd*.conf;
+                {http}
+                upstream origin {{ server {origin}; keepalive 4; }}
+                server {{
+                    listen {addr};
+                    proxy_http_version 1.1;
+                    proxy_set_header Connection '';
+                    location / {{ proxy_pass http://origin; proxy_cache main; }}
+                    {server}
+                }}
+            }}\n"
+        );
+        Ok(fs::write(self.path("nginx.conf"), text)?)
+    }
+}
+
+impl StockProxy for Nginx {
+    const NAME: &str = "nginx";
+    const ACCOUNT: (&str, &str) = ("www-data", "www-data");
+
+    fn start(origin: &Origin, size: u64) -> Result<Self> {
+        let mut nginx = Self {
+            master: None,
+            folder: open_folder("evictd-nginx-")?,
+            addr: free_addr()?,
+            origin: origin.addr(),
+            limits: format!("inactive=30d max_size={size}"),
+            http: String::new(),
+            server: String::new(),
+        };
+        nginx.launch()?;
+        // So that `nginx -T` works for the adapter too, which is not root.
+        if rustix::process::geteuid().is_root() {
+            run(Command::new("chown")
+                .args(["-R", "www-data"])
+                .arg(nginx.folder.path()))?;
+        }
+        Ok(nginx)
+    }
+
+    fn adapter_args(&self) -> Vec<String> {
+        let path = |name| self.path(name).display().to_string();
+        flags([
+            ("--cache-dir", path("cache")),
+            ("--log", path("evictd.log")),
+            ("--nginx-conf", path("nginx.conf")),
+        ])
+    }
+
+    fn configure(&mut self, printed: &str) -> Result<()> {
+        fs::write(self.path("evictd.conf"), printed)?;
+        self.limits = "inactive=30d min_free=1m".into();
+        self.reload()?;
+        // Reopening hands the new log to the workers' user.
+        self.signal(Signal::USR1)?;
+        let owner = |name| {
+            fs::metadata(self.path(name))
+                .map(|file| std::os::unix::fs::MetadataExt::uid(&file))
+                .ok()
+        };
+        wait_until("nginx to reopen its logs", || {
+            owner("evictd.log") == owner("cache")
+        })
+    }
+
+    fn client(&self) -> Client {
+        Client::reverse(self.addr)
+    }
+
+    fn stored_bytes(&self) -> u64 {
+        bytes_on_disk(&self.path("cache"))
+    }
+
+    fn pid(&self) -> Result<u32> {
+        Ok(self.master.as_ref().context("nginx is not running")?.pid())
+    }
+
+    fn restart(&mut self) -> Result<()> {
+        self.stop()?;
+        self.launch()
+    }
+
+    fn rotate_logs(&mut self, _adapter_pid: u32) -> Result<()> {
+        let log = self.path("evictd.log");
+        fs::rename(&log, self.path("evictd.log.1"))?;
+        self.signal(Signal::USR1)?;
+        wait_until("nginx to reopen its logs", || log.exists())
+    }
+}
+
+impl Drop for Nginx {
+    fn drop(&mut self) {
+        let _ = self.stop();
+    }
+}

@@ -1,0 +1,191 @@
+//! What is special to nginx.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::symlink;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use evictd_testkit::attach::{Nginx, StockProxy, cache_files, run};
+use evictd_testkit::process::Signal;
+
+use crate::{LARGE, LIMITS, attached, fetch_all, flood, settle, settle_full, started};
+
+#[test]
+fn settings_that_would_fight_evictd_are_refused_with_their_remedy() -> Result<()> {
+    let mut rig = started::<Nginx>()?;
+    let complaint = rig.refusal(&["--capacity", "100GiB"])?;
+    for remedy in [
+        "nginx.conf:6: remove max_size",
+        "set keys_zone=main:",
+        "set proxy_cache_key",
+    ] {
+        assert!(complaint.contains(remedy), "{complaint}");
+    }
+
+    rig.configure()?;
+    rig.proxy.server = "access_log off;".into();
+    rig.proxy.reload()?;
+    let complaint = rig.refusal(&["--capacity", "2MiB", "--check"])?;
+    assert!(complaint.contains("add `access_log "), "{complaint}");
+    Ok(())
+}
+
+#[test]
+fn a_new_adapter_adopts_the_cache_and_leaves_the_daemon_its_history() -> Result<()> {
+    let mut rig = attached::<Nginx>()?;
+    rig.daemon.run(&["policy", "lppb-r2", "--cache", "nginx"])?;
+    for _ in 0..8 {
+        fetch_all(&mut rig, 0..5, LARGE)?;
+    }
+    rig.wait_until("the hits", |rig| rig.stat("hits") > 35)?;
+    rig.detach();
+    fetch_all(&mut rig, 100..130, LARGE)?;
+    rig.attach(&LIMITS)?;
+    settle_full(&rig)?;
+    assert_eq!(
+        fetch_all(&mut rig, 0..5, LARGE)?,
+        5,
+        "the oldest files are the popular ones"
+    );
+    Ok(())
+}
+
+#[test]
+fn an_inotify_overflow_is_mended_by_a_rescan() -> Result<()> {
+    let mut rig = attached::<Nginx>()?;
+    let cache = rig.proxy.path("cache");
+    fetch_all(&mut rig, 0..5, LARGE)?;
+    settle(&rig)?;
+
+    rig.adapter()?.signal(Signal::STOP)?;
+    let queue: usize = fs::read_to_string("/proc/sys/fs/inotify/max_queued_events")?
+        .trim()
+        .parse()?;
+    let (here, there) = (cache.join("here"), cache.join("there"));
+    fs::write(&here, "")?;
+    // The adapter may read one more buffer before the signal takes effect.
+    for _ in 0..queue / 4 + 1000 {
+        fs::rename(&here, &there)?;
+        fs::rename(&there, &here)?;
+    }
+    cache_files(&cache).iter().try_for_each(fs::remove_file)?;
+    fetch_all(&mut rig, 100..130, LARGE)?;
+    rig.adapter()?.signal(Signal::CONT)?;
+
+    rig.wait_for_log("overflowed")?;
+    settle_full(&rig)?;
+    flood(&mut rig, 200..220)?;
+    settle_full(&rig)
+}
+
+#[test]
+fn nothing_but_nginxs_own_files_is_deleted() -> Result<()> {
+    let mut rig = attached::<Nginx>()?;
+    let (cache, outside) = (rig.proxy.path("cache"), rig.proxy.path("outside"));
+    fetch_all(&mut rig, 0..8, LARGE)?;
+    settle(&rig)?;
+    let branch = |file: &PathBuf| {
+        file.parent()
+            .and_then(|leaf| leaf.parent())
+            .map(PathBuf::from)
+    };
+    let mut files = cache_files(&cache);
+    files.sort();
+    files.dedup_by_key(|file| branch(file));
+    let [overwritten, linked, moved, ..] = files.as_slice() else {
+        panic!("{files:?}")
+    };
+
+    // A known file loses its header, another becomes a link, and a third's directory does.
+    fs::write(overwritten, "not nginx's")?;
+    let target = rig.proxy.path("target");
+    fs::copy(linked, &target)?;
+    symlink(&target, rig.proxy.path("link"))?;
+    fs::rename(rig.proxy.path("link"), linked)?;
+    let leaf = moved.parent().unwrap();
+    fs::rename(leaf, &outside)?;
+    symlink(&outside, leaf)?;
+    let escaped = outside.join(moved.file_name().unwrap());
+    // A true cache file under a name that is not its own, and under a temporary one.
+    let strays = [
+        "0".repeat(32),
+        format!("{}.0000000001", linked.file_name().unwrap().display()),
+    ]
+    .map(|name| cache.join(name));
+    strays
+        .iter()
+        .try_for_each(|stray| fs::copy(&target, stray).map(drop))?;
+
+    for restart in [false, true] {
+        if restart {
+            rig.attach(&LIMITS)?;
+        }
+        let (evictions, first) = (rig.stat("evictions"), 100 * (1 + u64::from(restart)));
+        fetch_all(&mut rig, first..first + 50, LARGE)?;
+        rig.wait_until("all old objects to be evicted", |rig| {
+            rig.stat("evictions") >= evictions + 30
+        })?;
+        for path in [overwritten, linked, &target, &escaped]
+            .into_iter()
+            .chain(&strays)
+        {
+            assert!(path.exists(), "{path:?}");
+        }
+    }
+    Ok(())
+}
+
+/// A small file system of its own, so that nothing else moves its free space.
+struct Tmpfs(PathBuf);
+
+impl Drop for Tmpfs {
+    fn drop(&mut self) {
+        let _ = run(Command::new("umount").arg("--lazy").arg(&self.0));
+    }
+}
+
+#[test]
+fn min_free_bounds_the_cache_while_evictd_is_down() -> Result<()> {
+    const MIB: u64 = 1 << 20;
+    let mut rig = started::<Nginx>()?;
+    let cache = rig.proxy.path("cache");
+    let options = "size=16m,mode=0777";
+    if let Err(error) = run(Command::new("mount")
+        .args(["-t", "tmpfs", "-o", options, "tmpfs"])
+        .arg(&cache))
+    {
+        ensure!(
+            std::env::var("CI").as_deref() != Ok("true"),
+            "CI skips no test: {error}"
+        );
+        return Ok(writeln!(
+            std::io::stderr(),
+            "skipped: the backstop's test needs to mount a tmpfs"
+        )?);
+    }
+    let _mounted = Tmpfs(cache);
+    rig.configure()?;
+    rig.attach(&LIMITS)?;
+    // Leaves nginx with the keys of deleted files, on which max_size would empty the cache.
+    flood(&mut rig, 0..100)?;
+    settle_full(&rig)?;
+    rig.detach();
+    rig.daemon.kill();
+
+    fetch_all(&mut rig, 100..200, LARGE)?;
+    assert!(rig.proxy.stored_bytes() > 10 * MIB);
+    // The reload also wakes the cache manager, which would otherwise look within ten seconds.
+    rig.proxy.limits = "inactive=30d min_free=12m".into();
+    rig.proxy.reload()?;
+    rig.wait_until("nginx to free space", |rig| {
+        rig.proxy.stored_bytes() <= 4 * MIB
+    })?;
+    assert_eq!(
+        fetch_all(&mut rig, 170..200, LARGE)?,
+        30,
+        "the newest objects stay"
+    );
+    Ok(())
+}
