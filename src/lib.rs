@@ -2,9 +2,9 @@
 //!
 //! This library is the `evictd` program. To talk to a running daemon, use `evictd-protocol`.
 
+mod attach;
 #[allow(dead_code, unused_imports)]
 mod cache;
-mod attach;
 mod cli;
 #[allow(dead_code, unused_imports)]
 mod policy;

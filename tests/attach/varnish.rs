@@ -7,9 +7,7 @@ use evictd_testkit::attach::{Rig, StockProxy, Varnish};
 use evictd_testkit::origin::Object;
 use evictd_testkit::process::Signal;
 
-use crate::{
-    CAPACITY, EVICTD, LARGE, LIMITS, attached, fetch_all, flood, settle, settle_full, started,
-};
+use crate::{CAPACITY, EVICTD, LARGE, LIMITS, fetch_all, flood, settle, settle_full, started};
 
 #[test]
 fn purges_need_the_snippet_and_its_token() -> Result<()> {
