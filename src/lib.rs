@@ -6,6 +6,7 @@ mod attach;
 #[allow(dead_code, unused_imports)]
 mod cache;
 mod cli;
+mod daemon;
 #[allow(dead_code, unused_imports)]
 mod policy;
 

@@ -1,12 +1,18 @@
 //! How subcommands reach the daemon.
 
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use evictd_protocol::{Client, socket};
+use anyhow::{Context, Result, anyhow};
+use evictd_protocol::{Client, ClientError, Code, Mode, Query, socket};
 
-/// Long enough for a swap or a snapshot of a very large cache.
-const TIMEOUT: Duration = Duration::from_secs(60);
+use crate::daemon::report::Report;
+
+/// For a question, which a healthy daemon answers in milliseconds.
+const ASKING: Duration = Duration::from_secs(10);
+/// For an order, which may have to walk a hundred million objects.
+const ORDERING: Duration = Duration::from_secs(600);
 
 #[derive(clap::Args)]
 pub struct SocketArg {
@@ -16,10 +22,64 @@ pub struct SocketArg {
 }
 
 impl SocketArg {
-    pub fn connect(&self) -> anyhow::Result<Client> {
-        Ok(Client::connect(
-            &socket::find(self.socket.as_deref())?,
-            TIMEOUT,
-        )?)
+    pub fn path(&self) -> Result<PathBuf> {
+        Ok(socket::find(self.socket.as_deref())?)
+    }
+
+    pub fn connect(&self) -> Result<Client> {
+        self.connect_within(ASKING)
+    }
+
+    /// A patient connection, to a daemon that has shown that it answers.
+    pub fn connect_to_order(&self) -> Result<Client> {
+        self.connect()?.ask(Query::Ping)?;
+        self.connect_within(ORDERING)
+    }
+
+    pub fn connect_within(&self, timeout: Duration) -> Result<Client> {
+        Client::connect(&self.path()?, timeout).map_err(|error| match advice(&error) {
+            Some(advice) => anyhow!("{error}; {advice}"),
+            None => error.into(),
+        })
+    }
+}
+
+fn advice(error: &ClientError) -> Option<&'static str> {
+    let ClientError::Connect { cause, .. } = error else {
+        return None;
+    };
+    match cause.kind() {
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused => Some(
+            "start it with `systemctl start evictd` or `evictd serve`, or name its socket with --socket",
+        ),
+        ErrorKind::PermissionDenied => Some("use sudo, or join the socket's group"),
+        _ => None,
+    }
+}
+
+pub fn parse_report(json: &str) -> Result<Report> {
+    serde_json::from_str(json).context("the daemon's report is not of this version of evictd")
+}
+
+pub fn caches(client: &mut Client) -> Result<Vec<String>> {
+    Ok(client
+        .ask(Query::Caches)?
+        .split_whitespace()
+        .map(String::from)
+        .collect())
+}
+
+/// Selects a cache that exists. A mistyped name must not create one.
+pub fn select(client: &mut Client, cache: &str) -> Result<()> {
+    match client.ask(Query::Hello {
+        cache,
+        create: false,
+        mode: Mode::Govern,
+    }) {
+        Err(error) if error.is(Code::NoCache) => Err(match &caches(client)?[..] {
+            [] => anyhow!("{error}; no proxy has attached yet"),
+            names => anyhow!("{error}; the caches are {}", names.join(", ")),
+        }),
+        result => Ok(result.map(drop)?),
     }
 }

@@ -1,9 +1,18 @@
 //! The command line: one file for each subcommand.
 
 mod attach;
+mod check_config;
 mod connect;
+mod explain;
+mod generate;
 mod log;
-mod ping;
+mod policies;
+mod policy;
+mod serve;
+mod setting;
+mod shadows;
+mod status;
+mod text;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -13,6 +22,11 @@ use clap::{Parser, Subcommand};
 /// An eviction oracle for running caching proxies
 #[derive(Parser)]
 #[command(name = "evictd", version, max_term_width = 100)]
+#[command(after_help = "Examples:
+  evictd simulate access.log     which policy would earn most on this log
+  evictd serve                   run the daemon
+  evictd status                  what each cache holds and earns
+  evictd policy auto:goal=bytes  swap the policy while it runs")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -20,15 +34,29 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Serve(serve::Args),
+    Status(status::Args),
+    Policy(policy::Args),
+    Shadows(shadows::Args),
+    Policies(policies::Args),
+    Explain(explain::Args),
     Attach(attach::Args),
-    Ping(ping::Args),
+    CheckConfig(check_config::Args),
+    Generate(generate::Args),
 }
 
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Serve(args) => serve::run(args),
+            Self::Status(args) => status::run(args),
+            Self::Policy(args) => policy::run(args),
+            Self::Shadows(args) => shadows::run(args),
+            Self::Policies(args) => policies::run(args),
+            Self::Explain(args) => explain::run(args),
             Self::Attach(args) => attach::run(args),
-            Self::Ping(args) => ping::run(args),
+            Self::CheckConfig(args) => check_config::run(args),
+            Self::Generate(args) => generate::run(args),
         }
     }
 }

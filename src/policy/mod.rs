@@ -29,7 +29,7 @@ pub use catalog::{Entry, catalog};
 pub use facts::{Facts, Id, Latency, Mean, Object, Past, Traffic};
 pub use goal::Goal;
 pub use order::warm;
-pub use spec::Spec;
+pub use spec::{Spec, SpecError};
 pub use timeline::Timeline;
 
 /// A policy's own state of one object, which lets it put the object back exactly where it was.

@@ -1,0 +1,82 @@
+//! Figures as people read them.
+
+use std::time::Duration;
+
+use crate::daemon::report::{Estimate, Gain};
+
+/// Rows in left-aligned columns. The last cell of a row may run on without widening its column.
+pub fn table(indent: &str, rows: &[Vec<String>]) -> String {
+    let width = |column: usize| {
+        let padded = rows.iter().filter(|row| column + 1 < row.len());
+        padded
+            .map(|row| row[column].chars().count() + 2)
+            .max()
+            .unwrap_or(0)
+    };
+    let widths: Vec<_> = (0..rows.iter().map(Vec::len).max().unwrap_or(0))
+        .map(width)
+        .collect();
+    let line = |row: &Vec<String>| {
+        let cells: String = row
+            .iter()
+            .zip(&widths)
+            .map(|(cell, width)| format!("{cell:width$}"))
+            .collect();
+        format!("{indent}{}\n", cells.trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+pub fn count(number: u64) -> String {
+    indicatif::HumanCount(number).to_string()
+}
+
+/// A count with its noun, which takes an s unless there is one.
+pub fn counted(number: u64, noun: &str) -> String {
+    format!(
+        "{} {noun}{}",
+        count(number),
+        if number == 1 { "" } else { "s" }
+    )
+}
+
+pub fn bytes(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().iec().to_string()
+}
+
+/// The two largest units of a duration.
+pub fn duration(seconds: f64) -> String {
+    let whole = Duration::from_secs(seconds as u64);
+    let text = humantime::format_duration(whole).to_string();
+    text.split(' ').take(2).collect::<Vec<_>>().join(" ")
+}
+
+pub fn percent(ratio: Option<f64>) -> String {
+    ratio.map_or("-".into(), |ratio| format!("{:.1}%", ratio * 100.0))
+}
+
+/// In percentage points, with the sampling error where there is one.
+pub fn points(Gain { value, error }: Gain) -> String {
+    // Rounded first, and added to zero, so that a loss too small to show is not "-0.0".
+    let points = (value * 1000.0).round() / 10.0 + 0.0;
+    let error = if error > 0.0 {
+        format!(" ±{:.1}", error * 100.0)
+    } else {
+        String::new()
+    };
+    format!("{points:+.1}{error}")
+}
+
+/// What a shadow would have earned, and how far that is from the live cache.
+pub fn estimate(estimate: Option<Estimate>) -> String {
+    estimate.map_or("-".into(), |Estimate { value, error, live }| {
+        format!(
+            "{} ({})",
+            percent(Some(value)),
+            points(Gain {
+                value: value - live,
+                error
+            })
+        )
+    })
+}

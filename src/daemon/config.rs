@@ -1,0 +1,376 @@
+//! The configuration: a TOML file, with the flags of `serve` laid over it.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{ErrorKind, Read};
+use std::net::SocketAddr;
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use evictd_protocol::{is_valid_cache_name, socket};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+
+use super::tuning::{Change, Shadows, Tuning};
+use crate::policy::Spec;
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+/// What the command line says. Each wins over the file's top-level key of the same name.
+#[derive(Clone, Default)]
+pub struct Flags {
+    pub config: Option<PathBuf>,
+    pub socket: Option<PathBuf>,
+    pub socket_group: Option<String>,
+    pub policy: Option<Spec>,
+    pub aging_period: Option<Period>,
+    pub state_dir: Option<PathBuf>,
+    pub metrics: Option<SocketAddr>,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    /// The file that was read, if there was one.
+    #[serde(skip)]
+    pub file: Option<PathBuf>,
+    #[serde(deserialize_with = "absolute_path")]
+    pub socket: Option<PathBuf>,
+    pub socket_group: Option<String>,
+    #[serde(deserialize_with = "absolute_path")]
+    pub state_dir: Option<PathBuf>,
+    #[serde(deserialize_with = "address")]
+    pub metrics: Option<SocketAddr>,
+    pub aging_period: Period,
+    pub snapshot_period: Period,
+    pub limits: Limits,
+    policy: Spec,
+    shadows: Shadows,
+    cache: BTreeMap<CachePattern, Change>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            file: None,
+            socket: None,
+            socket_group: None,
+            state_dir: None,
+            metrics: None,
+            aging_period: Period(Duration::from_secs(10)),
+            snapshot_period: Period(Duration::from_secs(300)),
+            limits: Limits::default(),
+            policy: Spec::default(),
+            shadows: Shadows::default(),
+            cache: BTreeMap::new(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    /// In each cache.
+    pub objects: NonZeroU32,
+    pub caches: NonZeroU32,
+    pub connections: NonZeroU32,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            objects: const { NonZeroU32::new(100_000_000).unwrap() },
+            caches: const { NonZeroU32::new(1024).unwrap() },
+            connections: const { NonZeroU32::new(4096).unwrap() },
+        }
+    }
+}
+
+impl Config {
+    /// Reads the file and applies the flags and the environment. Only the default file may be absent.
+    pub fn load(flags: &Flags) -> Result<Self> {
+        let path = flags.config.clone().unwrap_or_else(socket::config_path);
+        let is_optional = flags.config.is_none() && path == Path::new(socket::DEFAULT_CONFIG);
+        let mut config = match File::open(&path) {
+            Err(error) if is_optional && error.kind() == ErrorKind::NotFound => Self::default(),
+            file => {
+                let text = file.map_err(Into::into).and_then(read_text);
+                let text = text.with_context(|| format!("cannot read {}", path.display()))?;
+                Self::parse(&text, path)?
+            }
+        };
+        config.overlay(flags.clone());
+        Ok(config)
+    }
+
+    fn parse(text: &str, path: PathBuf) -> Result<Self> {
+        let config: Self = toml::from_str(text).map_err(|error| {
+            let before = error
+                .span()
+                .and_then(|span| text.get(..span.start))
+                .unwrap_or_default();
+            anyhow!(
+                "{}, line {}: {}",
+                path.display(),
+                line_after(before.as_bytes()),
+                error.message()
+            )
+        })?;
+        Ok(Self {
+            file: Some(path),
+            ..config
+        })
+    }
+
+    fn overlay(&mut self, flags: Flags) {
+        self.socket = flags
+            .socket
+            .or_else(socket::from_environment)
+            .or(self.socket.take());
+        self.socket_group = flags.socket_group.or(self.socket_group.take());
+        self.state_dir = flags
+            .state_dir
+            .or(self.state_dir.take())
+            .or_else(state_dir_from_systemd);
+        self.metrics = flags.metrics.or(self.metrics);
+        self.aging_period = flags.aging_period.unwrap_or(self.aging_period);
+        if let Some(policy) = flags.policy {
+            self.policy = policy;
+        }
+    }
+
+    /// Takes from `running` what cannot change without a restart, and names what was different.
+    pub fn keep_fixed_settings_of(&mut self, running: &Self) -> Vec<&'static str> {
+        fn keep<T: Clone + PartialEq>(new: &mut T, running: &T) -> bool {
+            std::mem::replace(new, running.clone()) != *running
+        }
+        let keys = [
+            ("socket", keep(&mut self.socket, &running.socket)),
+            (
+                "socket_group",
+                keep(&mut self.socket_group, &running.socket_group),
+            ),
+            ("state_dir", keep(&mut self.state_dir, &running.state_dir)),
+        ];
+        keys.into_iter()
+            .filter_map(|(key, differs)| differs.then_some(key))
+            .collect()
+    }
+
+    /// For a cache that no section names.
+    pub fn default_tuning(&self) -> Tuning {
+        Tuning {
+            policy: self.policy.clone(),
+            shadows: self.shadows.clone(),
+        }
+    }
+
+    /// Each setting comes from the most specific section that has it.
+    pub fn tuning(&self, name: &str) -> Tuning {
+        // Patterns that match one name are prefixes of each other, so they sort by specificity.
+        let sections = self
+            .cache
+            .iter()
+            .filter(|(pattern, _)| pattern.matches(name));
+        sections.fold(self.default_tuning(), |tuning, (_, section)| {
+            tuning.with(section)
+        })
+    }
+}
+
+fn read_text(file: File) -> Result<String> {
+    let mut bytes = Vec::new();
+    file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    ensure!(
+        bytes.len() as u64 <= MAX_FILE_BYTES,
+        "it is larger than 1 MiB"
+    );
+    String::from_utf8(bytes).map_err(|error| {
+        let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
+        anyhow!("line {} is not UTF-8", line_after(valid))
+    })
+}
+
+fn line_after(before: &[u8]) -> usize {
+    memchr::memchr_iter(b'\n', before).count() + 1
+}
+
+fn state_dir_from_systemd() -> Option<PathBuf> {
+    let directories = std::env::var_os("STATE_DIRECTORY")?;
+    std::env::split_paths(&directories).find(|path| path.is_absolute())
+}
+
+/// How often a timer fires.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Period(pub Duration);
+
+impl TryFrom<String> for Period {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl FromStr for Period {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let allowed = Duration::from_millis(1)..=Duration::from_secs(365 * 24 * 3600);
+        let period = humantime::parse_duration(text)
+            .ok()
+            .filter(|period| allowed.contains(period));
+        period.map(Self).ok_or_else(|| {
+            format!("{text:?} is not a period from 1ms to 365d, such as 500ms, 10s or 5m")
+        })
+    }
+}
+
+/// A cache's name, or the beginning of names followed by `*`.
+#[derive(PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(try_from = "String")]
+struct CachePattern {
+    text: String,
+    is_whole: bool,
+}
+
+impl CachePattern {
+    fn matches(&self, name: &str) -> bool {
+        if self.is_whole {
+            name == self.text
+        } else {
+            name.starts_with(&self.text)
+        }
+    }
+}
+
+impl TryFrom<String> for CachePattern {
+    type Error = String;
+
+    fn try_from(pattern: String) -> Result<Self, String> {
+        let prefix = pattern.strip_suffix('*');
+        let text = prefix.unwrap_or(&pattern);
+        if !is_valid_cache_name(text) {
+            return Err(format!(
+                "{pattern:?} is not a cache name (1 to 128 of A-Z a-z 0-9 . _ : / @ -), \
+                 or the beginning of one followed by *"
+            ));
+        }
+        Ok(Self {
+            text: text.to_owned(),
+            is_whole: prefix.is_none(),
+        })
+    }
+}
+
+fn address<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SocketAddr>, D::Error> {
+    parse_address(&String::deserialize(from)?)
+        .map(Some)
+        .map_err(D::Error::custom)
+}
+
+/// An IP address or `localhost`, and a port. No name is looked up.
+pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    let numeric = text
+        .strip_prefix("localhost:")
+        .map(|port| format!("127.0.0.1:{port}"));
+    let address = numeric.as_deref().unwrap_or(text).parse();
+    address.map_err(|_| format!("{text:?} is not an address and a port, such as 127.0.0.1:9537"))
+}
+
+/// The daemon and its clients read the same file from different working directories.
+fn absolute_path<'de, D: Deserializer<'de>>(from: D) -> Result<Option<PathBuf>, D::Error> {
+    let path = PathBuf::deserialize(from)?;
+    if path.is_absolute() {
+        Ok(Some(path))
+    } else {
+        Err(D::Error::custom(format!(
+            "{path:?} is not an absolute path"
+        )))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> Result<Config> {
+        Config::parse(text, "evictd.toml".into())
+    }
+
+    #[test]
+    fn the_most_specific_section_wins() {
+        let text = "policy = 'lru'\n[cache.'a*']\npolicy = 'fifo'\nshadows = []\n\
+                    [cache.ab]\npolicy = 'size'\n[cache.'ab*']\npolicy = 'sieve'";
+        let config = parse(text).unwrap();
+        for (name, policy) in [
+            ("b", "lru"),
+            ("a", "fifo"),
+            ("ab", "size"),
+            ("abc", "sieve"),
+        ] {
+            assert_eq!(config.tuning(name).policy.name(), policy, "{name}");
+            assert_eq!(
+                config.tuning(name).shadows.specs().is_empty(),
+                name != "b",
+                "{name}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_named_with_its_line() {
+        for (line, cause) in [
+            ("polcy = 'lru'", "unknown field `polcy`"),
+            ("policy = 'lur'", "lur"),
+            ("policy = lru", "quoted"),
+            ("shadows = ['lru', 'lur']", "lur"),
+            ("aging_period = '0s'", "not a period"),
+            ("metrics = '9537'", "not an address"),
+            ("socket = 'evictd.sock'", "not an absolute path"),
+            ("limits.caches = 0", "nonzero"),
+            ("[cache.'a b']", "not a cache name"),
+        ] {
+            let error = parse(&format!("# one\r\n\n{line}\n"))
+                .err()
+                .unwrap()
+                .to_string();
+            assert!(
+                error.starts_with("evictd.toml, line 3: ") && error.contains(cause),
+                "{error}"
+            );
+        }
+    }
+
+    #[test]
+    fn the_shipped_file_states_the_defaults_and_its_examples_are_valid() {
+        let shipped = include_str!("../../systemd/evictd.toml");
+        let is_setting = |line: &&str| !line.is_empty() && !line.starts_with(' ');
+        let settings = shipped
+            .lines()
+            .filter_map(|line| line.strip_prefix('#'))
+            .filter(is_setting);
+        let stated = parse(&settings.collect::<Vec<_>>().join("\n")).unwrap();
+        let essence = |config: Config| {
+            let Limits {
+                objects,
+                caches,
+                connections,
+            } = config.limits;
+            let periods = (config.aging_period, config.snapshot_period);
+            (
+                config.default_tuning(),
+                periods,
+                objects,
+                caches,
+                connections,
+            )
+        };
+        assert!(!stated.cache.is_empty());
+        assert!(essence(stated) == essence(parse(shipped).unwrap()));
+    }
+}

@@ -1,0 +1,108 @@
+//! Moves bytes between the sockets and their sessions, and takes turns.
+
+use std::pin::pin;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use evictd_protocol::{Code, Reply};
+use tokio::net::UnixListener;
+use tokio::task::{JoinSet, yield_now};
+use tokio_util::codec::Decoder;
+use tokio_util::sync::CancellationToken;
+
+use super::ACCEPT_PAUSE;
+use super::lines::LineRuns;
+use super::session::{Pause, Session};
+use super::socket::{Received, Socket};
+use super::state::Daemon;
+
+/// How long connections get at shutdown to apply what they were already sent.
+const DRAIN_TIME: Duration = Duration::from_secs(1);
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Serves connections until `stop`, and returns when the last has ended.
+pub async fn accept(listener: UnixListener, daemon: Rc<Daemon>, stop: CancellationToken) {
+    let mut connections = JoinSet::new();
+    let mut complained_at: Option<Instant> = None;
+    loop {
+        let accepted = tokio::select! {
+            biased;
+            () = stop.cancelled() => break,
+            Some(_) = connections.join_next() => continue,
+            accepted = listener.accept() => accepted,
+        };
+        let limit = daemon.config().limits.connections.get();
+        let trouble = match accepted.and_then(|(stream, _)| Socket::new(stream.into_std()?)) {
+            Ok(socket) if connections.len() < limit as usize => {
+                connections.spawn_local(serve(socket, Session::new(daemon.clone()), stop.clone()));
+                continue;
+            }
+            Ok(socket) => turn_away(&socket, limit),
+            Err(error) => {
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+                error.to_string()
+            }
+        };
+        if complained_at.is_none_or(|at| at.elapsed() > COMPLAINT_INTERVAL) {
+            complained_at = Some(Instant::now());
+            tracing::warn!("cannot take a connection: {trouble}");
+        }
+    }
+    drop(listener);
+    let drained = async { while connections.join_next().await.is_some() {} };
+    if tokio::time::timeout(DRAIN_TIME, drained).await.is_err() {
+        connections.shutdown().await;
+    }
+}
+
+fn turn_away(socket: &Socket, limit: u32) -> String {
+    let message = format!("evictd takes at most {limit} connections (limits.connections)");
+    let mut line = Vec::new();
+    Reply::Err {
+        code: Code::Limit.as_str(),
+        message: &message,
+    }
+    .write(&mut line);
+    // The peer may have left already.
+    let _ = socket.try_send(&line);
+    message
+}
+
+async fn serve(mut socket: Socket, mut session: Session, stop: CancellationToken) {
+    let (mut codec, mut buffer) = (LineRuns::default(), BytesMut::new());
+    let (mut stopped, mut is_stopping) = (pin!(stop.cancelled()), false);
+    loop {
+        let received = tokio::select! {
+            biased;
+            () = &mut stopped, if !is_stopping => {
+                socket.stop_receiving();
+                is_stopping = true;
+                continue;
+            }
+            received = socket.receive(&mut buffer) => received,
+        };
+        if received == Received::End {
+            session.end(&buffer);
+            return session.flush(&socket).await;
+        }
+        session.begin_batch();
+        while let Ok(Some(run)) = codec.decode(&mut buffer) {
+            let mut lines = &run[..];
+            while let Some(pause) = session.apply(&mut lines) {
+                session.flush(&socket).await;
+                match pause {
+                    Pause::Turn => yield_now().await,
+                    // Boxed, as it is rare and would make every connection's future large.
+                    Pause::Job(job) => Box::pin(session.run(job)).await,
+                    Pause::Quit => return,
+                }
+            }
+        }
+        session.flush(&socket).await;
+        // What a peer wrote before it left must not land after the resync of its successor.
+        if received == Received::Batch && !socket.has_hung_up().await {
+            yield_now().await;
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! The listening socket: inherited from systemd, or made here.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use evictd_protocol::{Client, ClientError, socket};
+use rustix::fs::{FlockOperation, Mode, flock};
+use rustix::process::{geteuid, umask};
+
+/// The socket's file, which goes when this is dropped, unless it is systemd's.
+pub struct SocketFile {
+    pub path: PathBuf,
+    own_inode: Option<u64>,
+}
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let inode = fs::symlink_metadata(&self.path).map(|file| file.ino()).ok();
+        if self.own_inode.is_some() && self.own_inode == inode {
+            // One that stays is replaced at the next start.
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+/// Changes the environment and, for a moment, the umask: call it before any thread starts.
+pub fn open(path: Option<&Path>, group: Option<&str>) -> Result<(UnixListener, SocketFile)> {
+    let inherited = listenfd::ListenFd::from_env().take_unix_listener(0);
+    if let Some(listener) =
+        inherited.context("the socket from systemd must be a Unix stream socket")?
+    {
+        let path = listener
+            .local_addr()?
+            .as_pathname()
+            .unwrap_or(Path::new(""))
+            .to_owned();
+        return Ok((
+            listener,
+            SocketFile {
+                path,
+                own_inode: None,
+            },
+        ));
+    }
+    let path = path.map_or_else(default_path, |path| Ok(path.to_owned()))?;
+    bind(&path, group).with_context(|| format!("cannot listen on {}", path.display()))
+}
+
+/// The user's default, in a directory that nobody else can have prepared.
+fn default_path() -> Result<PathBuf> {
+    let path = socket::default_for_user();
+    if !geteuid().is_root() {
+        let directory = parent(&path);
+        let created = DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(directory);
+        created.with_context(|| format!("cannot create {}", directory.display()))?;
+        ensure!(
+            fs::symlink_metadata(directory)?.uid() == geteuid().as_raw(),
+            "{} belongs to another user; choose a socket with --socket",
+            directory.display()
+        );
+    }
+    Ok(path)
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent()
+        .filter(|parent| *parent != Path::new(""))
+        .unwrap_or(Path::new("."))
+}
+
+fn bind(path: &Path, group: Option<&str>) -> Result<(UnixListener, SocketFile)> {
+    let group = group.map(|name| {
+        uzers::get_group_by_name(name).with_context(|| format!("there is no group {name:?}"))
+    });
+    let group = group.transpose()?;
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o755)
+        .create(parent(path))?;
+    let _turn = take_turn(parent(path));
+    remove_if_stale(path)?;
+    // The socket must never exist with a wider mode than 0660, so chmod would come too late.
+    let usual = umask(Mode::from_raw_mode(0o117));
+    let listener = UnixListener::bind(path);
+    umask(usual);
+    let listener = listener?;
+    let file = SocketFile {
+        path: path.to_owned(),
+        own_inode: Some(fs::metadata(path)?.ino()),
+    };
+    if let Some(group) = group {
+        std::os::unix::fs::lchown(path, None, Some(group.gid()))
+            .with_context(|| format!("cannot give it to group {:?}", group.name()))?;
+    }
+    Ok((listener, file))
+}
+
+/// Keeps two daemons that start at once from each taking the other's socket for a stale one. Anyone
+/// can lock a directory such as /tmp, so after a second this goes on without the lock.
+fn take_turn(directory: &Path) -> Option<File> {
+    let directory = File::open(directory).ok()?;
+    for _ in 0..100 {
+        if flock(&directory, FlockOperation::NonBlockingLockExclusive).is_ok() {
+            return Some(directory);
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    None
+}
+
+fn remove_if_stale(path: &Path) -> Result<()> {
+    match fs::symlink_metadata(path) {
+        Ok(file) => ensure!(
+            file.file_type().is_socket(),
+            "it exists and is not a socket"
+        ),
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+        Err(error) => return Err(error.into()),
+    }
+    match Client::connect(path, Duration::from_secs(1)) {
+        Err(ClientError::Connect { cause, .. }) if is_refusal(&cause) => Ok(fs::remove_file(path)?),
+        Err(ClientError::Connect { cause, .. }) => Err(cause.into()),
+        _ => bail!("a daemon is already listening there; stop it, or choose another --socket"),
+    }
+}
+
+fn is_refusal(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::ConnectionRefused
+}

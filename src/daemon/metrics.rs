@@ -1,0 +1,187 @@
+//! A report in Prometheus's terms.
+
+use std::fmt;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
+use prometheus_client::registry::Registry;
+
+use super::latency::Histogram;
+use super::report::{CacheReport, Estimate, Measures, Report, SnapshotReport};
+
+/// A metric's type, name and help, and how to read it.
+type Metric<Of> = (
+    MetricType,
+    &'static str,
+    &'static str,
+    fn(&Of) -> Option<f64>,
+);
+
+#[rustfmt::skip]
+const OF_DAEMON: &[Metric<Report>] = &[
+    (Gauge, "uptime_seconds", "Time since the daemon started", |it| Some(it.uptime_seconds)),
+    (Gauge, "connections", "Open connections", |it| Some(it.connections.into())),
+    (Gauge, "config_ok", "0 if the last reload was refused", |it| Some(it.config_error.is_none().into())),
+];
+
+#[rustfmt::skip]
+const OF_SNAPSHOT: &[Metric<SnapshotReport>] = &[
+    (Counter, "snapshots", "Snapshots written", |it| Some(it.saves as f64)),
+    (Counter, "snapshot_failures", "Snapshots that could not be written", |it| Some(it.failures as f64)),
+    (Gauge, "snapshot_bytes", "Size of the last good snapshot", |it| Some(it.bytes as f64)),
+    (Gauge, "snapshot_timestamp_seconds", "When it was written", |it| Some(it.saved_at_unix_seconds? as f64)),
+];
+
+#[rustfmt::skip]
+const OF_CACHE: &[Metric<CacheReport>] = &[
+    (Gauge, "objects", "Resident objects", |it| Some(it.objects as f64)),
+    (Gauge, "resident_bytes", "Their sizes added up", |it| Some(it.bytes as f64)),
+    (Gauge, "capacity_bytes", "What the proxy seems to hold when full", |it| Some(it.capacity_bytes? as f64)),
+    (Gauge, "cache_connections", "Connections that feed the cache", |it| Some(it.connections.into())),
+    (Gauge, "watch_only", "1 if the proxy evicts for itself", |it| Some(it.watch_only.into())),
+    (Counter, "hits", "Requests served from the cache", |it| Some(it.hits as f64)),
+    (Counter, "unknown_hits", "Hits on objects that evictd did not know", |it| Some(it.unknown_hits as f64)),
+    (Counter, "hit_bytes", "Bytes served from the cache", |it| Some(it.hit_bytes as f64)),
+    (Counter, "admits", "Misses that were stored", |it| Some(it.admits as f64)),
+    (Counter, "admitted_bytes", "Bytes stored", |it| Some(it.admitted_bytes as f64)),
+    (Counter, "delay_saved_seconds", "Fetch time of the objects hit", |it| Some(it.delay_saved_seconds)),
+    (Counter, "delay_spent_seconds", "Fetch time of the objects stored", |it| Some(it.delay_spent_seconds)),
+    (Counter, "evictions", "Victims named", |it| Some(it.evictions as f64)),
+    (Counter, "evicted_bytes", "Their sizes added up", |it| Some(it.evicted_bytes as f64)),
+    (Counter, "kept", "Victims that the proxy gave back", |it| Some(it.kept as f64)),
+    (Counter, "removes", "Objects that the proxy dropped itself", |it| Some(it.removes as f64)),
+    (Counter, "fallbacks", "Victims that the proxy had to choose itself", |it| Some(it.fallbacks as f64)),
+    (Counter, "aged", "Reference counts that aging cut", |it| Some(it.aged as f64)),
+    (Counter, "rejected_lines", "Events that were refused", |it| Some(it.rejected as f64)),
+    (Counter, "leader_changes", "Times that auto changed its leader", |it| Some(it.leader.as_ref()?.changes as f64)),
+];
+
+#[rustfmt::skip]
+const OF_SHADOW: &[Metric<Estimate>] = &[
+    (Gauge, "shadow_ratio", "What a shadow would have earned", |it| Some(it.value)),
+    (Gauge, "shadow_gain_ratio", "That less what the live cache earned", |it| Some(it.value - it.live)),
+    (Gauge, "shadow_error_ratio", "Half the 95% interval of both", |it| Some(it.error)),
+];
+
+/// Cache names and specs hold no quote, backslash or line break, so no value needs escaping.
+type Labels<'a> = Vec<(&'static str, &'a str)>;
+
+pub fn render(report: Report, latency: Histogram) -> Result<String, fmt::Error> {
+    let mut registry = Registry::with_prefix("evictd");
+    registry.register_collector(Box::new(Scrape { report, latency }));
+    let mut page = String::new();
+    text::encode(&mut page, &registry).map(|()| page)
+}
+
+struct Scrape {
+    report: Report,
+    latency: Histogram,
+}
+
+impl fmt::Debug for Scrape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scrape").finish_non_exhaustive()
+    }
+}
+
+impl Collector for Scrape {
+    fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
+        let Self { report, latency } = self;
+        let build = [(vec![("version", report.version.as_str())], &())];
+        encode(
+            &mut out,
+            &[(Gauge, "build_info", "The daemon's version", |()| Some(1.0))],
+            &build,
+        )?;
+        encode(&mut out, OF_DAEMON, &[(Vec::new(), report)])?;
+        let snapshot = report
+            .snapshot
+            .iter()
+            .map(|snapshot| (Vec::new(), snapshot));
+        encode(&mut out, OF_SNAPSHOT, &snapshot.collect::<Vec<_>>())?;
+        let caches = report
+            .caches
+            .iter()
+            .map(|cache| (vec![("cache", cache.name.as_str())], cache));
+        encode(&mut out, OF_CACHE, &caches.collect::<Vec<_>>())?;
+        let policies: Vec<_> = report
+            .caches
+            .iter()
+            .map(|cache| (policy_labels(cache), &()))
+            .collect();
+        encode(
+            &mut out,
+            &[(Gauge, "policy_info", "The policy in force", |()| Some(1.0))],
+            &policies,
+        )?;
+        encode(
+            &mut out,
+            OF_SHADOW,
+            &report.caches.iter().flat_map(estimates).collect::<Vec<_>>(),
+        )?;
+        let help = "Time from reading a query to having its reply";
+        out.encode_descriptor("query_duration_seconds", help, None, MetricType::Histogram)?
+            .encode_histogram::<NoLabelSet>(
+                latency.total.as_secs_f64(),
+                latency.count(),
+                &latency.buckets(),
+                None,
+            )
+    }
+}
+
+fn policy_labels(cache: &CacheReport) -> Labels<'_> {
+    let leader = cache.leader.as_ref().map_or("", |leader| &leader.policy);
+    vec![
+        ("cache", &cache.name),
+        ("policy", &cache.policy),
+        ("leader", leader),
+    ]
+}
+
+fn estimates(cache: &CacheReport) -> impl Iterator<Item = (Labels<'_>, &Estimate)> {
+    cache.shadows.iter().flat_map(move |shadow| {
+        let Measures {
+            hit_ratio,
+            byte_hit_ratio,
+            delay_savings,
+        } = &shadow.estimates;
+        let goals = [
+            ("hits", hit_ratio),
+            ("bytes", byte_hit_ratio),
+            ("latency", delay_savings),
+        ];
+        goals.into_iter().filter_map(move |(goal, estimate)| {
+            let labels = vec![
+                ("cache", &*cache.name),
+                ("policy", &shadow.policy),
+                ("goal", goal),
+            ];
+            Some((labels, estimate.as_ref()?))
+        })
+    })
+}
+
+fn encode<Of>(
+    out: &mut DescriptorEncoder<'_>,
+    metrics: &[Metric<Of>],
+    series: &[(Labels<'_>, &Of)],
+) -> fmt::Result {
+    for &(kind, name, help, read) in metrics {
+        let mut metric = out.encode_descriptor(name, help, None, kind)?;
+        for (labels, source) in series {
+            let Some(value) = read(source) else { continue };
+            let write = |mut out: prometheus_client::encoding::MetricEncoder<'_>| match kind {
+                Counter => out.encode_counter::<NoLabelSet, _, u64>(&value, None),
+                _ => out.encode_gauge(&value),
+            };
+            if labels.is_empty() {
+                write(metric)?;
+                break;
+            }
+            write(metric.encode_family(labels)?)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,183 @@
+//! `evictd serve`: sockets, timers and signals around the caches.
+//!
+//! One thread does all work on the caches, in turns of about a millisecond. Other threads only write
+//! snapshots, render metrics and free memory.
+
+pub mod config;
+mod connection;
+mod latency;
+mod lines;
+mod listen;
+mod metrics;
+mod metrics_server;
+mod outbox;
+mod reload;
+pub mod report;
+mod session;
+mod signals;
+mod slot;
+pub mod snapshot;
+mod socket;
+mod state;
+mod systemd;
+pub mod tuning;
+
+use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::task::{JoinSet, spawn_local};
+use tokio::time::{Instant, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+use self::config::{Config, Flags, Period};
+use self::metrics_server::MetricsServer;
+use self::signals::Signals;
+use self::snapshot::Saver;
+use self::state::Daemon;
+
+/// After a failed accept: trying again at once would spin for as long as descriptors are short.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Runs the daemon until SIGTERM or SIGINT.
+pub fn serve(flags: Flags) -> Result<()> {
+    let config = Config::load(&flags)?;
+    allow_many_connections();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(8)
+        .build_local(Default::default())?;
+    // Before the socket exists, so that no signal can leave it behind.
+    let signals = runtime.block_on(async { Signals::catch() })?;
+    let (listener, file) = listen::open(config.socket.as_deref(), config.socket_group.as_deref())?;
+    let outcome = runtime.block_on(run(listener, file.path.clone(), signals, config, flags));
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn run(
+    listener: UnixListener,
+    socket: PathBuf,
+    mut signals: Signals,
+    config: Config,
+    flags: Flags,
+) -> Result<()> {
+    listener.set_nonblocking(true)?;
+    let listener = tokio::net::UnixListener::from_std(listener)?;
+    let daemon = start(config, socket).await?;
+    let address = daemon.config().metrics;
+    let metrics = MetricsServer::start(address, &daemon).await?;
+    end_on_panic();
+
+    let mut chores = JoinSet::new();
+    chores.spawn_local(reload::on_each(
+        signals.reload,
+        flags,
+        daemon.clone(),
+        metrics,
+    ));
+    chores.spawn_local(every(
+        daemon.clone(),
+        |config| config.aging_period,
+        Daemon::age,
+    ));
+    chores.spawn_local(every(
+        daemon.clone(),
+        |config| config.snapshot_period,
+        save_if_changed,
+    ));
+    spawn_local(systemd::feed_watchdog());
+    let stop = CancellationToken::new();
+    let connections = spawn_local(connection::accept(listener, daemon.clone(), stop.clone()));
+    let (version, policy) = (env!("CARGO_PKG_VERSION"), daemon.default_tuning().policy);
+    tracing::info!(
+        "evictd {version} is listening on {}; the policy is {policy}",
+        daemon.socket.display()
+    );
+    systemd::ready("Serving");
+
+    signals.stop.arrival().await;
+    systemd::stopping();
+    stop.cancel();
+    connections.await?;
+    chores.shutdown().await;
+    if let Some(saver) = &daemon.saver {
+        saver
+            .save(&daemon)
+            .await
+            .map_err(|_| anyhow!("stopped without a final snapshot"))?;
+    }
+    tracing::info!("stopped");
+    // The kernel frees millions of objects faster than their destructors would.
+    std::mem::forget(daemon);
+    Ok(())
+}
+
+/// The daemon's state, from the snapshot if there is one.
+async fn start(config: Config, socket: PathBuf) -> Result<Rc<Daemon>> {
+    let (saver, contents) = config
+        .state_dir
+        .as_deref()
+        .map(Saver::open)
+        .transpose()?
+        .unzip();
+    let daemon = Rc::new(Daemon::new(config, socket, saver));
+    if let Some(contents) = contents.flatten() {
+        let caches = contents
+            .slots
+            .values()
+            .map(|slot| slot.cache.borrow().stats().objects);
+        let (caches, objects) = (caches.len(), caches.sum::<u64>());
+        tracing::info!("restored the snapshot: caches={caches} objects={objects}");
+        daemon.restore(contents).await;
+    }
+    Ok(daemon)
+}
+
+/// Does `chore`, with a rest of `period` before each time. A reload can change the period.
+async fn every(daemon: Rc<Daemon>, period: fn(&Config) -> Period, chore: impl AsyncFn(&Daemon)) {
+    let mut last = Instant::now();
+    loop {
+        let due = last + period(&daemon.config()).0;
+        tokio::select! {
+            () = daemon.reconfigured.notified() => {}
+            () = sleep_until(due) => {
+                chore(&daemon).await;
+                last = Instant::now();
+            }
+        }
+    }
+}
+
+async fn save_if_changed(daemon: &Daemon) {
+    if let Some(saver) = daemon.saver.as_ref().filter(|_| daemon.changed.get()) {
+        // A failure is logged and shown in the report, and the next period tries again.
+        let _ = saver.save(daemon).await;
+    }
+}
+
+/// The usual soft limit of 1024 descriptors is there for programs that use `select`.
+fn allow_many_connections() {
+    let limit = getrlimit(Resource::Nofile);
+    // With the limit as it was, the daemon only takes fewer connections, and logs that.
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: limit.maximum,
+            ..limit
+        },
+    );
+}
+
+/// tokio would end only the task. But a cache that was left half changed must neither answer nor
+/// reach a snapshot, and proxies are built to go on without the daemon.
+fn end_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+}

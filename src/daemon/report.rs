@@ -1,0 +1,294 @@
+//! The state of the daemon as `REPORT`, `status`, `top`, `doctor` and the metrics tell it.
+//!
+//! The field names are those of `evictd status --json`, and so are public: add, never rename.
+
+use serde::{Deserialize, Serialize};
+
+use super::slot::Slot;
+use super::state::Daemon;
+use crate::cache;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Report {
+    pub version: String,
+    pub pid: u32,
+    pub socket: String,
+    pub uptime_seconds: f64,
+    pub connections: u32,
+    pub queries: u64,
+    pub query_seconds: f64,
+    /// What a new cache gets, unless the configuration names it.
+    pub default_policy: String,
+    /// Why the last reload was refused.
+    pub config_error: Option<String>,
+    /// Absent without a state directory.
+    pub snapshot: Option<SnapshotReport>,
+    pub caches: Vec<CacheReport>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct SnapshotReport {
+    pub path: String,
+    pub saved_at_unix_seconds: Option<u64>,
+    pub bytes: u64,
+    /// Since the daemon started.
+    pub saves: u64,
+    pub failures: u64,
+    /// Why the last attempt failed.
+    pub error: Option<String>,
+    /// Why the daemon started empty, and where the file that it could not use is now.
+    pub set_aside: Option<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct CacheReport {
+    pub name: String,
+    pub policy: String,
+    /// What the configuration says, where another policy was set at run time.
+    pub configured_policy: Option<String>,
+    pub watch_only: bool,
+    pub connections: u32,
+    pub objects: u64,
+    pub bytes: u64,
+    pub capacity_bytes: Option<u64>,
+    pub history: u64,
+    pub hits: u64,
+    pub unknown_hits: u64,
+    pub hit_bytes: u64,
+    pub admits: u64,
+    pub admitted_bytes: u64,
+    pub evictions: u64,
+    pub evicted_bytes: u64,
+    pub kept: u64,
+    pub removes: u64,
+    pub fallbacks: u64,
+    pub aged: u64,
+    pub rejected: u64,
+    pub delay_saved_seconds: f64,
+    pub delay_spent_seconds: f64,
+    #[serde(flatten)]
+    pub ratios: Measures<f64>,
+    pub leader: Option<LeaderReport>,
+    pub sampling: u64,
+    pub shadows: Vec<ShadowReport>,
+    /// Absent without an `lru` shadow, and while the proxy evicts for itself.
+    pub gain_over_lru: Option<Measures<Gain>>,
+}
+
+/// Each is absent until there is something to divide by.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Measures<T> {
+    pub hit_ratio: Option<T>,
+    pub byte_hit_ratio: Option<T>,
+    pub delay_savings: Option<T>,
+}
+
+impl<T: Copy> Measures<T> {
+    fn from_array([hit_ratio, byte_hit_ratio, delay_savings]: [Option<T>; 3]) -> Self {
+        Self {
+            hit_ratio,
+            byte_hit_ratio,
+            delay_savings,
+        }
+    }
+
+    pub fn to_array(self) -> [Option<T>; 3] {
+        [self.hit_ratio, self.byte_hit_ratio, self.delay_savings]
+    }
+
+    fn map<U: Copy>(self, convert: impl Fn(T) -> U) -> Measures<U> {
+        Measures::from_array(self.to_array().map(|measure| measure.map(&convert)))
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct LeaderReport {
+    pub policy: String,
+    pub reason: String,
+    pub changes: u64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ShadowReport {
+    pub policy: String,
+    pub requests: u64,
+    #[serde(flatten)]
+    pub estimates: Measures<Estimate>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Estimate {
+    pub value: f64,
+    /// Half the 95% interval.
+    pub error: f64,
+    /// What the live cache earned on the same requests.
+    pub live: f64,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Gain {
+    pub value: f64,
+    pub error: f64,
+}
+
+impl Daemon {
+    pub async fn report(&self) -> Report {
+        let mut caches = Vec::new();
+        self.each_slot(async |slot| caches.push(CacheReport::of(slot)))
+            .await;
+        let latency = self.query_latency.borrow();
+        Report {
+            version: env!("CARGO_PKG_VERSION").into(),
+            pid: std::process::id(),
+            socket: self.socket.display().to_string(),
+            uptime_seconds: self.started.elapsed().as_secs_f64(),
+            connections: self.connections.get(),
+            queries: latency.count(),
+            query_seconds: latency.total.as_secs_f64(),
+            default_policy: self.default_tuning().policy.to_string(),
+            config_error: self.config_error.borrow().clone(),
+            snapshot: self
+                .saver
+                .as_ref()
+                .map(|saver| saver.report.borrow().clone()),
+            caches,
+        }
+    }
+}
+
+impl Report {
+    /// What the operator should know, a sentence each.
+    pub fn problems(&self) -> impl Iterator<Item = String> {
+        let config = self
+            .config_error
+            .iter()
+            .map(|error| format!("the last reload was refused: {error}"));
+        let snapshot = self
+            .snapshot
+            .iter()
+            .flat_map(|it| it.set_aside.iter().chain(&it.error));
+        config.chain(snapshot.cloned())
+    }
+}
+
+impl CacheReport {
+    pub fn of(slot: &Slot) -> Self {
+        let cache = slot.cache.borrow();
+        let configured = &slot.configured.borrow().policy;
+        let stats = cache.stats();
+        let counters = stats.counters;
+        let shadows: Vec<_> = stats.shadows.into_iter().map(ShadowReport::from).collect();
+        let lru = shadows
+            .iter()
+            .find(|shadow| shadow.policy == "lru" && !stats.watch_only);
+        let gain = |lru: Estimate| Gain {
+            value: lru.live - lru.value,
+            error: lru.error,
+        };
+        Self {
+            name: slot.name.clone(),
+            policy: stats.policy,
+            configured_policy: (configured != cache.spec()).then(|| configured.to_string()),
+            watch_only: stats.watch_only,
+            connections: slot.connections.get(),
+            objects: stats.objects,
+            bytes: stats.bytes,
+            capacity_bytes: stats.capacity,
+            history: stats.history,
+            hits: counters.hits,
+            unknown_hits: counters.unknown_hits,
+            hit_bytes: counters.hit_bytes,
+            admits: counters.admits,
+            admitted_bytes: counters.admitted_bytes,
+            evictions: counters.evictions,
+            evicted_bytes: counters.evicted_bytes,
+            kept: counters.kept,
+            removes: counters.removes,
+            fallbacks: counters.fallbacks,
+            aged: counters.aged,
+            rejected: slot.rejected.get(),
+            delay_saved_seconds: counters.delay_saved_us as f64 / 1e6,
+            delay_spent_seconds: counters.delay_spent_us as f64 / 1e6,
+            ratios: Measures::from_array([
+                share(counters.hits as f64, counters.admits as f64),
+                share(counters.hit_bytes as f64, counters.admitted_bytes as f64),
+                share(
+                    counters.delay_saved_us as f64,
+                    counters.delay_spent_us as f64,
+                ),
+            ]),
+            leader: stats.leader.map(
+                |cache::Leader {
+                     policy,
+                     reason,
+                     changes,
+                     ..
+                 }| LeaderReport {
+                    policy,
+                    reason,
+                    changes,
+                },
+            ),
+            sampling: stats.sampling,
+            gain_over_lru: lru.map(|lru| lru.estimates.map(gain)),
+            shadows,
+        }
+    }
+
+    /// The reply to `STATS`.
+    pub fn stats_fields(&self) -> String {
+        let Self {
+            objects,
+            bytes,
+            hits,
+            admits,
+            evictions,
+            aged,
+            rejected,
+            policy,
+            ..
+        } = self;
+        let Self {
+            unknown_hits,
+            hit_bytes,
+            admitted_bytes,
+            evicted_bytes,
+            kept,
+            removes,
+            fallbacks,
+            ..
+        } = self;
+        let mode = if self.watch_only { "watch" } else { "govern" };
+        format!(
+            "objects={objects} bytes={bytes} hits={hits} admits={admits} evictions={evictions} \
+             aged={aged} rejected={rejected} policy={policy} mode={mode} \
+             unknown_hits={unknown_hits} hit_bytes={hit_bytes} admitted_bytes={admitted_bytes} \
+             evicted_bytes={evicted_bytes} kept={kept} removes={removes} fallbacks={fallbacks}"
+        )
+    }
+}
+
+impl From<cache::ShadowStats> for ShadowReport {
+    fn from(stats: cache::ShadowStats) -> Self {
+        let estimates = [
+            Some(stats.hit_ratio),
+            Some(stats.byte_hit_ratio),
+            stats.delay_savings,
+        ];
+        let estimates = Measures::from_array(estimates.map(|it| it.filter(|_| stats.requests > 0)));
+        Self {
+            policy: stats.policy,
+            requests: stats.requests,
+            estimates: estimates.map(|cache::Estimate { value, error, live }| Estimate {
+                value,
+                error,
+                live,
+            }),
+        }
+    }
+}
+
+/// What part of the two together `won` is.
+pub fn share(won: f64, lost: f64) -> Option<f64> {
+    (won + lost > 0.0).then(|| won / (won + lost))
+}

@@ -1,0 +1,67 @@
+//! Requests that take many turns. The connection that made one waits for it; the others go on.
+
+use evictd_protocol::{Code, Reply};
+use tokio::task::yield_now;
+
+use super::Session;
+use super::queries::Eviction;
+use crate::daemon::tuning::Change;
+
+pub enum Job {
+    Evict(Eviction),
+    /// Drops what a resync left out.
+    Sweep,
+    Change {
+        change: Box<Change>,
+        all: bool,
+    },
+    Report,
+    Save,
+}
+
+impl Session {
+    pub async fn run(&mut self, job: Job) {
+        match job {
+            Job::Evict(mut eviction) => loop {
+                yield_now().await;
+                if self.evict_slice(&mut eviction) {
+                    break;
+                }
+            },
+            Job::Sweep => {
+                self.selected().slot.finish_work().await;
+                self.daemon.changed.set(true);
+            }
+            Job::Change { change, all } => self.change(&change, all).await,
+            Job::Report => match serde_json::to_string(&self.daemon.report().await) {
+                Ok(json) => self.outbox.reply(Reply::Ok(&json)),
+                Err(error) => self.refuse(Code::Syntax, &error),
+            },
+            Job::Save => match &self.daemon.saver {
+                Some(saver) => match saver.save(&self.daemon).await {
+                    Ok(()) => self.outbox.reply(Reply::Ok("")),
+                    Err(error) => self.refuse(Code::SaveFailed, &error),
+                },
+                None => self.refuse(Code::SaveFailed, &"evictd was started without --state-dir"),
+            },
+        }
+        // A job that found little to do has not yielded, and a pipeline of them would never do so.
+        yield_now().await;
+        self.begin_batch();
+    }
+
+    async fn change(&mut self, change: &Change, all: bool) {
+        if all {
+            self.daemon.change_all(change).await;
+        } else {
+            self.selected().slot.change(change).await;
+            self.daemon.changed.set(true);
+        }
+        let in_force = if change.policy.is_some() {
+            self.policy(all)
+        } else {
+            self.shadows(all)
+        };
+        self.outbox.reply(Reply::Ok(&in_force));
+    }
+}

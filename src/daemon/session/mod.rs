@@ -1,0 +1,227 @@
+//! The meaning of one connection's lines.
+
+mod events;
+mod jobs;
+mod queries;
+
+use std::fmt::Display;
+use std::rc::Rc;
+use std::time::Instant;
+
+use arrayvec::ArrayVec;
+use evictd_protocol::{Code, Malformed, Reply, Request};
+use memchr::memchr;
+
+use self::jobs::Job;
+use super::outbox::Outbox;
+use super::slot::Slot;
+use super::socket::Socket;
+use super::state::Daemon;
+use crate::cache::{Key, Resync};
+
+/// Lines parsed ahead, so that their objects are fetched from memory together and not one by one.
+const LOOKAHEAD: usize = 32;
+/// The lines and victims of one turn on the loop: about a millisecond.
+const TURN: usize = 2048;
+
+/// Why a session stopped before the end of its lines.
+pub enum Pause {
+    /// Others are due a turn, or the peer its replies.
+    Turn,
+    /// Later lines must wait for this.
+    Job(Job),
+    Quit,
+}
+
+pub struct Session {
+    daemon: Rc<Daemon>,
+    /// None until a line needs a cache, so that looking at the daemon creates nothing.
+    selected: Option<Selected>,
+    outbox: Outbox,
+    line_number: u64,
+    /// When the current batch was received.
+    now: Instant,
+    /// Work done in this turn.
+    spent: usize,
+    /// Queries whose replies are in the outbox.
+    answered: u32,
+    /// The keys of the current `EVICT`, each after a space.
+    victims: Vec<u8>,
+}
+
+/// A connection's hold on a cache.
+struct Selected {
+    slot: Rc<Slot>,
+    resync: Option<Resync>,
+    is_feeding: bool,
+}
+
+impl Drop for Selected {
+    fn drop(&mut self) {
+        if let Some(resync) = self.resync {
+            self.slot.cache.borrow_mut().abandon_resync(resync);
+        }
+        self.slot
+            .connections
+            .update(|count| count - u32::from(self.is_feeding));
+    }
+}
+
+struct Line<'a> {
+    request: Result<Option<Request<'a>>, Malformed>,
+    /// The lines after it.
+    rest: &'a [u8],
+}
+
+impl Session {
+    pub fn new(daemon: Rc<Daemon>) -> Self {
+        daemon.connections.update(|count| count + 1);
+        Self {
+            selected: None,
+            outbox: Outbox::default(),
+            line_number: 0,
+            now: daemon.started,
+            spent: 0,
+            answered: 0,
+            victims: Vec::new(),
+            daemon,
+        }
+    }
+
+    /// One reading of the clock serves all lines that arrived together.
+    pub fn begin_batch(&mut self) {
+        (self.now, self.spent) = (Instant::now(), 0);
+        if let Some(Selected { slot, .. }) = &self.selected {
+            slot.cache
+                .borrow_mut()
+                .set_time(self.daemon.unix_ms(self.now));
+        }
+    }
+
+    /// Applies whole lines and takes them off `lines`, until none is left or there is a pause.
+    pub fn apply(&mut self, lines: &mut &[u8]) -> Option<Pause> {
+        while !lines.is_empty() {
+            let (mut ahead, mut keys) = (ArrayVec::new(), ArrayVec::new());
+            look_ahead(lines, &mut ahead, &mut keys);
+            if let Some(Selected { slot, .. }) = &self.selected {
+                slot.cache.borrow().warm(&keys);
+            }
+            let mut keys = keys.iter().copied();
+            for line in &ahead {
+                *lines = line.rest;
+                self.line_number += 1;
+                let pause = match line.request {
+                    Ok(Some(Request::Event(event))) => {
+                        self.event(event, event.key().and_then(|_| keys.next()))
+                    }
+                    Ok(Some(Request::Query(query))) => self.query(query),
+                    Ok(None) => None,
+                    Err(mistake) => {
+                        self.malformed(mistake);
+                        None
+                    }
+                };
+                self.spent += 1;
+                if pause.is_some() || self.spent > TURN || self.outbox.is_full() {
+                    self.spent = 0;
+                    return pause.or(Some(Pause::Turn));
+                }
+            }
+        }
+        None
+    }
+
+    /// Sends what there is to send.
+    pub async fn flush(&mut self, socket: &Socket) {
+        // Before the write, so that a peer that is slow to read is not held against the daemon.
+        if self.answered > 0 {
+            let answered = std::mem::take(&mut self.answered);
+            self.daemon
+                .query_latency
+                .borrow_mut()
+                .record(answered, self.now.elapsed());
+        }
+        self.outbox.flush(socket).await;
+        if let Some(Selected { slot, .. }) = &self.selected {
+            slot.take_out_garbage();
+        }
+    }
+
+    /// The peer is done. Half an event could be a whole one with a wrong size, so it is refused.
+    pub fn end(&mut self, half_line: &[u8]) {
+        if let Ok(Some(Request::Event(_))) | Err(Malformed { is_event: true, .. }) =
+            Request::parse(half_line)
+        {
+            self.line_number += 1;
+            self.reject(Code::Syntax, &"the last line has no line ending");
+        }
+    }
+
+    fn selected(&mut self) -> &mut Selected {
+        let (daemon, now) = (&self.daemon, self.now);
+        self.selected
+            .get_or_insert_with(|| select(daemon.default_slot(), true, daemon.unix_ms(now)))
+    }
+
+    fn malformed(&mut self, mistake: Malformed) {
+        if mistake.is_event {
+            self.reject(mistake.code, &mistake);
+        } else {
+            self.refuse(mistake.code, &mistake);
+        }
+    }
+
+    /// For an event.
+    #[cold]
+    fn reject(&mut self, code: Code, why: &dyn Display) {
+        self.selected()
+            .slot
+            .rejected
+            .update(|count| count.wrapping_add(1));
+        self.outbox.warn(self.now, self.line_number, code, why);
+    }
+
+    /// For a query.
+    #[cold]
+    fn refuse(&mut self, code: Code, why: &dyn Display) {
+        self.outbox.reply(Reply::Err {
+            code: code.as_str(),
+            message: &why.to_string(),
+        });
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.daemon.connections.update(|count| count - 1);
+    }
+}
+
+#[cold]
+fn select(slot: Rc<Slot>, is_feeding: bool, unix_ms: u64) -> Selected {
+    slot.connections
+        .update(|count| count + u32::from(is_feeding));
+    slot.cache.borrow_mut().set_time(unix_ms);
+    Selected {
+        slot,
+        resync: None,
+        is_feeding,
+    }
+}
+
+/// Parses the first lines, and hashes the key of each event that has one.
+fn look_ahead<'a>(
+    mut rest: &'a [u8],
+    lines: &mut ArrayVec<Line<'a>, LOOKAHEAD>,
+    keys: &mut ArrayVec<Key<'a>, LOOKAHEAD>,
+) {
+    while !rest.is_empty() && !lines.is_full() {
+        let end = memchr(b'\n', rest).unwrap_or(rest.len());
+        let request = Request::parse(&rest[..end]);
+        rest = rest.get(end + 1..).unwrap_or_default();
+        if let Ok(Some(Request::Event(event))) = &request {
+            keys.extend(event.key().map(Key::new));
+        }
+        lines.push(Line { request, rest });
+    }
+}

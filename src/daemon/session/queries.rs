@@ -1,0 +1,223 @@
+//! Queries: answered at once, or turned into a job.
+
+use evictd_protocol::{Code, Mode, Query, Reply, Specs, VERSION, Victims};
+
+use super::jobs::Job;
+use super::{Pause, Session, TURN, select};
+use crate::cache::{Demand, Evicted, Key};
+use crate::daemon::report::CacheReport;
+use crate::daemon::tuning::{Change, Shadows, ShadowsError};
+
+/// What a reply in words costs, in events.
+const TEXT_COST: usize = 32;
+
+impl Session {
+    pub(super) fn query(&mut self, query: Query<'_>) -> Option<Pause> {
+        match query {
+            Query::Evict { bytes, max, stored } => {
+                let mut eviction = Eviction {
+                    demand: Demand {
+                        bytes,
+                        max: max as usize,
+                        stored,
+                    },
+                    done: Evicted::default(),
+                };
+                if !self.evict_slice(&mut eviction) {
+                    return Some(Pause::Job(Job::Evict(eviction)));
+                }
+                self.answered += 1;
+            }
+            Query::Hello {
+                cache,
+                create,
+                mode,
+            } => self.hello(cache, create, mode),
+            Query::Policy { spec: None, all } => self.answer_with_policy(all),
+            Query::Policy {
+                spec: Some(spec),
+                all,
+            } => match spec.parse() {
+                Ok(spec) => {
+                    return change(
+                        Change {
+                            policy: Some(spec),
+                            shadows: None,
+                        },
+                        all,
+                    );
+                }
+                Err(error) => self.refuse(Code::BadPolicy, &error),
+            },
+            Query::Shadows {
+                specs: Specs(""),
+                all,
+            } => self.answer_with_shadows(all),
+            Query::Shadows { specs, all } => match Shadows::parse(specs.iter()) {
+                Ok(shadows) => {
+                    return change(
+                        Change {
+                            policy: None,
+                            shadows: Some(shadows),
+                        },
+                        all,
+                    );
+                }
+                Err(error @ ShadowsError::TooMany) => self.refuse(Code::Limit, &error),
+                Err(error) => self.refuse(Code::BadPolicy, &error),
+            },
+            Query::Stats => {
+                let fields = CacheReport::of(&self.selected().slot).stats_fields();
+                self.answer(&fields);
+            }
+            Query::Explain { key } => self.explain(Key::new(key)),
+            Query::Caches => {
+                let slots = self.daemon.slots();
+                self.spent += slots.len();
+                let names: Vec<_> = slots.iter().map(|slot| slot.name.as_str()).collect();
+                self.answer(&names.join(" "));
+            }
+            Query::Report => return Some(Pause::Job(Job::Report)),
+            Query::Save => return Some(Pause::Job(Job::Save)),
+            Query::Ping => self.answer(""),
+            Query::Quit => {
+                self.answer("");
+                return Some(Pause::Quit);
+            }
+            _ => self.refuse(Code::UnknownVerb, &"this evictd lacks that query"),
+        }
+        None
+    }
+
+    fn answer(&mut self, text: &str) {
+        self.spent += if text.is_empty() { 0 } else { TEXT_COST };
+        self.answered += 1;
+        self.outbox.reply(Reply::Ok(text));
+    }
+
+    fn hello(&mut self, name: &str, create: bool, mode: Mode) {
+        let slot = if create {
+            self.daemon
+                .find_or_create(name)
+                .map_err(|error| (Code::Limit, error.to_string()))
+        } else {
+            self.daemon
+                .find(name)
+                .ok_or_else(|| (Code::NoCache, format!("there is no cache {name}")))
+        };
+        let slot = match slot {
+            Ok(slot) => slot,
+            Err((code, message)) => return self.refuse(code, &message),
+        };
+        if create {
+            slot.cache.borrow_mut().set_watch_only(mode == Mode::Watch);
+            self.daemon.changed.set(true);
+            // Watching adds a shadow, which has to be filled; the proxy need not wait for that.
+            if slot.cache.borrow_mut().work() {
+                let slot = slot.clone();
+                tokio::task::spawn_local(async move { slot.finish_work().await });
+                self.spent += TURN;
+            }
+        }
+        self.selected = Some(select(slot, create, self.daemon.unix_ms(self.now)));
+        self.answer(&format!("version={VERSION} cache={name}"));
+    }
+
+    fn answer_with_policy(&mut self, all: bool) {
+        let policy = self.policy(all);
+        self.answer(&policy);
+    }
+
+    fn answer_with_shadows(&mut self, all: bool) {
+        let shadows = self.shadows(all);
+        self.answer(&shadows);
+    }
+
+    pub(super) fn policy(&mut self, all: bool) -> String {
+        match all {
+            true => self.daemon.default_tuning().policy.to_string(),
+            false => self.selected().slot.cache.borrow().spec().to_string(),
+        }
+    }
+
+    pub(super) fn shadows(&mut self, all: bool) -> String {
+        match all {
+            true => Shadows::words(self.daemon.default_tuning().shadows.specs()),
+            false => Shadows::words(self.selected().slot.cache.borrow().shadows()),
+        }
+    }
+
+    fn explain(&mut self, key: Key<'_>) {
+        let explanation = self.selected().slot.cache.borrow().explain(key);
+        let Some(object) = explanation else {
+            return self.refuse(Code::UnknownKey, &"that object is not in the cache");
+        };
+        let latency = object
+            .latency_ms
+            .map(|ms| format!(" latency={ms}"))
+            .unwrap_or_default();
+        let (size, refs, age, idle, value) = (
+            object.size,
+            object.refs,
+            object.age,
+            object.idle,
+            object.value,
+        );
+        self.answer(&format!(
+            "size={size} refs={refs}{latency} age={age} idle={idle} value={value:?}"
+        ));
+    }
+
+    /// Names a turn's worth of victims. If that completes the eviction, replies and returns true.
+    pub(super) fn evict_slice(&mut self, Eviction { demand, done }: &mut Eviction) -> bool {
+        let mut keys = std::mem::take(&mut self.victims);
+        let max = (demand.max - done.count).min(TURN);
+        let slice = Demand {
+            bytes: demand.bytes - done.bytes,
+            max,
+            ..*demand
+        };
+        let evicted = self
+            .selected()
+            .slot
+            .cache
+            .borrow_mut()
+            .evict(slice, |key, _| {
+                keys.push(b' ');
+                keys.extend_from_slice(key);
+            });
+        self.daemon
+            .changed
+            .update(|changed| changed || evicted.count > 0);
+        self.spent += evicted.count;
+        done.count += evicted.count;
+        done.bytes = done.bytes.saturating_add(evicted.bytes);
+        let is_complete =
+            evicted.count < max || done.count == demand.max || done.bytes >= demand.bytes;
+        if is_complete {
+            let victims = Victims::new(
+                done.count as u32,
+                done.bytes,
+                keys.get(1..).unwrap_or_default(),
+            );
+            self.outbox.reply(Reply::Victims(victims));
+            keys.clear();
+            keys.shrink_to(64 * 1024);
+        }
+        self.victims = keys;
+        is_complete
+    }
+}
+
+/// An `EVICT` under way.
+pub struct Eviction {
+    demand: Demand,
+    done: Evicted,
+}
+
+fn change(change: Change, all: bool) -> Option<Pause> {
+    Some(Pause::Job(Job::Change {
+        change: Box::new(change),
+        all,
+    }))
+}

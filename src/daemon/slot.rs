@@ -1,0 +1,64 @@
+//! A named cache, and what the daemon knows about it besides its contents.
+
+use std::cell::{Cell, RefCell};
+
+use tokio::task::{spawn_blocking, yield_now};
+
+use super::tuning::{Change, Tuning};
+use crate::cache::Cache;
+
+pub struct Slot {
+    pub name: String,
+    /// Never borrowed across an `await`, which is all the locking that one thread needs.
+    pub cache: RefCell<Cache>,
+    /// What the configuration last said. Only a change to that overrules a choice made at run time.
+    pub configured: RefCell<Tuning>,
+    pub rejected: Cell<u64>,
+    /// Those that feed it, not those that only look.
+    pub connections: Cell<u32>,
+}
+
+impl Slot {
+    pub fn new(name: String, cache: Cache, configured: Tuning) -> Self {
+        let (cache, configured) = (RefCell::new(cache), RefCell::new(configured));
+        Self {
+            name,
+            cache,
+            configured,
+            rejected: Cell::new(0),
+            connections: Cell::new(0),
+        }
+    }
+
+    /// Returns when the change is in force.
+    pub async fn change(&self, change: &Change) {
+        if let Some(policy) = &change.policy {
+            self.cache.borrow_mut().swap(policy);
+            self.finish_work().await;
+            tracing::info!("cache {}: the policy is now {policy}", self.name);
+        }
+        if let Some(shadows) = &change.shadows {
+            self.cache.borrow_mut().set_shadows(shadows.specs());
+            self.finish_work().await;
+        }
+    }
+
+    /// Completes whatever was started on the cache. Others have their turn after every slice.
+    pub async fn finish_work(&self) {
+        loop {
+            let is_more = self.cache.borrow_mut().work();
+            self.take_out_garbage();
+            if !is_more {
+                return;
+            }
+            yield_now().await;
+        }
+    }
+
+    /// Freeing the ordering of millions of objects would hold up the loop.
+    pub fn take_out_garbage(&self) {
+        if let Some(garbage) = self.cache.borrow_mut().take_garbage() {
+            spawn_blocking(|| drop(garbage));
+        }
+    }
+}

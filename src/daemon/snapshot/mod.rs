@@ -1,0 +1,107 @@
+//! Snapshots: all caches in one file, so that a restart forgets nothing.
+
+mod frames;
+mod saver;
+mod store;
+
+use std::collections::BTreeMap;
+use std::io::Read;
+
+use evictd_protocol::is_valid_cache_name;
+use serde::{Deserialize, Serialize};
+
+pub use self::frames::LoadError;
+use self::frames::Reader;
+pub use self::saver::Saver;
+use super::slot::Slot;
+use super::tuning::{Change, Tuning};
+use crate::cache::Restorer;
+use crate::cache::image::Part;
+
+/// Format version 1: `Start`, then for each cache its `Part`s and a `Cache`, then `End`.
+///
+/// Released snapshots must open for ever. To change a field or the order of variants, here or in
+/// the types within, add a format version.
+#[derive(Serialize, Deserialize)]
+enum Record {
+    Start {
+        configured: Tuning,
+        for_all: Change,
+    },
+    Part(Part),
+    Cache {
+        name: String,
+        configured: Tuning,
+        rejected: u64,
+    },
+    End,
+}
+
+pub struct Contents {
+    /// What the configuration said of caches that it did not name.
+    pub configured: Tuning,
+    pub for_all: Change,
+    pub slots: BTreeMap<String, Slot>,
+}
+
+/// Reads a whole snapshot, or none of it.
+pub fn load(from: impl Read) -> Result<Contents, LoadError> {
+    let out_of_order = || LoadError::corrupt("its records are out of order");
+    let mut reader = Reader::new(from)?;
+    let Record::Start {
+        configured,
+        for_all,
+    } = reader.record()?
+    else {
+        return Err(out_of_order());
+    };
+    let mut slots = BTreeMap::new();
+    let mut restorer: Option<Restorer> = None;
+    loop {
+        match reader.record()? {
+            Record::Part(part) => restorer
+                .get_or_insert_default()
+                .push(part)
+                .map_err(LoadError::corrupt)?,
+            Record::Cache {
+                name,
+                configured,
+                rejected,
+            } => {
+                if !is_valid_cache_name(&name) || slots.contains_key(&name) {
+                    return Err(LoadError::corrupt(
+                        "a cache's name is not allowed, or stands twice",
+                    ));
+                }
+                let cache = restorer
+                    .take()
+                    .ok_or_else(out_of_order)?
+                    .finish()
+                    .map_err(LoadError::corrupt)?;
+                let slot = Slot::new(name.clone(), cache, configured);
+                slot.rejected.set(rejected);
+                slots.insert(name, slot);
+            }
+            Record::End if restorer.is_none() => break,
+            Record::Start { .. } | Record::End => return Err(out_of_order()),
+        }
+    }
+    reader.end()?;
+    Ok(Contents {
+        configured,
+        for_all,
+        slots,
+    })
+}
+
+/// Loads a snapshot as if its checksums were right, which lets a fuzzer reach what lies behind them.
+#[cfg(feature = "internals")]
+pub fn load_unchecked(file: &[u8]) -> Result<Vec<crate::cache::Cache>, LoadError> {
+    let mut file = file.to_vec();
+    frames::correct_checksums(&mut file);
+    Ok(load(&file[..])?
+        .slots
+        .into_values()
+        .map(|slot| slot.cache.into_inner())
+        .collect())
+}

@@ -1,0 +1,172 @@
+//! Takes snapshots without holding up the loop, which only copies slices: another thread encodes
+//! and writes them.
+
+use std::cell::{Cell, RefCell};
+use std::fs::File;
+use std::io::{self, BufReader, ErrorKind, Write};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use anyhow::{Context, Result};
+use tokio::sync::{Mutex, mpsc};
+use tokio::task::{spawn_blocking, yield_now};
+
+use super::frames::Writer;
+use super::store::Store;
+use super::{Contents, LoadError, Record, load};
+use crate::daemon::report::SnapshotReport;
+use crate::daemon::state::Daemon;
+
+/// Slices that may wait for a slow disk, of about a megabyte at most. Then the capture waits.
+const QUEUED_RECORDS: usize = 8;
+
+pub struct Saver {
+    /// One snapshot at a time.
+    store: Arc<Mutex<Store>>,
+    /// When the capture of the last good snapshot began.
+    covers: Cell<Option<Instant>>,
+    pub report: RefCell<SnapshotReport>,
+}
+
+impl Saver {
+    /// Takes over a state directory, and loads its snapshot if there is one that can be used.
+    pub fn open(directory: &Path) -> Result<(Self, Option<Contents>)> {
+        let store = Store::open(directory)?;
+        let path = store.path();
+        let mut report = SnapshotReport {
+            path: path.display().to_string(),
+            ..Default::default()
+        };
+        let contents = match read(&path, &mut report) {
+            Ok(contents) => contents,
+            Err(error) => {
+                let trouble = format!("the snapshot {} {error}", path.display());
+                let aside = store
+                    .set_aside()
+                    .with_context(|| format!("{trouble}, and cannot be set aside"))?;
+                let message = format!("{trouble}; it is set aside as {}", aside.display());
+                tracing::warn!("{message}, and evictd starts empty");
+                report.set_aside = Some(message);
+                None
+            }
+        };
+        let store = Arc::new(Mutex::new(store));
+        Ok((
+            Self {
+                store,
+                covers: Cell::new(None),
+                report: RefCell::new(report),
+            },
+            contents,
+        ))
+    }
+
+    /// Returns when a snapshot that began after this call is on disk, or says why not.
+    pub async fn save(&self, daemon: &Daemon) -> Result<(), String> {
+        let asked = Instant::now();
+        let store = self.store.clone().lock_owned().await;
+        if self.covers.get().is_some_and(|began| began > asked) {
+            return Ok(());
+        }
+        let began = Instant::now();
+        daemon.changed.set(false);
+        let (sender, receiver) = mpsc::channel(QUEUED_RECORDS);
+        // The thread holds the lock and hands it back, so neither half can overlap the next snapshot.
+        let writer = spawn_blocking(move || (store.replace(|out| write(receiver, out)), store));
+        // Capture fails only because the writer has, which knows why.
+        let _ = capture(daemon, sender).await;
+        let written = writer
+            .await
+            .map_err(io::Error::other)
+            .and_then(|(written, _store)| written);
+        let mut report = self.report.borrow_mut();
+        match written {
+            Ok(bytes) => {
+                self.covers.set(Some(began));
+                if report.error.take().is_some() {
+                    tracing::info!("snapshots are being written again");
+                }
+                (report.bytes, report.saved_at_unix_seconds) =
+                    (bytes, unix_seconds(SystemTime::now()));
+                report.saves += 1;
+                Ok(())
+            }
+            Err(error) => {
+                daemon.changed.set(true);
+                let message = format!(
+                    "cannot write {}: {error}; any earlier snapshot stays",
+                    report.path
+                );
+                if report.error.replace(message.clone()).as_ref() != Some(&message) {
+                    tracing::error!("{message}");
+                }
+                report.failures += 1;
+                Err(message)
+            }
+        }
+    }
+}
+
+fn read(path: &Path, report: &mut SnapshotReport) -> Result<Option<Contents>, LoadError> {
+    let file = match File::open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        file => file?,
+    };
+    let metadata = file.metadata()?;
+    // A file that trips a bug must not keep the daemon from ever starting again.
+    let contents = std::panic::catch_unwind(|| load(BufReader::new(file)));
+    let contents = contents.unwrap_or_else(|_| Err(LoadError::corrupt("loading it failed")))?;
+    report.bytes = metadata.len();
+    report.saved_at_unix_seconds = metadata.modified().ok().and_then(unix_seconds);
+    Ok(Some(contents))
+}
+
+fn unix_seconds(time: SystemTime) -> Option<u64> {
+    time.duration_since(SystemTime::UNIX_EPOCH)
+        .ok()
+        .map(|since| since.as_secs())
+}
+
+async fn capture(
+    daemon: &Daemon,
+    out: mpsc::Sender<Record>,
+) -> Result<(), mpsc::error::SendError<Record>> {
+    let (configured, for_all) = (
+        daemon.config().default_tuning(),
+        daemon.for_all.borrow().clone(),
+    );
+    out.send(Record::Start {
+        configured,
+        for_all,
+    })
+    .await?;
+    for slot in daemon.slots() {
+        let configured = slot.configured.borrow().clone();
+        slot.cache.borrow_mut().begin_capture();
+        let next_part = || slot.cache.borrow_mut().capture_slice();
+        while let Some(part) = next_part() {
+            slot.take_out_garbage();
+            out.send(Record::Part(part)).await?;
+            yield_now().await;
+        }
+        out.send(Record::Cache {
+            name: slot.name.clone(),
+            configured,
+            rejected: slot.rejected.get(),
+        })
+        .await?;
+    }
+    out.send(Record::End).await
+}
+
+fn write(mut records: mpsc::Receiver<Record>, out: impl Write) -> io::Result<()> {
+    let mut writer = Writer::new(out)?;
+    while let Some(record) = records.blocking_recv() {
+        writer.record(&record)?;
+        if matches!(record, Record::End) {
+            return Ok(());
+        }
+    }
+    Err(io::Error::other("the capture was cut short"))
+}

@@ -1,0 +1,187 @@
+//! What all connections and timers share. It lives on one thread, so nothing is locked.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::time::{Duration, Instant, SystemTime};
+
+use evictd_protocol::DEFAULT_CACHE;
+use tokio::sync::Notify;
+use tokio::task::yield_now;
+
+use super::config::Config;
+use super::latency::Histogram;
+use super::slot::Slot;
+use super::snapshot::{Contents, Saver};
+use super::tuning::{Change, Tuning};
+use crate::cache::Cache;
+
+/// Caches that a quick walk visits before others get a turn.
+const CACHES_A_TURN: usize = 32;
+
+pub struct Daemon {
+    config: RefCell<Config>,
+    slots: RefCell<BTreeMap<String, Rc<Slot>>>,
+    /// What was set at run time for all caches, and so goes for new ones too.
+    pub for_all: RefCell<Change>,
+    /// Whether there is anything that the last snapshot lacks.
+    pub changed: Cell<bool>,
+    pub saver: Option<Saver>,
+    pub reconfigured: Notify,
+    /// Why the last reload was refused.
+    pub config_error: RefCell<Option<String>>,
+    pub connections: Cell<u32>,
+    pub query_latency: RefCell<Histogram>,
+    pub socket: PathBuf,
+    pub started: Instant,
+    started_unix: Duration,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("evictd holds at most {0} caches (limits.caches)")]
+pub struct TooManyCaches(u32);
+
+impl Daemon {
+    pub fn new(config: Config, socket: PathBuf, saver: Option<Saver>) -> Self {
+        Self {
+            config: RefCell::new(config),
+            slots: RefCell::default(),
+            for_all: RefCell::default(),
+            changed: Cell::new(false),
+            saver,
+            reconfigured: Notify::new(),
+            config_error: RefCell::default(),
+            connections: Cell::new(0),
+            query_latency: RefCell::default(),
+            socket,
+            started: Instant::now(),
+            started_unix: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+        }
+    }
+
+    pub fn config(&self) -> Ref<'_, Config> {
+        self.config.borrow()
+    }
+
+    /// Counted on from the start, so that a step of the system clock ages nothing.
+    pub fn unix_ms(&self, now: Instant) -> u64 {
+        (self.started_unix + (now - self.started)).as_millis() as u64
+    }
+
+    /// Every cache there is now, by name.
+    pub fn slots(&self) -> Vec<Rc<Slot>> {
+        self.slots.borrow().values().cloned().collect()
+    }
+
+    /// Calls `visit` on every cache, in turns.
+    pub async fn each_slot(&self, mut visit: impl AsyncFnMut(&Slot)) {
+        for (index, slot) in self.slots().iter().enumerate() {
+            visit(slot).await;
+            if (index + 1) % CACHES_A_TURN == 0 {
+                yield_now().await;
+            }
+        }
+    }
+
+    pub fn find(&self, name: &str) -> Option<Rc<Slot>> {
+        self.slots.borrow().get(name).cloned()
+    }
+
+    pub fn find_or_create(&self, name: &str) -> Result<Rc<Slot>, TooManyCaches> {
+        let limit = self.config().limits.caches.get();
+        match self.find(name) {
+            Some(slot) => Ok(slot),
+            None if self.slots.borrow().len() < limit as usize => Ok(self.create(name)),
+            None => Err(TooManyCaches(limit)),
+        }
+    }
+
+    /// The limit on caches never keeps this one out, as an event could not be told so.
+    pub fn default_slot(&self) -> Rc<Slot> {
+        self.find(DEFAULT_CACHE)
+            .unwrap_or_else(|| self.create(DEFAULT_CACHE))
+    }
+
+    fn create(&self, name: &str) -> Rc<Slot> {
+        let configured = self.config().tuning(name);
+        let tuning = configured.clone().with(&self.for_all.borrow());
+        let mut cache = Cache::new(&tuning.policy, self.config().limits.objects.get() as usize);
+        cache.set_shadows(tuning.shadows.specs());
+        let slot = Rc::new(Slot::new(name.to_owned(), cache, configured));
+        self.slots
+            .borrow_mut()
+            .insert(name.to_owned(), slot.clone());
+        self.changed.set(true);
+        slot
+    }
+
+    /// What a new cache gets, unless the configuration names it.
+    pub fn default_tuning(&self) -> Tuning {
+        self.config().default_tuning().with(&self.for_all.borrow())
+    }
+
+    pub async fn change_all(&self, change: &Change) {
+        self.for_all.borrow_mut().extend(change);
+        self.each_slot(async |slot| slot.change(change).await).await;
+        self.changed.set(true);
+    }
+
+    /// Takes in a snapshot's caches. The configuration may have changed since it was written.
+    pub async fn restore(&self, contents: Contents) {
+        self.for_all.replace(contents.for_all);
+        let slots = contents
+            .slots
+            .into_iter()
+            .map(|(name, slot)| (name, Rc::new(slot)));
+        self.slots.replace(slots.collect());
+        self.follow_config(&contents.configured).await;
+    }
+
+    pub async fn reconfigure(&self, config: Config) {
+        let before = self.config.replace(config).default_tuning();
+        self.reconfigured.notify_waiters();
+        self.follow_config(&before).await;
+    }
+
+    /// The latest change wins: a setting made at run time stays until the configuration changes it.
+    async fn follow_config(&self, default_before: &Tuning) {
+        let news = default_before.change_to(&self.config().default_tuning());
+        self.for_all.borrow_mut().yield_to(&news);
+        self.note(&news);
+        self.each_slot(async |slot| {
+            slot.cache
+                .borrow_mut()
+                .set_max_objects(self.config().limits.objects.get() as usize);
+            let configured = self.config().tuning(&slot.name);
+            let news = slot.configured.borrow().change_to(&configured);
+            slot.change(&news).await;
+            slot.configured.replace(configured);
+            self.note(&news);
+        })
+        .await;
+    }
+
+    fn note(&self, change: &Change) {
+        if *change != Change::default() {
+            self.changed.set(true);
+        }
+    }
+
+    /// One aging pass over every cache.
+    pub async fn age(&self) {
+        self.each_slot(async |slot| {
+            let aged = || slot.cache.borrow().stats().counters.aged;
+            let before = aged();
+            slot.cache
+                .borrow_mut()
+                .set_time(self.unix_ms(Instant::now()));
+            slot.cache.borrow_mut().age();
+            slot.finish_work().await;
+            if aged() != before {
+                self.changed.set(true);
+            }
+        })
+        .await;
+    }
+}
