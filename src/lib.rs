@@ -7,7 +7,11 @@ mod attach;
 mod cache;
 mod cli;
 mod daemon;
+#[cfg(feature = "internals")]
+pub mod internals;
 #[allow(dead_code, unused_imports)]
 mod policy;
+mod simulate;
+mod trace;
 
 pub use cli::run;

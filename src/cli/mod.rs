@@ -11,6 +11,7 @@ mod policy;
 mod serve;
 mod setting;
 mod shadows;
+mod simulate;
 mod status;
 mod text;
 
@@ -40,6 +41,7 @@ enum Command {
     Shadows(shadows::Args),
     Policies(policies::Args),
     Explain(explain::Args),
+    Simulate(Box<simulate::Args>),
     Attach(attach::Args),
     CheckConfig(check_config::Args),
     Generate(generate::Args),
@@ -54,6 +56,7 @@ impl Command {
             Self::Shadows(args) => shadows::run(args),
             Self::Policies(args) => policies::run(args),
             Self::Explain(args) => explain::run(args),
+            Self::Simulate(args) => simulate::run(*args),
             Self::Attach(args) => attach::run(args),
             Self::CheckConfig(args) => check_config::run(args),
             Self::Generate(args) => generate::run(args),

@@ -1,0 +1,7 @@
+//! What the benchmarks and fuzz targets drive. Not a stable interface.
+
+pub use crate::cache::{Cache, Demand, Key, Removal, fingerprint};
+pub use crate::daemon::snapshot::load_unchecked;
+pub use crate::policy::{Spec, catalog};
+pub use crate::simulate::{Order, Plan, report, step};
+pub use crate::trace::{Options, Trace};

@@ -1,0 +1,138 @@
+//! Offline references, which know when each object is requested next.
+//!
+//! Belady's rule is optimal only where all objects have one size. With sizes, the optimum is
+//! NP-hard, and a good online policy can beat either of these: they are references, not bounds.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU64;
+
+use anyhow::Result;
+
+use super::replay::Order;
+use super::spool::Spool;
+use crate::trace::{KeyMap, Request, Totals};
+
+const NEVER: NonZeroU64 = NonZeroU64::MAX;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reference {
+    /// Evicts the object whose next request is farthest away.
+    Belady,
+    /// Evicts the greatest distance times size, among the farthest of each size class.
+    BeladySize,
+}
+
+impl Reference {
+    pub const ALL: [Self; 2] = [Self::Belady, Self::BeladySize];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Belady => "belady",
+            Self::BeladySize => "belady-size",
+        }
+    }
+
+    fn weight(self, size: u64) -> u64 {
+        match self {
+            Self::Belady => 1,
+            Self::BeladySize => size,
+        }
+    }
+}
+
+/// For each request, the position of the next one for the same version of the same object.
+pub fn next_requests(requests: &Spool<Request>) -> Result<Spool<u64>> {
+    let mut spool = Spool::new()?;
+    let mut upcoming = KeyMap::default();
+    for range in requests.batches().rev() {
+        let batch = requests.read(range.clone())?;
+        let mut next = vec![0; batch.len()];
+        for (at, request) in batch.iter().enumerate().rev() {
+            if at % KeyMap::WARMED_AT_ONCE == KeyMap::WARMED_AT_ONCE - 1 {
+                upcoming.warm(
+                    batch[at + 1 - KeyMap::WARMED_AT_ONCE..=at]
+                        .iter()
+                        .map(|request| request.key),
+                );
+            }
+            // Position 0 is no request's next, so what stands in for it is never read.
+            let position = NonZeroU64::new(range.start + at as u64).filter(|_| !request.changed);
+            next[at] = upcoming
+                .insert(request.key, position.unwrap_or(NEVER))
+                .unwrap_or(NEVER)
+                .get();
+        }
+        spool.write(range.start, &next)?;
+    }
+    Ok(spool)
+}
+
+/// A cache that needs no keys: a resident is known by the position of its next request.
+pub struct Clairvoyant {
+    reference: Reference,
+    capacity: u64,
+    order: Order,
+    /// Sizes by next request, for each bit length of the weight.
+    classes: [BTreeMap<u64, u64>; u64::BITS as usize],
+    bytes: u128,
+    now: u64,
+    pub served: Totals,
+}
+
+impl Clairvoyant {
+    pub fn new(reference: Reference, capacity: u64, order: Order) -> Self {
+        let classes = std::array::from_fn(|_| BTreeMap::new());
+        Self {
+            reference,
+            capacity,
+            order,
+            classes,
+            bytes: 0,
+            now: 0,
+            served: Totals::default(),
+        }
+    }
+
+    pub fn play(&mut self, requests: &[Request], next_requests: &[u64]) {
+        for (request, &next) in requests.iter().zip(next_requests) {
+            if request.size <= self.capacity {
+                self.serve(request, next);
+            }
+            self.now += 1;
+        }
+    }
+
+    fn serve(&mut self, request: &Request, next: u64) {
+        let class = self.reference.weight(request.size).ilog2() as usize;
+        if let Some(due) = self.classes[class]
+            .first_entry()
+            .filter(|soonest| *soonest.key() == self.now)
+        {
+            self.bytes -= u128::from(due.remove());
+            self.served.add(request);
+        }
+        if self.order == Order::EvictFirst {
+            self.trim_to(self.capacity - request.size);
+        }
+        // An object with no next request would be the next victim anyway.
+        if next != NEVER.get() {
+            self.classes[class].insert(next, request.size);
+            self.bytes += u128::from(request.size);
+            self.trim_to(self.capacity);
+        }
+    }
+
+    fn trim_to(&mut self, limit: u64) {
+        while self.bytes > u128::from(limit) {
+            let cost = |(next, size): (&u64, &u64)| {
+                u128::from(next - self.now) * u128::from(self.reference.weight(*size))
+            };
+            let occupied = self.classes.iter_mut().filter(|class| !class.is_empty());
+            let worst = occupied.max_by_key(|class| class.last_key_value().map(cost));
+            let Some((_, size)) = worst.and_then(BTreeMap::pop_last) else {
+                break;
+            };
+            self.bytes -= u128::from(size);
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! What a simulation can run: the daemon's policies, and references that see the future.
+
+use std::fmt;
+use std::str::FromStr;
+
+use super::belady::Reference;
+use super::replay::Order;
+use crate::policy::{Spec, catalog};
+
+const LRU: &str = "lru";
+
+/// Where policies tie, the first is recommended: LRU asks for no change, and `auto` for no more.
+const USUAL: [&str; 17] = [
+    LRU,
+    "auto:goal=balanced",
+    "auto:goal=hits",
+    "auto:goal=bytes",
+    "auto:goal=latency",
+    "lppb-r2",
+    "alfu",
+    "luv:goal=hits",
+    "luv:goal=bytes",
+    "luv:goal=latency",
+    "tdif",
+    "gdsf",
+    "lfuda",
+    "sieve",
+    "s3-fifo",
+    "belady",
+    "belady-size",
+];
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Contender {
+    Policy(Spec),
+    Reference(Reference),
+}
+
+impl Contender {
+    /// The set to try when the user names none.
+    pub fn usual(has_latencies: bool) -> Vec<Self> {
+        let all = USUAL.into_iter().map(Self::built_in);
+        all.filter(|contender| has_latencies || !contender.needs_latency())
+            .collect()
+    }
+
+    /// What proxies do by themselves, and all else is compared with.
+    pub fn lru() -> Self {
+        Self::built_in(LRU)
+    }
+
+    fn built_in(text: &str) -> Self {
+        text.parse().expect("built-in specs are valid")
+    }
+
+    pub fn policy(&self) -> Option<&Spec> {
+        match self {
+            Self::Policy(spec) => Some(spec),
+            Self::Reference(_) => None,
+        }
+    }
+
+    pub fn needs_latency(&self) -> bool {
+        self.policy().is_some_and(Spec::needs_latency)
+    }
+
+    pub fn usual_order(&self) -> Order {
+        if self.policy().is_some_and(Spec::admits_first) {
+            Order::AdmitFirst
+        } else {
+            Order::EvictFirst
+        }
+    }
+}
+
+impl FromStr for Contender {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut references = Reference::ALL.into_iter();
+        if let Some(reference) =
+            references.find(|reference| text.trim().eq_ignore_ascii_case(reference.name()))
+        {
+            return Ok(Self::Reference(reference));
+        }
+        text.parse::<Spec>().map(Self::Policy).map_err(|error| {
+            if catalog().iter().any(|entry| text.starts_with(entry.name)) {
+                return error.to_string();
+            }
+            format!(
+                "{error}; the references are {}",
+                Reference::ALL.map(Reference::name).join(", ")
+            )
+        })
+    }
+}
+
+impl fmt::Display for Contender {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Policy(spec) => spec.fmt(f),
+            Self::Reference(reference) => f.pad(reference.name()),
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! The results of a simulation, and what follows from them.
+
+use serde::Serialize;
+
+use super::contender::Contender;
+use crate::trace::{Summary, Totals};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Measure {
+    Hits,
+    Bytes,
+    Delay,
+}
+
+impl Measure {
+    pub fn title(self) -> &'static str {
+        match self {
+            Self::Hits => "Hit ratio",
+            Self::Bytes => "Byte hit ratio",
+            Self::Delay => "Delay savings",
+        }
+    }
+}
+
+/// Each goal, and the measures whose mean it is judged by.
+const GOALS: [(&str, &[Measure]); 4] = [
+    ("hits", &[Measure::Hits]),
+    ("bytes", &[Measure::Bytes]),
+    ("latency", &[Measure::Delay]),
+    ("balanced", &[Measure::Hits, Measure::Bytes]),
+];
+
+/// The shares of all requests that a cache served, from 0 to 1.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Ratios {
+    hit_ratio: f64,
+    byte_hit_ratio: f64,
+    delay_savings: Option<f64>,
+}
+
+impl Ratios {
+    fn new(served: &Totals, trace: &Summary) -> Self {
+        let all = &trace.requested;
+        Self {
+            hit_ratio: served.requests as f64 / all.requests as f64,
+            byte_hit_ratio: served.bytes as f64 / all.bytes as f64,
+            delay_savings: trace
+                .has_latencies()
+                .then(|| served.delay_ms / all.delay_ms),
+        }
+    }
+
+    pub fn percent(&self, measure: Measure) -> f64 {
+        100.0
+            * match measure {
+                Measure::Hits => self.hit_ratio,
+                Measure::Bytes => self.byte_hit_ratio,
+                Measure::Delay => self.delay_savings.unwrap_or(0.0),
+            }
+    }
+}
+
+/// One contender's ratios at each capacity.
+pub struct Row {
+    pub contender: Contender,
+    pub ratios: Vec<Ratios>,
+}
+
+impl Row {
+    fn mean_percent(&self, measures: &[Measure]) -> f64 {
+        let each = self
+            .ratios
+            .iter()
+            .flat_map(|ratios| measures.iter().map(|measure| ratios.percent(*measure)));
+        each.sum::<f64>() / (self.ratios.len() * measures.len()) as f64
+    }
+}
+
+/// The policy that did best for a goal, on average over the capacities.
+pub struct Advice<'a> {
+    pub goal: &'static str,
+    pub policy: &'a Contender,
+    pub points_over_lru: f64,
+}
+
+pub struct Outcome {
+    pub trace: Summary,
+    pub capacities: Vec<u64>,
+    pub rows: Vec<Row>,
+    pub infinite: Ratios,
+}
+
+impl Outcome {
+    /// `served` has an entry for each capacity and, within it, each contender.
+    pub(super) fn new(
+        mut trace: Summary,
+        contenders: Vec<Contender>,
+        capacities: Vec<u64>,
+        served: Vec<Totals>,
+    ) -> Self {
+        let count = contenders.len();
+        let row = |(index, contender)| Row {
+            contender,
+            ratios: served
+                .iter()
+                .skip(index)
+                .step_by(count)
+                .map(|served| Ratios::new(served, &trace))
+                .collect(),
+        };
+        let rows: Vec<Row> = contenders.into_iter().enumerate().map(row).collect();
+        if !trace.has_latencies() {
+            for Row { contender, .. } in rows.iter().filter(|row| row.contender.needs_latency()) {
+                trace.warnings.push(format!(
+                    "{contender} ranks by latency, but the trace has no latencies, so all objects cost the same to it"
+                ));
+            }
+        }
+        Self {
+            infinite: Ratios::new(&trace.repeated, &trace),
+            trace,
+            capacities,
+            rows,
+        }
+    }
+
+    /// The measures that this trace can show.
+    pub fn measures(&self) -> &'static [Measure] {
+        let all = &[Measure::Hits, Measure::Bytes, Measure::Delay];
+        if self.trace.has_latencies() {
+            all
+        } else {
+            &all[..2]
+        }
+    }
+
+    pub fn lru(&self) -> Option<&Row> {
+        let lru = Contender::lru();
+        self.rows.iter().find(|row| row.contender == lru)
+    }
+
+    /// The rows of what the daemon can run.
+    pub fn policies(&self) -> impl DoubleEndedIterator<Item = &Row> {
+        self.rows
+            .iter()
+            .filter(|row| row.contender.policy().is_some())
+    }
+
+    /// Empty without LRU to compare with.
+    pub fn advice(&self) -> Vec<Advice<'_>> {
+        let advise = |&(goal, measures): &(&'static str, &[Measure])| {
+            if !measures
+                .iter()
+                .all(|measure| self.measures().contains(measure))
+            {
+                return None;
+            }
+            let score = |row: &Row| row.mean_percent(measures);
+            // Reversed, so that the first of equals wins.
+            let best = self
+                .policies()
+                .rev()
+                .max_by(|a, b| score(a).total_cmp(&score(b)))?;
+            Some(Advice {
+                goal,
+                policy: &best.contender,
+                points_over_lru: score(best) - score(self.lru()?),
+            })
+        };
+        GOALS.iter().filter_map(advise).collect()
+    }
+}

@@ -1,0 +1,117 @@
+//! Plays the proxy's part against one `Cache`.
+
+use crate::cache::{Cache, Demand, Key, Removal};
+use crate::policy::Spec;
+use crate::trace::{Request, Totals};
+
+/// In place of the daemon's timer.
+const REQUESTS_PER_AGING: u64 = 10_000;
+const WARMED_AT_ONCE: usize = 32;
+
+/// Whether a miss is stored after or before room is made.
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum Order {
+    /// Make room, then store, as most papers do
+    EvictFirst,
+    /// Store, then trim, as proxies do
+    AdmitFirst,
+}
+
+/// Serves one request from a cache of `capacity` bytes, and says whether it was a hit.
+#[inline]
+pub fn step(
+    cache: &mut Cache,
+    key: Key,
+    size: u64,
+    latency_ms: Option<f32>,
+    capacity: u64,
+    order: Order,
+) -> bool {
+    if cache.request(key) {
+        return true;
+    }
+    if size <= capacity {
+        let excess = cache.bytes().saturating_sub(capacity - size);
+        let trim = |cache: &mut Cache, stored| {
+            if excess > 0 {
+                cache.evict(
+                    Demand {
+                        bytes: excess,
+                        max: usize::MAX,
+                        stored,
+                    },
+                    |_, _| {},
+                );
+            }
+        };
+        if order == Order::EvictFirst {
+            trim(cache, false);
+        }
+        // A cache at its limit of objects stores no more, here as in the daemon.
+        if cache.admit(key, size, latency_ms).is_ok() && order == Order::AdmitFirst {
+            trim(cache, true);
+        }
+    }
+    false
+}
+
+pub struct Replay {
+    cache: Cache,
+    capacity: u64,
+    order: Order,
+    until_aging: u64,
+    pub served: Totals,
+}
+
+impl Replay {
+    pub fn new(spec: &Spec, capacity: u64, order: Order) -> Self {
+        Self {
+            cache: Cache::anonymous(spec),
+            capacity,
+            order,
+            until_aging: REQUESTS_PER_AGING,
+            served: Totals::default(),
+        }
+    }
+
+    pub fn play(&mut self, requests: &[Request]) {
+        let keys: Vec<_> = requests
+            .iter()
+            .map(|request| Key::anonymous(request.key))
+            .collect();
+        for (requests, keys) in requests
+            .chunks(WARMED_AT_ONCE)
+            .zip(keys.chunks(WARMED_AT_ONCE))
+        {
+            self.cache.warm(keys);
+            for (request, key) in requests.iter().zip(keys) {
+                self.serve(request, *key);
+            }
+        }
+        drop(self.cache.take_garbage());
+    }
+
+    fn serve(&mut self, request: &Request, key: Key) {
+        self.cache.set_time(request.time_ms);
+        if request.changed {
+            self.cache.remove(key, Removal::Dropped);
+        }
+        let latency_ms = request.measured.then_some(request.delay_ms);
+        if step(
+            &mut self.cache,
+            key,
+            request.size,
+            latency_ms,
+            self.capacity,
+            self.order,
+        ) {
+            self.served.add(request);
+        }
+        self.until_aging -= 1;
+        if self.until_aging == 0 {
+            self.until_aging = REQUESTS_PER_AGING;
+            self.cache.age();
+            while self.cache.work() {}
+        }
+    }
+}

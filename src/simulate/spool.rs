@@ -1,0 +1,109 @@
+//! A trace in a nameless temporary file, so that memory does not grow with its length.
+
+use std::fs::File;
+use std::marker::PhantomData;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+use anyhow::{Context, Result};
+
+use crate::trace::{BATCH, Request};
+
+const ADVICE: &str = "cannot keep the trace in a temporary file; set TMPDIR to a folder with room";
+
+/// A value with a fixed length in the file.
+pub trait Item: Sized {
+    const BYTES: usize;
+    fn write(&self, out: &mut Vec<u8>);
+    fn read(bytes: &[u8]) -> Self;
+}
+
+/// An array on disk, which many threads can read at once.
+pub struct Spool<T> {
+    file: File,
+    len: u64,
+    item: PhantomData<T>,
+}
+
+impl<T: Item> Spool<T> {
+    pub fn new() -> Result<Self> {
+        let file = match std::env::var_os("TMPDIR") {
+            Some(_) => tempfile::tempfile(),
+            // /tmp is often held in memory.
+            None => tempfile::tempfile_in("/var/tmp").or_else(|_| tempfile::tempfile()),
+        };
+        Ok(Self {
+            file: file.context(ADVICE)?,
+            len: 0,
+            item: PhantomData,
+        })
+    }
+
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    pub fn append(&mut self, items: &[T]) -> Result<()> {
+        self.write(self.len, items)
+    }
+
+    pub fn write(&mut self, start: u64, items: &[T]) -> Result<()> {
+        let mut bytes = Vec::with_capacity(items.len() * T::BYTES);
+        items.iter().for_each(|item| item.write(&mut bytes));
+        self.len = self.len.max(start + items.len() as u64);
+        self.file
+            .write_all_at(&bytes, start * T::BYTES as u64)
+            .context(ADVICE)
+    }
+
+    /// Ranges that cover the whole, in order.
+    pub fn batches(&self) -> impl DoubleEndedIterator<Item = Range<u64>> {
+        let batch = BATCH as u64;
+        (0..self.len.div_ceil(batch))
+            .map(move |index| index * batch..self.len.min((index + 1) * batch))
+    }
+
+    pub fn read(&self, range: Range<u64>) -> Result<Vec<T>> {
+        let mut bytes = vec![0; (range.end - range.start) as usize * T::BYTES];
+        self.file
+            .read_exact_at(&mut bytes, range.start * T::BYTES as u64)
+            .context(ADVICE)?;
+        Ok(bytes.chunks_exact(T::BYTES).map(T::read).collect())
+    }
+}
+
+impl Item for u64 {
+    const BYTES: usize = 8;
+
+    fn write(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.to_ne_bytes());
+    }
+
+    fn read(bytes: &[u8]) -> Self {
+        Self::from_ne_bytes(std::array::from_fn(|at| bytes[at]))
+    }
+}
+
+/// Sizes are below 2^48, which leaves room for the two flags.
+impl Item for Request {
+    const BYTES: usize = 28;
+
+    fn write(&self, out: &mut Vec<u8>) {
+        self.key.write(out);
+        (self.size << 2 | u64::from(self.measured) << 1 | u64::from(self.changed)).write(out);
+        self.time_ms.write(out);
+        out.extend_from_slice(&self.delay_ms.to_ne_bytes());
+    }
+
+    fn read(bytes: &[u8]) -> Self {
+        let packed = u64::read(&bytes[8..]);
+        Self {
+            key: u64::read(bytes),
+            size: packed >> 2,
+            measured: packed & 2 != 0,
+            changed: packed & 1 != 0,
+            time_ms: u64::read(&bytes[16..]),
+            delay_ms: f32::from_ne_bytes(std::array::from_fn(|at| bytes[24 + at])),
+        }
+    }
+}

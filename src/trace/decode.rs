@@ -1,0 +1,140 @@
+//! Undoes compression and text encodings, judging by content and never by a file's name.
+
+use std::io::{self, Cursor, Read};
+
+use anyhow::{Result, bail};
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::oracle;
+
+pub type Stream = Box<dyn Read>;
+
+const HEAD_BYTES: usize = 128 * 1024;
+/// `xz -9` needs a quarter of this. zstd has its own limit of 128 MiB.
+const XZ_MEMORY_LIMIT: u64 = 256 << 20;
+
+/// A stream whose first bytes have been read ahead.
+pub struct Peeked {
+    pub head: Vec<u8>,
+    rest: Stream,
+}
+
+impl Peeked {
+    fn new(mut rest: Stream) -> io::Result<Self> {
+        let mut head = Vec::new();
+        rest.by_ref()
+            .take(HEAD_BYTES as u64)
+            .read_to_end(&mut head)?;
+        Ok(Self { head, rest })
+    }
+
+    /// Whether `head` is all there is.
+    pub fn is_whole(&self) -> bool {
+        self.head.len() < HEAD_BYTES
+    }
+
+    pub fn into_stream(self) -> Stream {
+        Box::new(Cursor::new(self.head).chain(self.rest))
+    }
+}
+
+/// Gives oracleGeneral as it is, and text with bytes as in UTF-8 and lines that end in LF or CRLF.
+pub fn decode(raw: Stream) -> Result<Peeked> {
+    let mut peeked = Peeked::new(raw)?;
+    // An oracleGeneral file starts with a time, which can look like any magic number.
+    if !oracle::recognises(&peeked.head) {
+        peeked = decompress(peeked)?;
+    }
+    if oracle::recognises(&peeked.head) {
+        return Ok(peeked);
+    }
+    if let Some(encoding) = wide_encoding(&peeked.head)? {
+        let mut decoder = DecodeReaderBytesBuilder::new();
+        peeked = Peeked::new(Box::new(
+            decoder.encoding(Some(encoding)).build(peeked.into_stream()),
+        ))?;
+    }
+    if peeked.head.contains(&b'\r') && !peeked.head.contains(&b'\n') {
+        peeked = Peeked::new(Box::new(ReturnsAsNewlines(peeked.into_stream())))?;
+    }
+    Ok(peeked)
+}
+
+fn decompress(peeked: Peeked) -> Result<Peeked> {
+    let (codec, decoder): (_, Stream) = match peeked.head[..] {
+        [0x1f, 0x8b, ..] => (
+            "gzip",
+            Box::new(flate2::read::MultiGzDecoder::new(peeked.into_stream())),
+        ),
+        // The second is a skippable frame, which pzstd writes first.
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            ("zstd", Box::new(zstd::Decoder::new(peeked.into_stream())?))
+        }
+        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
+            let state = liblzma::stream::Stream::new_stream_decoder(
+                XZ_MEMORY_LIMIT,
+                liblzma::stream::CONCATENATED,
+            )?;
+            (
+                "xz",
+                Box::new(liblzma::read::XzDecoder::new_stream(
+                    peeked.into_stream(),
+                    state,
+                )),
+            )
+        }
+        [b'B', b'Z', b'h', b'1'..=b'9', ..] => (
+            "bzip2",
+            Box::new(bzip2::read::MultiBzDecoder::new(peeked.into_stream())),
+        ),
+        [b'P', b'K', 3, 4, ..] => {
+            bail!("this is a zip archive or a spreadsheet; unpack it, or save it as CSV")
+        }
+        _ => return Ok(peeked),
+    };
+    Ok(Peeked::new(Box::new(Decompressor { codec, decoder }))?)
+}
+
+/// UTF-16 shows by its byte-order mark or, since logs are mostly ASCII, by a zero in every pair.
+fn wide_encoding(head: &[u8]) -> Result<Option<&'static Encoding>> {
+    Ok(match head {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
+            bail!("the text is in UTF-32; convert it to UTF-8")
+        }
+        [0xff, 0xfe, ..] | [1..0x80, 0, 1..0x80, 0, 1..0x80, 0, ..] => Some(UTF_16LE),
+        [0xfe, 0xff, ..] | [0, 1..0x80, 0, 1..0x80, 0, 1..0x80, ..] => Some(UTF_16BE),
+        _ => None,
+    })
+}
+
+/// Names the codec in its errors, which by themselves say only "unexpected end of file".
+struct Decompressor {
+    codec: &'static str,
+    decoder: Stream,
+}
+
+impl Read for Decompressor {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.decoder.read(buffer).map_err(|error| {
+            io::Error::new(
+                error.kind(),
+                format!("the {} data is damaged or cut off: {error}", self.codec),
+            )
+        })
+    }
+}
+
+/// For text whose lines end in CR alone.
+struct ReturnsAsNewlines(Stream);
+
+impl Read for ReturnsAsNewlines {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.0.read(buffer)?;
+        buffer[..length]
+            .iter_mut()
+            .filter(|byte| **byte == b'\r')
+            .for_each(|byte| *byte = b'\n');
+        Ok(length)
+    }
+}

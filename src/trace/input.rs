@@ -1,0 +1,122 @@
+//! One file or pipe, and what its start shows.
+
+use std::cell::Cell;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use anyhow::{Context, Result};
+
+use super::columns::Columns;
+use super::decode::{Stream, decode};
+use super::format::Format;
+use super::oracle;
+
+/// The bytes read so far, before decompression.
+pub type Position = Rc<Cell<u64>>;
+
+pub struct Input {
+    pub name: String,
+    /// None if it is empty.
+    pub format: Option<Format>,
+    /// None for a pipe.
+    pub length: Option<u64>,
+    pub first_time_ms: Option<u64>,
+    /// Whether any of the first requests has a size; None if there are no requests there.
+    pub shows_sizes: Option<bool>,
+    source: Source,
+}
+
+enum Source {
+    /// Opened again in its turn: a year of rotated logs must not hold 365 decompressors.
+    File(PathBuf),
+    Open(Stream, Position),
+}
+
+impl Input {
+    pub fn open(path: &Path, columns: &Columns) -> Result<Self> {
+        if path == Path::new("-") {
+            return Self::from_stream("standard input".into(), Box::new(io::stdin()), columns);
+        }
+        let name = path.to_string_lossy().replace(char::is_control, "\u{fffd}");
+        let file = open(path, &name)?;
+        let metadata = file.metadata()?;
+        let mut input = Self::from_stream(name, Box::new(file), columns)?;
+        if metadata.is_file() {
+            input.length = Some(metadata.len());
+            input.source = Source::File(path.to_owned());
+        }
+        Ok(input)
+    }
+
+    pub fn from_stream(name: String, raw: Stream, columns: &Columns) -> Result<Self> {
+        let (raw, position) = counted(raw);
+        let peeked = decode(raw).with_context(|| name.clone())?;
+        let mut head = &peeked.head[..];
+        let format = if oracle::recognises(head) {
+            Some(Format::Oracle)
+        } else {
+            if let Some(end) = memchr::memrchr(b'\n', head).filter(|_| !peeked.is_whole()) {
+                head = &head[..=end];
+            }
+            let format = Format::of_text(head, columns).with_context(|| name.clone())?;
+            anyhow::ensure!(
+                format.is_some() || peeked.is_whole(),
+                "{name}: it starts with nothing but blank lines"
+            );
+            format
+        };
+
+        let (mut first_time_ms, mut shows_sizes) = (None, None);
+        if let Some(format) = &format {
+            // Whatever is wrong here is found again, and reported, when the whole file is read.
+            let _ = format.read(head, true, |record| {
+                first_time_ms = first_time_ms.or(record.time_ms);
+                if record.left_out.is_none() {
+                    shows_sizes = shows_sizes.max(Some(record.size > 0));
+                }
+                Ok(())
+            });
+        }
+        let source = Source::Open(peeked.into_stream(), position);
+        Ok(Self {
+            name,
+            format,
+            length: None,
+            first_time_ms,
+            shows_sizes,
+            source,
+        })
+    }
+
+    /// The decoded content from its first byte.
+    pub fn into_stream(self) -> Result<(Stream, Position)> {
+        match self.source {
+            Source::Open(stream, position) => Ok((stream, position)),
+            Source::File(path) => {
+                let (raw, position) = counted(Box::new(open(&path, &self.name)?));
+                Ok((decode(raw).context(self.name)?.into_stream(), position))
+            }
+        }
+    }
+}
+
+fn open(path: &Path, name: &str) -> Result<File> {
+    File::open(path).with_context(|| format!("cannot open {name}"))
+}
+
+fn counted(stream: Stream) -> (Stream, Position) {
+    let position = Position::default();
+    (Box::new(Counted(stream, position.clone())), position)
+}
+
+struct Counted(Stream, Position);
+
+impl Read for Counted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.0.read(buffer)?;
+        self.1.set(self.1.get() + length as u64);
+        Ok(length)
+    }
+}

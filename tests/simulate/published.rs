@@ -1,0 +1,92 @@
+//! Real traces give the figures of independent implementations.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use evictd_testkit::trace::find_or_skip;
+
+use crate::support::*;
+
+/// Replays the rows of `table` that `policy_for` names a policy for, and returns how many.
+fn compare(
+    table: &str,
+    policy_for: impl Fn(&str) -> Option<String>,
+    tolerances: [f64; 3],
+) -> Option<usize> {
+    let text = fs::read_to_string(find_or_skip(table)?).unwrap();
+    let mut cases = BTreeMap::<_, Vec<_>>::new();
+    for line in text.lines().skip(1) {
+        let cells: Vec<_> = line.split('\t').collect();
+        if let Some(policy) = policy_for(cells[3]) {
+            cases
+                .entry((cells[0], cells[1]))
+                .or_default()
+                .push((policy, cells));
+        }
+    }
+    let mut wrong = Vec::new();
+    for ((trace, fraction), rows) in &cases {
+        let percent = 100.0 * fraction.parse::<f64>().unwrap();
+        let policies: String = rows
+            .iter()
+            .map(|(policy, _)| format!(" --policy {policy}"))
+            .collect();
+        let folder = Folder::with(fs::read(find_or_skip(&format!("{trace}.csv.gz"))?).unwrap());
+        let report = folder.json(&format!(
+            "trace --order evict-first --capacity {percent}% {policies}"
+        ));
+        assert_eq!(results(&report).len(), rows.len());
+        for (result, (policy, cells)) in results(&report).iter().zip(rows) {
+            assert_eq!(result["capacity"].to_string(), cells[2], "{trace}");
+            for ((field, expected), tolerance) in ["hit_ratio", "byte_hit_ratio", "delay_savings"]
+                .iter()
+                .zip(&cells[4..])
+                .zip(tolerances)
+            {
+                let agrees = match (result[field].as_f64(), expected.parse::<f64>().ok()) {
+                    (Some(ours), Some(theirs)) => (ours - theirs).abs() <= tolerance,
+                    (ours, theirs) => ours == theirs,
+                };
+                if !agrees {
+                    wrong.push(format!(
+                        "{trace} {percent}% {policy} {field}: {}, not {expected}",
+                        result[field]
+                    ));
+                }
+            }
+        }
+    }
+    assert!(wrong.is_empty(), "{wrong:#?}");
+    Some(cases.values().map(Vec::len).sum())
+}
+
+#[test]
+fn lru_fifo_lfu_and_belady_match_libcachesim_to_four_places() {
+    let policy_for = |name: &str| {
+        ["LRU", "FIFO", "LFU", "Belady"]
+            .contains(&name)
+            .then(|| name.to_lowercase())
+    };
+    assert!(matches!(
+        compare("peer.tsv", policy_for, [0.00005; 3]),
+        None | Some(48)
+    ));
+}
+
+#[test]
+fn the_size_aware_reference_is_close_to_libcachesims_which_samples() {
+    // Both aim at the hit ratio; their bytes follow from which objects each happens to pick.
+    let policy_for = |name: &str| (name == "BeladySize").then(|| "belady-size".into());
+    assert!(matches!(
+        compare("peer.tsv", policy_for, [0.01, 0.03, 0.0]),
+        None | Some(12)
+    ));
+}
+
+#[test]
+fn every_policy_matches_a_plain_implementation_of_its_definition() {
+    assert!(matches!(
+        compare("expected.tsv", |name| Some(name.into()), [0.003; 3]),
+        None | Some(100..)
+    ));
+}
