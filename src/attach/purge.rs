@@ -148,10 +148,10 @@ impl Purger {
         }
     }
 
-    /// Purges a URL that cannot exist.
+    /// Purges a URL that no cache holds. A host name would make the proxy's ACLs wait for DNS.
     fn probe(&mut self) -> Result<()> {
         let nothing = Purge(
-            b"PURGE http://evictd.invalid/ HTTP/1.1\r\nHost: evictd.invalid\r\n"
+            b"PURGE http://127.0.0.1/evictd-probe HTTP/1.1\r\nHost: 127.0.0.1\r\n"
                 .as_slice()
                 .into(),
         );
@@ -173,7 +173,13 @@ impl Purger {
         let reply = self
             .open()
             .and_then(|connection| self.ask(connection, &request));
-        reply.with_context(|| format!("cannot send PURGE to {}", self.proxy))
+        let name_timeout = |error: io::Error| match error.kind() {
+            io::ErrorKind::WouldBlock => io::ErrorKind::TimedOut.into(),
+            _ => error,
+        };
+        reply
+            .map_err(name_timeout)
+            .with_context(|| format!("cannot send PURGE to {}", self.proxy))
     }
 
     fn open(&self) -> io::Result<BufReader<TcpStream>> {

@@ -11,10 +11,9 @@ use crate::{BUDGET, LARGE, LIMITS, attached, fetch_all, flood, settle, settle_fu
 
 #[test]
 fn a_squid_that_forbids_purging_is_refused() -> Result<()> {
-    let rig = started::<ExternalSquid>()?;
-    for log in ["evictd.log", "store.log"] {
-        fs::write(rig.proxy.0.dir().join(log), "")?;
-    }
+    let mut rig = started::<ExternalSquid>()?;
+    rig.proxy.0.add_setting("adapted_http_access deny PURGE");
+    rig.configure()?;
     let complaint = rig.refusal(&LIMITS)?;
     assert!(
         complaint.contains("status 403") && complaint.contains("--print-config"),

@@ -101,7 +101,7 @@ fn objects_lost_in_a_log_overrun_are_banned_and_the_rest_stay_governed() -> Resu
     assert!(rig.proxy.stored_bytes() > CAPACITY);
     rig.adapter()?.signal(Signal::CONT)?;
 
-    rig.wait_for_log("overrun")?;
+    rig.wait_for_log("stored meanwhile is unknown")?;
     rig.wait_until("the bans", |rig| rig.proxy.stored_bytes() <= CAPACITY)?;
     rig.wait_for_a_hit("varnish")?;
     let admits = rig.stat("admits");

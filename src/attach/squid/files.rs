@@ -8,7 +8,7 @@ use std::time::SystemTime;
 use anyhow::{Context, Result, ensure};
 
 use crate::attach::purge::Purge;
-use crate::attach::{hex, split_once};
+use crate::attach::{hex, split_once, words};
 
 // A file starts with MAGIC and the length of its metadata: fields of a type, a length and a value.
 const MAGIC: u8 = 3;
@@ -118,8 +118,9 @@ impl SwapFile {
     pub fn purge(&self) -> Option<Purge> {
         let authority = self.url.split(|&byte| byte == b'/').nth(2)?;
         let mut headers = vec![(b"Host".as_slice(), authority.to_vec())];
-        for item in self.vary.split(|&byte| byte == b',') {
-            if let Some((name, quoted)) = split_once(item.trim_ascii(), b'=')
+        // Spaces in a value are escaped, but commas are not.
+        for item in words(&self.vary) {
+            if let Some((name, quoted)) = split_once(item.strip_suffix(b",").unwrap_or(item), b'=')
                 && !name.eq_ignore_ascii_case(b"host")
             {
                 headers.push((
@@ -175,7 +176,7 @@ mod tests {
     fn a_variant_is_purged_with_the_headers_that_select_it() {
         let found = purge(&image(
             "http://a:81/b?c",
-            "accept=\"x%2C%20y\", cookie, host=\"elsewhere\"",
+            "accept=\"x,%20y\", cookie, host=\"elsewhere\"",
         ));
         let headers = [("Host", "a:81"), ("accept", "x, y")]
             .map(|(name, value)| (name.as_bytes(), value.as_bytes()));

@@ -36,7 +36,7 @@ struct Scan {
     /// The index of the directory being listed.
     dir: usize,
     walk: Walk,
-    /// Whether a known file number may have been given to another URL unnoticed.
+    /// Trusts nothing that is known: at the start, and when store log lines were lost.
     reread: bool,
 }
 
@@ -48,6 +48,7 @@ pub struct Squid {
     purger: Purger,
     scan: Option<Scan>,
     next_scan: Instant,
+    is_new: bool,
     bad_line: Throttle,
 }
 
@@ -61,7 +62,7 @@ impl Squid {
         let dialect = Dialect {
             credentials: String::new(),
             signature: None,
-            if_refused: "add the lines of --print-config above any `http_access deny all`, and use a forward-proxy port",
+            if_refused: "add the lines of --print-config above the `http_access deny` lines, and use a forward-proxy port",
             if_missing: "does --proxy name this Squid, and has it finished rebuilding its index?",
         };
         Ok(Self {
@@ -74,12 +75,13 @@ impl Squid {
             purger: Purger::connect(proxy, dialect)?,
             scan: None,
             next_scan: Instant::now(),
+            is_new: true,
             bad_line: Throttle::default(),
         })
     }
 
     fn list(&mut self, inventory: &mut Inventory<Handle>) -> Result<usize> {
-        let reread = self.store_log.take_truncated();
+        let reread = self.store_log.take_truncated() | std::mem::take(&mut self.is_new);
         if reread || Instant::now() >= self.next_scan && self.scan.is_none() {
             inventory.begin_scan();
             self.scan = Some(self.scan_of(0, reread));
@@ -94,7 +96,12 @@ impl Squid {
                 && let Some(file) = self.dirs[*dir].read(number)
                 && let Some(part) = part_of(&file, part_id(*dir, number))
             {
-                inventory.found(&file.url, part, file.written);
+                // A purge leaves variants behind without their marker. No request or purge reaches
+                // them, so adopting them each hour would only displace useful objects.
+                let is_stranded = part.handle.is_variant && inventory.parts(&file.url).is_empty();
+                if *reread || !is_stranded {
+                    inventory.found(&file.url, part, file.written);
+                }
             }
             Ok(())
         })?;

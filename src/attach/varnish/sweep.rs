@@ -132,7 +132,7 @@ fn ban(purger: &mut Purger, born_from: f64, born_until: f64) -> Result<()> {
     let [min_age, max_age] =
         [born_until, born_from].map(|born| format!("{:.3}s", (now() - born).max(0.0)));
     let headers = [
-        ("Host", "evictd.invalid"),
+        ("Host", "127.0.0.1"),
         ("Evictd-Min-Age", &min_age),
         ("Evictd-Max-Age", &max_age),
     ];

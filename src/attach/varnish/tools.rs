@@ -27,6 +27,7 @@ pub struct Varnishlog {
     running: Option<Running>,
     started: Instant,
     chatter: Throttle,
+    ended: Throttle,
 }
 
 struct Running {
@@ -46,6 +47,7 @@ impl Varnishlog {
             running: None,
             started: Instant::now(),
             chatter: Throttle::default(),
+            ended: Throttle::default(),
         };
         log.spawn()?;
         Ok(log)
@@ -84,7 +86,8 @@ impl Varnishlog {
                 .for_each(&mut each)
         });
         if count.is_none() {
-            self.chatter.warn("varnishlog has ended; starting it again");
+            // In Varnish 7.1 an overrun can also end it, with a failed assertion.
+            self.ended.warn("varnishlog has ended, and is started again: what Varnish stored meanwhile is unknown");
             self.running = None;
             each(Output::Gap { emptied: false });
         }
