@@ -57,6 +57,10 @@ fn advice(error: &ClientError) -> Option<&'static str> {
     }
 }
 
+pub fn report(client: &mut Client) -> Result<Report> {
+    parse_report(client.ask(Query::Report)?)
+}
+
 pub fn parse_report(json: &str) -> Result<Report> {
     serde_json::from_str(json).context("the daemon's report is not of this version of evictd")
 }

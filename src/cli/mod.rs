@@ -3,6 +3,7 @@
 mod attach;
 mod check_config;
 mod connect;
+mod doctor;
 mod explain;
 mod generate;
 mod log;
@@ -14,6 +15,7 @@ mod shadows;
 mod simulate;
 mod status;
 mod text;
+mod top;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -37,12 +39,14 @@ struct Cli {
 enum Command {
     Serve(serve::Args),
     Status(status::Args),
+    Top(top::Args),
     Policy(policy::Args),
     Shadows(shadows::Args),
     Policies(policies::Args),
     Explain(explain::Args),
     Simulate(Box<simulate::Args>),
     Attach(attach::Args),
+    Doctor(doctor::Args),
     CheckConfig(check_config::Args),
     Generate(generate::Args),
 }
@@ -52,12 +56,14 @@ impl Command {
         match self {
             Self::Serve(args) => serve::run(args),
             Self::Status(args) => status::run(args),
+            Self::Top(args) => top::run(args),
             Self::Policy(args) => policy::run(args),
             Self::Shadows(args) => shadows::run(args),
             Self::Policies(args) => policies::run(args),
             Self::Explain(args) => explain::run(args),
             Self::Simulate(args) => simulate::run(*args),
             Self::Attach(args) => attach::run(args),
+            Self::Doctor(args) => doctor::run(args),
             Self::CheckConfig(args) => check_config::run(args),
             Self::Generate(args) => generate::run(args),
         }

@@ -46,6 +46,9 @@ pub fn bytes(bytes: u64) -> String {
 
 /// The two largest units of a duration.
 pub fn duration(seconds: f64) -> String {
+    if (0.001..1.0).contains(&seconds) {
+        return format!("{}ms", (seconds * 1e3) as u32);
+    }
     let whole = Duration::from_secs(seconds as u64);
     let text = humantime::format_duration(whole).to_string();
     text.split(' ').take(2).collect::<Vec<_>>().join(" ")

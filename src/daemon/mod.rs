@@ -34,6 +34,7 @@ use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use self::config::{Config, Flags, Period};
+use self::listen::SocketFile;
 use self::metrics_server::MetricsServer;
 use self::signals::Signals;
 use self::snapshot::Saver;
@@ -53,21 +54,21 @@ pub fn serve(flags: Flags) -> Result<()> {
     // Before the socket exists, so that no signal can leave it behind.
     let signals = runtime.block_on(async { Signals::catch() })?;
     let (listener, file) = listen::open(config.socket.as_deref(), config.socket_group.as_deref())?;
-    let outcome = runtime.block_on(run(listener, file.path.clone(), signals, config, flags));
+    let outcome = runtime.block_on(run(listener, file, signals, config, flags));
     runtime.shutdown_background();
     outcome
 }
 
 async fn run(
     listener: UnixListener,
-    socket: PathBuf,
+    file: SocketFile,
     mut signals: Signals,
     config: Config,
     flags: Flags,
 ) -> Result<()> {
     listener.set_nonblocking(true)?;
     let listener = tokio::net::UnixListener::from_std(listener)?;
-    let daemon = start(config, socket).await?;
+    let daemon = start(config, file.path.clone()).await?;
     let address = daemon.config().metrics;
     let metrics = MetricsServer::start(address, &daemon).await?;
     end_on_panic();
@@ -101,6 +102,8 @@ async fn run(
 
     signals.stop.arrival().await;
     systemd::stopping();
+    // While it still listens, so that the file cannot be a successor's.
+    drop(file);
     stop.cancel();
     connections.await?;
     chores.shutdown().await;

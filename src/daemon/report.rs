@@ -23,6 +23,7 @@ pub struct Report {
     pub config_error: Option<String>,
     /// Absent without a state directory.
     pub snapshot: Option<SnapshotReport>,
+    /// Sorted by name.
     pub caches: Vec<CacheReport>,
 }
 
@@ -157,6 +158,11 @@ impl Daemon {
 }
 
 impl Report {
+    pub fn cache(&self, name: &str) -> Option<&CacheReport> {
+        let at = self.caches.binary_search_by_key(&name, |cache| &cache.name);
+        at.ok().map(|at| &self.caches[at])
+    }
+
     /// What the operator should know, a sentence each.
     pub fn problems(&self) -> impl Iterator<Item = String> {
         let config = self

@@ -4,7 +4,7 @@ use evictd_protocol::{Code, Reply};
 use tokio::task::yield_now;
 
 use super::Session;
-use super::queries::Eviction;
+use super::eviction::Eviction;
 use crate::daemon::tuning::Change;
 
 pub enum Job {

@@ -1,6 +1,7 @@
 //! The meaning of one connection's lines.
 
 mod events;
+mod eviction;
 mod jobs;
 mod queries;
 
@@ -45,7 +46,7 @@ pub struct Session {
     spent: usize,
     /// Queries whose replies are in the outbox.
     answered: u32,
-    /// The keys of the current `EVICT`, each after a space.
+    /// Room for the keys of one turn's victims, kept so that an `EVICT` allocates nothing.
     victims: Vec<u8>,
 }
 

@@ -1,10 +1,11 @@
 //! Queries: answered at once, or turned into a job.
 
-use evictd_protocol::{Code, Mode, Query, Reply, Specs, VERSION, Victims};
+use evictd_protocol::{Code, Mode, Query, Reply, Specs, VERSION};
 
+use super::eviction::Eviction;
 use super::jobs::Job;
 use super::{Pause, Session, TURN, select};
-use crate::cache::{Demand, Evicted, Key};
+use crate::cache::{Demand, Key};
 use crate::daemon::report::CacheReport;
 use crate::daemon::tuning::{Change, Shadows, ShadowsError};
 
@@ -15,14 +16,11 @@ impl Session {
     pub(super) fn query(&mut self, query: Query<'_>) -> Option<Pause> {
         match query {
             Query::Evict { bytes, max, stored } => {
-                let mut eviction = Eviction {
-                    demand: Demand {
-                        bytes,
-                        max: max as usize,
-                        stored,
-                    },
-                    done: Evicted::default(),
-                };
+                let mut eviction = Eviction::new(Demand {
+                    bytes,
+                    max: max as usize,
+                    stored,
+                });
                 if !self.evict_slice(&mut eviction) {
                     return Some(Pause::Job(Job::Evict(eviction)));
                 }
@@ -167,52 +165,6 @@ impl Session {
             "size={size} refs={refs}{latency} age={age} idle={idle} value={value:?}"
         ));
     }
-
-    /// Names a turn's worth of victims. If that completes the eviction, replies and returns true.
-    pub(super) fn evict_slice(&mut self, Eviction { demand, done }: &mut Eviction) -> bool {
-        let mut keys = std::mem::take(&mut self.victims);
-        let max = (demand.max - done.count).min(TURN);
-        let slice = Demand {
-            bytes: demand.bytes - done.bytes,
-            max,
-            ..*demand
-        };
-        let evicted = self
-            .selected()
-            .slot
-            .cache
-            .borrow_mut()
-            .evict(slice, |key, _| {
-                keys.push(b' ');
-                keys.extend_from_slice(key);
-            });
-        self.daemon
-            .changed
-            .update(|changed| changed || evicted.count > 0);
-        self.spent += evicted.count;
-        done.count += evicted.count;
-        done.bytes = done.bytes.saturating_add(evicted.bytes);
-        let is_complete =
-            evicted.count < max || done.count == demand.max || done.bytes >= demand.bytes;
-        if is_complete {
-            let victims = Victims::new(
-                done.count as u32,
-                done.bytes,
-                keys.get(1..).unwrap_or_default(),
-            );
-            self.outbox.reply(Reply::Victims(victims));
-            keys.clear();
-            keys.shrink_to(64 * 1024);
-        }
-        self.victims = keys;
-        is_complete
-    }
-}
-
-/// An `EVICT` under way.
-pub struct Eviction {
-    demand: Demand,
-    done: Evicted,
 }
 
 fn change(change: Change, all: bool) -> Option<Pause> {

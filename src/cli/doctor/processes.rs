@@ -1,0 +1,119 @@
+//! What /proc tells of other processes.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+pub struct Process {
+    pub pid: u32,
+    pub parent: u32,
+    pub arguments: Vec<String>,
+    pub user: u32,
+    groups: Vec<u32>,
+}
+
+impl Process {
+    pub fn all_named(name: &str) -> Vec<Self> {
+        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        pids.filter_map(|pid| Self::if_named(pid, name)).collect()
+    }
+
+    fn if_named(pid: u32, name: &str) -> Option<Self> {
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+        let field = |key: &str| {
+            status
+                .lines()
+                .find_map(|line| line.strip_prefix(key))
+                .map(str::trim)
+        };
+        let numbers = |key| {
+            field(key)
+                .unwrap_or("")
+                .split_whitespace()
+                .filter_map(|it| it.parse().ok())
+        };
+        if field("Name:")? != name || field("State:")?.starts_with('Z') {
+            return None;
+        }
+        let command_line = fs::read(format!("/proc/{pid}/cmdline")).ok()?;
+        Some(Self {
+            pid,
+            parent: numbers("PPid:").next()?,
+            arguments: String::from_utf8_lossy(&command_line)
+                .split_terminator('\0')
+                .map(String::from)
+                .collect(),
+            // The last of the four ids is the one that files are opened with.
+            user: numbers("Uid:").next_back()?,
+            groups: numbers("Groups:")
+                .chain(numbers("Gid:").next_back())
+                .collect(),
+        })
+    }
+
+    /// The value of a short option, written as `-f x` or `-fx`.
+    pub fn option(&self, flag: &str) -> Option<&str> {
+        let at = self
+            .arguments
+            .iter()
+            .position(|word| word.starts_with(flag))?;
+        match &self.arguments[at][flag.len()..] {
+            "" => self.arguments.get(at + 1).map(String::as_str),
+            value => Some(value),
+        }
+    }
+
+    pub fn program(&self) -> Option<PathBuf> {
+        fs::read_link(format!("/proc/{}/exe", self.pid)).ok()
+    }
+
+    /// `None` where the caller may not look.
+    pub fn has_loaded(&self, library: &str) -> Option<bool> {
+        let maps = fs::read(format!("/proc/{}/maps", self.pid)).ok()?;
+        Some(memchr::memmem::find(&maps, library.as_bytes()).is_some())
+    }
+
+    pub fn has_thread(&self, name: &str) -> bool {
+        let mut threads = fs::read_dir(format!("/proc/{}/task", self.pid))
+            .into_iter()
+            .flatten()
+            .flatten();
+        threads.any(|thread| {
+            fs::read_to_string(thread.path().join("comm")).is_ok_and(|it| it.trim() == name)
+        })
+    }
+
+    /// The first file on the way to `socket` whose mode keeps this process out.
+    pub fn obstacle_to(&self, socket: &Path) -> Option<PathBuf> {
+        const SEARCH: u32 = 1;
+        const WRITE: u32 = 2;
+        let socket = fs::canonicalize(socket).ok()?;
+        let way: Vec<_> = socket.ancestors().collect();
+        let needs = |path: &Path| if path == socket { WRITE } else { SEARCH };
+        way.into_iter()
+            .rev()
+            .find(|path| !self.may(needs(path), path))
+            .map(Path::to_owned)
+    }
+
+    fn may(&self, access: u32, path: &Path) -> bool {
+        let Ok(file) = fs::metadata(path) else {
+            return true;
+        };
+        let shift = match (file.uid() == self.user, self.groups.contains(&file.gid())) {
+            (true, _) => 6,
+            (false, true) => 3,
+            (false, false) => 0,
+        };
+        self.user == 0 || (file.mode() >> shift) & access != 0
+    }
+}
+
+pub fn user_name(uid: u32) -> String {
+    uzers::get_user_by_uid(uid).map_or(uid.to_string(), |user| user.name().display().to_string())
+}
+
+pub fn group_name(gid: u32) -> String {
+    uzers::get_group_by_gid(gid).map_or(gid.to_string(), |group| group.name().display().to_string())
+}

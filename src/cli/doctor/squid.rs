@@ -1,0 +1,267 @@
+//! Whether each running Squid can evict by evictd, and does.
+
+use std::fs::{self, File};
+use std::io::{Read, Seek, SeekFrom};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::finding::{Finding, Level};
+use super::processes::{Process, group_name, user_name};
+use crate::daemon::report::Report;
+
+/// The builds that the plugin knows, named as in integration/squid/layouts.
+const LAYOUTS: [&str; 4] = ["5.7", "5.7-openssl", "6.13", "6.13-openssl"];
+const USUAL_PROGRAM: &str = "/usr/sbin/squid";
+const USUAL_CONFIG: &str = "/etc/squid/squid.conf";
+const USUAL_LOG: &str = "/var/log/squid/cache.log";
+const PLUGIN: &str = "libevictd_squid.so";
+/// The plugin runs one thread of this name for each cache that it has taken over.
+const PLUGIN_THREAD: &str = "evictd";
+/// How much of the end of a file is read.
+const TAIL_BYTES: u64 = 1 << 20;
+
+pub fn examine(only: Option<u32>, socket: Option<&Path>, report: Option<&Report>) -> Vec<Finding> {
+    let all = Process::all_named("squid");
+    let is_master = |process: &&Process| all.iter().all(|other| other.pid != process.parent);
+    let masters = all
+        .iter()
+        .filter(is_master)
+        .filter(|master| only.is_none_or(|pid| pid == master.pid));
+    let findings: Vec<_> = masters
+        .flat_map(|master| Squid::new(master, &all).examine(socket, report))
+        .collect();
+    match only {
+        _ if !findings.is_empty() => findings,
+        Some(pid) => vec![Finding::fail(format!(
+            "process {pid} is not the master of a Squid"
+        ))],
+        None => {
+            let installed = version(Path::new(USUAL_PROGRAM), Path::new(USUAL_CONFIG));
+            [Finding::ok("no Squid is running")]
+                .into_iter()
+                .chain(installed)
+                .collect()
+        }
+    }
+}
+
+struct Squid<'a> {
+    master: &'a Process,
+    workers: Vec<&'a Process>,
+    name: &'a str,
+    config: &'a Path,
+}
+
+impl<'a> Squid<'a> {
+    fn new(master: &'a Process, all: &'a [Process]) -> Self {
+        let is_helper = |title: &String| title.contains("-coord-") || title.contains("-disk-");
+        let kids = all.iter().filter(|kid| kid.parent == master.pid);
+        let workers: Vec<_> = kids
+            .filter(|kid| !kid.arguments.first().is_some_and(is_helper))
+            .collect();
+        Self {
+            master,
+            workers: if workers.is_empty() {
+                vec![master]
+            } else {
+                workers
+            },
+            name: master.option("-n").unwrap_or("squid"),
+            config: Path::new(master.option("-f").unwrap_or(USUAL_CONFIG)),
+        }
+    }
+
+    fn examine(&self, socket: Option<&Path>, report: Option<&Report>) -> Vec<Finding> {
+        let program = self.master.program().filter(|program| program.exists());
+        let mut findings = vec![Finding::ok(format!(
+            "Squid runs as pid {} with {}",
+            self.master.pid,
+            self.config.display()
+        ))];
+        findings.extend(version(
+            &program.unwrap_or(USUAL_PROGRAM.into()),
+            self.config,
+        ));
+        let is_at_work = self
+            .workers
+            .iter()
+            .all(|worker| worker.has_thread(PLUGIN_THREAD));
+        let fed = || {
+            report
+                .iter()
+                .flat_map(|it| &it.caches)
+                .filter(|cache| cache.connections > 0)
+        };
+        if fed().any(|cache| cache.name.starts_with(&format!("{}:", self.name))) && is_at_work {
+            findings.push(Finding::ok("the plugin is loaded and connected"));
+            return findings;
+        }
+        let obstacle = socket.and_then(|socket| self.obstacle(socket));
+        // With another proxy attached, this one may well be meant to stay as it is.
+        let level = if fed().next().is_some() {
+            Level::Warn
+        } else {
+            Level::Fail
+        };
+        findings.push(match is_at_work {
+            false => self.why_not_at_work(level),
+            true if report.is_none() || obstacle.is_some() => Finding::ok("the plugin is loaded"),
+            true => Finding::new(
+                level,
+                format!(
+                    "the plugin is loaded, but not connected{}",
+                    self.last_words()
+                ),
+            )
+            .fix(format!(
+                "see that {} does not say off, and that Squid is given the same socket",
+                self.config.with_file_name("evictd.mode").display()
+            )),
+        });
+        findings.extend(obstacle.map(|(text, fix)| Finding::new(level, text).fix(fix)));
+        findings
+    }
+
+    fn why_not_at_work(&self, level: Level) -> Finding {
+        const LOAD: &str =
+            "ln -s /usr/share/evictd/squid/evictd.conf /etc/squid/conf.d/ && squid -k reconfigure";
+        match self.workers[0].has_loaded(PLUGIN) {
+            Some(true) => Finding::fail(format!(
+                "the plugin is loaded, but leaves Squid alone{}",
+                self.last_words()
+            ))
+            .fix("remove the cause and restart Squid, or use `evictd attach squid`"),
+            Some(false) => Finding::new(level, "the plugin is not loaded").fix(LOAD),
+            None => Finding::new(
+                level,
+                format!(
+                    "the plugin is not loaded, or leaves Squid alone{}",
+                    self.last_words()
+                ),
+            )
+            .fix(LOAD),
+        }
+    }
+
+    /// What keeps Squid's user from the socket, and the remedy.
+    fn obstacle(&self, socket: &Path) -> Option<(String, String)> {
+        let worker = self.workers[0];
+        let (path, user) = (worker.obstacle_to(socket)?, user_name(worker.user));
+        let file = fs::metadata(&path).ok()?;
+        let fix = match (file.is_dir(), file.gid()) {
+            (true, _) => format!("let {user} search that directory, or move the socket"),
+            (false, 0) => format!("start evictd with --socket-group {user}"),
+            (false, group) => format!(
+                "adduser {user} {} && squid -k reconfigure",
+                group_name(group)
+            ),
+        };
+        Some((
+            format!("Squid's user {user} may not open {}", path.display()),
+            fix,
+        ))
+    }
+
+    /// The plugin's last line in cache.log, as the end of a sentence.
+    fn last_words(&self) -> String {
+        let config = tail(self.config);
+        let setting = config
+            .lines()
+            .filter_map(|line| line.trim().strip_prefix("cache_log "))
+            .next_back();
+        let log = PathBuf::from(
+            setting.map_or(USUAL_LOG, |path| path.trim().trim_start_matches("stdio:")),
+        );
+        let text = tail(&log);
+        let line = text
+            .lines()
+            .rev()
+            .find_map(|line| line.split_once("| evictd: "));
+        line.map(|(_, words)| format!("; {} says: {words}", log.display()))
+            .unwrap_or_default()
+    }
+}
+
+/// Nothing if the program is absent. Any user can name a process squid, so only root's own is run.
+fn version(program: &Path, config: &Path) -> Option<Finding> {
+    let is_roots =
+        |path: &Path| fs::metadata(path).is_ok_and(|it| it.uid() == 0 && it.mode() & 0o002 == 0);
+    if !program.file_name()?.to_str()?.starts_with("squid") || !program.ancestors().all(is_roots) {
+        return None;
+    }
+    let output = Command::new(program).arg("-v").output().ok()?;
+    let derived = config.with_file_name("evictd.layout");
+    judge_version(
+        &String::from_utf8_lossy(&output.stdout),
+        &derived,
+        &tail(&derived),
+    )
+}
+
+/// From what `squid -v` prints, and the text of the operator's own layout.
+fn judge_version(about: &str, derived_path: &Path, derived: &str) -> Option<Finding> {
+    let version = about.split_once("Version ")?.1.split_whitespace().next()?;
+    let openssl = about.contains("'--with-openssl");
+    let build = format!("{version}{}", if openssl { "-openssl" } else { "" });
+    let states = |wanted: String| derived.lines().any(|line| line.replace(' ', "") == wanted);
+    let is_derived =
+        states(format!("version={version}")) && states(format!("openssl={}", u8::from(openssl)));
+    Some(if is_derived || LAYOUTS.contains(&build.as_str()) {
+        Finding::ok(format!("the plugin has a layout for Squid {build}"))
+    } else {
+        Finding::warn(format!(
+            "the plugin has no layout for Squid {build}, and will leave it alone"
+        ))
+        .fix(format!(
+            "derive one into {} as the Squid guide says, or use `evictd attach squid`",
+            derived_path.display()
+        ))
+    })
+}
+
+/// Empty if it is not a regular file that can be read.
+fn tail(path: &Path) -> String {
+    let read = || {
+        let length = fs::metadata(path).ok().filter(fs::Metadata::is_file)?.len();
+        let (mut file, mut bytes) = (File::open(path).ok()?, Vec::new());
+        file.seek(SeekFrom::Start(length.saturating_sub(TAIL_BYTES)))
+            .ok()?;
+        file.take(TAIL_BYTES)
+            .read_to_end(&mut bytes)
+            .ok()
+            .map(|_| bytes)
+    };
+    String::from_utf8_lossy(&read().unwrap_or_default()).into_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn the_known_builds_are_those_that_the_plugin_ships() {
+        let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/integration/squid/layouts");
+        let names = fs::read_dir(folder)
+            .unwrap()
+            .map(|file| file.unwrap().file_name());
+        let shipped =
+            names.filter_map(|name| Some(name.to_str()?.strip_suffix(".layout")?.to_owned()));
+        assert_eq!(
+            shipped.collect::<BTreeSet<_>>(),
+            LAYOUTS.map(String::from).into()
+        );
+    }
+
+    #[test]
+    fn another_build_needs_a_layout_derived_for_it() {
+        let about = "Squid Cache: Version 7.1\nconfigure options: '--with-openssl'";
+        let is_known =
+            |derived| judge_version(about, Path::new("x"), derived).unwrap().level == Level::Ok;
+        assert!(is_known("version = 7.1\nopenssl = 1\n"));
+        assert!(!is_known("version = 7.1\nopenssl = 0\n"));
+        assert!(!is_known(""));
+    }
+}

@@ -1,0 +1,90 @@
+//! `evictd top`.
+
+mod history;
+mod view;
+
+use std::io::{self, IsTerminal};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use ratatui::DefaultTerminal;
+use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use self::history::History;
+use super::connect::{self, SocketArg};
+use crate::daemon::config::Period;
+
+/// The screen takes no keys while it waits for a daemon that is stuck.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// Watch the caches live, with graphs
+///
+/// The up and down keys choose a cache, and q quits. The graphs begin when top does.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  evictd top
+  evictd top --interval 10s")]
+pub struct Args {
+    /// The time between two readings
+    #[arg(long, value_name = "PERIOD", default_value = "1s")]
+    interval: Period,
+
+    #[command(flatten)]
+    socket: SocketArg,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    ensure!(
+        io::stdout().is_terminal(),
+        "top needs a terminal; `evictd status` prints the same once"
+    );
+    let history = History::new(connect::report(&mut args.socket.connect()?)?);
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register(signal, stop.clone())?;
+    }
+    let outcome = watch(&mut ratatui::try_init()?, history, &args, &stop);
+    ratatui::try_restore()?;
+    outcome
+}
+
+fn watch(
+    terminal: &mut DefaultTerminal,
+    mut history: History,
+    args: &Args,
+    stop: &AtomicBool,
+) -> Result<()> {
+    let mut selected = 0;
+    let mut trouble = None;
+    let mut due = Instant::now() + args.interval.0;
+    while !stop.load(Ordering::Relaxed) {
+        if Instant::now() >= due {
+            // A connection for each reading, so that top outlives restarts of the daemon.
+            let client = args.socket.connect_within(PATIENCE);
+            let report = client.and_then(|mut client| connect::report(&mut client));
+            trouble = report
+                .map(|report| history.push(report))
+                .err()
+                .map(|error| error.to_string());
+            due = Instant::now() + args.interval.0;
+        }
+        selected = selected.min(history.latest.caches.len().saturating_sub(1));
+        terminal.draw(|frame| view::draw(frame, &history, selected, trouble.as_deref()))?;
+        let wait = due.saturating_duration_since(Instant::now()).min(PATIENCE);
+        if event::poll(wait)?
+            && let Event::Key(key) = event::read()?
+        {
+            match key.code {
+                KeyCode::Char('q') | KeyCode::Esc => break,
+                KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => break,
+                KeyCode::Up | KeyCode::Char('k') => selected = selected.saturating_sub(1),
+                KeyCode::Down | KeyCode::Char('j') => selected += 1,
+                _ => {}
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,67 @@
+//! kill -9 at random moments. `make crash-test` runs the long version.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use evictd_protocol::{Client, Event, Query};
+
+use crate::{feed, fill, serve_with_config};
+
+const OBJECTS: u64 = 20_000;
+
+/// Raises a counter and saves, until the daemon is gone. Returns how many saves were confirmed.
+fn save_for_ever(mut client: Client) -> u64 {
+    let mut round = || {
+        (0..OBJECTS).step_by(97).try_for_each(|key| {
+            client.send(Event::Hit {
+                key: key.to_string().as_bytes(),
+            })
+        })?;
+        client.send(Event::Fallbacks { count: 1 })?;
+        client.ask(Query::Save).map(drop)
+    };
+    (0..).take_while(|_| round().is_ok()).count() as u64
+}
+
+#[test]
+fn every_restart_is_from_a_whole_snapshot_no_older_than_the_last_confirmed() -> Result<()> {
+    let rounds: u32 = std::env::var("EVICTD_CRASHES").map_or(Ok(12), |rounds| rounds.parse())?;
+    let mut daemon = serve_with_config("[cache.b]\npolicy = 'lppb-r2'", &["--state-dir", "state"])?;
+    for cache in ["a", "b"] {
+        fill(&mut feed(&daemon, cache)?, 0..OBJECTS)?;
+    }
+    daemon.connect()?.ask(Query::Save)?;
+    let mut random = fastrand::Rng::with_seed(1);
+    let (mut kills, mut during_a_snapshot, mut confirmed_in_all) = (0, 0, 0);
+    while kills < rounds || during_a_snapshot < rounds / 4 || confirmed_in_all == 0 {
+        ensure!(kills < 50 * rounds, "the kills keep missing the snapshots");
+        let before = daemon.stat("a", "fallbacks")?;
+        let client = feed(&daemon, "a")?;
+        let saver = std::thread::spawn(|| save_for_ever(client));
+        // Up to longer with each kill, so that a slow machine completes snapshots too.
+        std::thread::sleep(Duration::from_micros(
+            random.u64(..100_000 + 2000 * u64::from(kills)),
+        ));
+        daemon.kill();
+        let confirmed = saver.join().unwrap();
+        kills += 1;
+        confirmed_in_all += confirmed;
+        during_a_snapshot += u32::from(daemon.path("state/snapshot.new").exists());
+
+        daemon.launch()?;
+        assert!(!daemon.log().contains("set aside"), "{}", daemon.log());
+        assert_eq!(
+            [daemon.stat("a", "objects")?, daemon.stat("b", "objects")?],
+            [OBJECTS; 2]
+        );
+        let saved = daemon.stat("a", "fallbacks")? - before;
+        assert!(
+            saved == confirmed || saved == confirmed + 1,
+            "{saved} of {confirmed}"
+        );
+    }
+    println!(
+        "{kills} kills, {during_a_snapshot} during a snapshot; {confirmed_in_all} snapshots confirmed"
+    );
+    Ok(())
+}
