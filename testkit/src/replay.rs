@@ -27,7 +27,8 @@ impl Pace {
         let missed = if hit { 0 } else { size.next_multiple_of(4096) };
         let seconds =
             (missed as f64 / self.missed_bytes_per_second).max(self.requests_per_second.recip());
-        Duration::from_secs_f64(seconds)
+        // However large the miss, by then the proxy has had its turn.
+        Duration::from_secs_f64(seconds.min(1.0))
     }
 }
 
@@ -53,6 +54,15 @@ impl Tally {
 
     pub fn byte_hit_ratio(&self) -> f64 {
         self.hit_bytes as f64 / self.bytes.max(1) as f64
+    }
+}
+
+impl std::ops::AddAssign for Tally {
+    fn add_assign(&mut self, more: Self) {
+        self.requests += more.requests;
+        self.hits += more.hits;
+        self.bytes += more.bytes;
+        self.hit_bytes += more.hit_bytes;
     }
 }
 

@@ -9,15 +9,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use flate2::read::MultiGzDecoder;
 
-const HEADER: &str = "time,key,size,latency_ms";
+pub use crate::workload::Request;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Request {
-    pub key: u64,
-    pub size: u64,
-    /// Zero where the trace has none.
-    pub latency_ms: f32,
-}
+const HEADER: &str = "time,key,size,latency_ms";
 
 /// The folder of real traces: `EVICTD_TRACES`, else `../shared/traces` beside the repository.
 pub fn folder() -> PathBuf {
@@ -43,7 +37,7 @@ pub fn find_or_skip(name: &str) -> Option<PathBuf> {
     None
 }
 
-/// Reads a whole trace, plain or `.gz`.
+/// Reads a whole trace, plain or `.gz`. A missing latency reads as zero.
 pub fn read(path: &Path) -> Result<Vec<Request>> {
     let place = path.display();
     let file = File::open(path).with_context(|| format!("cannot open {place}"))?;

@@ -1,5 +1,12 @@
 //! A private instance of the machine's stock Squid, started as Debian's unit starts it.
 
+pub mod contest;
+pub mod cost;
+mod holdings;
+mod rig;
+
+pub use rig::{Rig, built_evictd};
+
 use std::env;
 use std::fs::{self, File, Permissions};
 use std::net::{SocketAddr, TcpStream};
@@ -19,6 +26,9 @@ use crate::process::{Process, Signal, signal, status_number, wait_until};
 pub fn binary() -> PathBuf {
     env::var_os("EVICTD_TEST_SQUID").map_or_else(|| "/usr/sbin/squid".into(), PathBuf::from)
 }
+
+/// Undoes the one test setting that could change a measurement.
+pub const STOCK_READ_AHEAD: &str = "read_ahead_gap 16 KB";
 
 /// A running Squid with its own folder, port and service name. Dropping it stops it.
 pub struct Squid {
@@ -82,8 +92,7 @@ impl Squid {
             .stderr(output);
         self.master = Some(Process::spawn(&mut command)?);
         self.wait_for("Squid to start", || {
-            TcpStream::connect(self.addr).is_ok()
-                && (!has_disk || self.log().matches(indexed).count() > before)
+            self.is_listening() && (!has_disk || self.log().matches(indexed).count() > before)
         })
     }
 
@@ -112,7 +121,9 @@ impl Squid {
         };
         let expected = accepting() + self.workers().len();
         run(self.command().args(["-k", "reconfigure"]))?;
-        self.wait_for("Squid to reconfigure", || accepting() >= expected)
+        self.wait_for("Squid to reconfigure", || {
+            accepting() >= expected && self.is_listening()
+        })
     }
 
     /// `squid -k rotate`; returns when the logs have been renamed.
@@ -187,6 +198,10 @@ impl Squid {
         })
     }
 
+    fn is_listening(&self) -> bool {
+        TcpStream::connect(self.addr).is_ok()
+    }
+
     fn kids(&self) -> Vec<u32> {
         let Some(master) = self.master.as_ref().map(Process::pid) else {
             return Vec::new();
@@ -217,7 +232,7 @@ impl Squid {
             "access_log none"
         };
         let text = format!(
-            "http_port {}\n{BASE_CONFIG}{access_log}\n{}\n",
+            "http_port {}\n{BASE_CONFIG}{access_log}\n{}\n{ACCESS_RULES}",
             self.addr, self.settings
         );
         let text = text.replace("{dir}", &self.dir().to_string_lossy());
@@ -231,11 +246,15 @@ impl Drop for Squid {
     }
 }
 
-const BASE_CONFIG: &str = "\
+/// Last, so that a test's own rules come first.
+const ACCESS_RULES: &str = "\
 acl PURGE method PURGE
 http_access allow localhost to_localhost
 http_access allow localhost manager
 http_access deny all
+";
+
+const BASE_CONFIG: &str = "\
 visible_hostname localhost
 pid_filename {dir}/squid.pid
 cache_log {dir}/cache.log
@@ -250,6 +269,8 @@ netdb_filename none
 digest_generation off
 dns_nameservers 127.0.0.1
 shutdown_lifetime 0 seconds
+# A page of the cache manager that is longer than this never ends.
+read_ahead_gap 4 MB
 ";
 
 fn run(command: &mut Command) -> Result<()> {

@@ -1,0 +1,316 @@
+//! Decides, for one cache, what to tell the daemon, when to ask for victims and when to fall back.
+//! It runs on Squid's thread, waits for nothing and reads no clock.
+//!
+//! Victims are asked for as soon as the cache is over its target, and for the excess only. The
+//! daemon so sees an admit-first cache of exactly that size, as in a simulation, however long Squid
+//! takes to delete them.
+
+#[cfg(test)]
+mod tests;
+
+use std::sync::mpsc::{Receiver, TryRecvError};
+use std::time::{Duration, Instant};
+
+use crate::event::{Event, Key, Outbox};
+use crate::link::{Batch, Demand, Notice, Port};
+use crate::mode::Mode;
+use crate::victims::{Standing, Victims};
+
+/// How long the daemon may keep Squid without victims before LRU takes over.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// The least time between two resyncs, or two log lines, that are due to a useless daemon.
+const RESPITE: Duration = Duration::from_secs(60);
+/// Objects listed in one tick of a resync: about a millisecond of Squid's time.
+const SLICE: usize = 2048;
+const SOON: Duration = Duration::from_millis(10);
+const AT_ONCE: Duration = Duration::from_millis(1);
+
+/// How full a cache is, in bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Gauge {
+    pub used: u64,
+    /// What the cache is trimmed to.
+    pub target: u64,
+    /// Above this Squid stores nothing.
+    pub capacity: u64,
+    /// Up to this, Squid may be told to come back later for victims that are on their way.
+    pub wait_limit: u64,
+}
+
+/// One of Squid's caches, as the governor sees it.
+pub trait Contents {
+    fn gauge(&self) -> Gauge;
+    fn standing(&self, key: Key) -> Standing;
+    /// Starts a listing from the least recently used object, unless the contents are still loading.
+    fn start_listing(&mut self) -> bool;
+    /// Appends up to `count` `Have` events, and says whether the listing is complete.
+    fn list(&mut self, count: usize, events: &mut Vec<Event>) -> bool;
+    fn log(&self, message: &str);
+}
+
+/// The answer to Squid's call for a victim.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Choice {
+    /// In the cache and not locked.
+    Victim(Key),
+    Later,
+    Lru,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Unsynced,
+    Listing,
+    Synced,
+}
+
+struct Session {
+    port: Port,
+    phase: Phase,
+    /// `None` while the link has it.
+    batch: Option<Batch>,
+    sent_at: Instant,
+    synced_at: Instant,
+}
+
+pub struct Governor {
+    pub outbox: Outbox,
+    notices: Receiver<Notice>,
+    session: Option<Session>,
+    mode: Mode,
+    victims: Victims,
+    /// How many events of the outbox `victims` has been revised by.
+    revised: usize,
+    /// Since when victims have been wanted and no usable one has come.
+    wanting_since: Option<Instant>,
+    is_overdue: bool,
+    /// Those that the daemon has not been told of.
+    fallbacks: u64,
+    last_failure: String,
+    complained_at: Option<Instant>,
+}
+
+impl Governor {
+    pub fn new(notices: Receiver<Notice>) -> Self {
+        Self {
+            outbox: Outbox::default(),
+            notices,
+            session: None,
+            mode: Mode::Govern,
+            victims: Victims::default(),
+            revised: 0,
+            wanting_since: None,
+            is_overdue: false,
+            fallbacks: 0,
+            last_failure: String::new(),
+            complained_at: None,
+        }
+    }
+
+    /// Takes in what the link has brought, and gives it the next batch.
+    pub fn tick(&mut self, contents: &mut impl Contents, now: Instant) {
+        self.catch_up(contents, now);
+        let demand = self.demand(contents.gauge());
+        let Some(session) = &mut self.session else {
+            return;
+        };
+        let Some(mut batch) = session.batch.take() else {
+            return;
+        };
+        if session.phase == Phase::Unsynced && contents.start_listing() {
+            self.outbox.open();
+            self.outbox.push(Event::Resync);
+            session.phase = Phase::Listing;
+        }
+        if session.phase != Phase::Unsynced {
+            self.outbox.exchange(&mut batch.events);
+        }
+        self.revised = 0;
+        if session.phase == Phase::Listing && contents.list(SLICE, &mut batch.events) {
+            batch.events.push(Event::Resynced);
+            (session.phase, session.synced_at) = (Phase::Synced, now);
+        }
+        self.victims.drain_keeps(&mut batch.keeps);
+        batch.fallbacks = self.fallbacks;
+        batch.demand = demand.filter(|_| session.phase == Phase::Synced);
+        if batch.events.is_empty()
+            && batch.keeps.is_empty()
+            && batch.fallbacks == 0
+            && batch.demand.is_none()
+        {
+            session.batch = Some(batch);
+        } else {
+            session.sent_at = now;
+            session.port.send(batch);
+        }
+    }
+
+    /// How soon the next tick is needed, if that is before the regular one.
+    pub fn haste(&self, gauge: Gauge) -> Option<Duration> {
+        let session = self.session.as_ref().filter(|_| !self.is_overdue)?;
+        if session.phase == Phase::Listing || self.outbox.events().len() > Outbox::LIMIT / 4 {
+            return Some(AT_ONCE);
+        }
+        let demand = self
+            .demand(gauge)
+            .filter(|_| session.phase == Phase::Synced)?;
+        let slack = gauge.capacity.saturating_sub(gauge.target);
+        Some(if demand.bytes > slack / 4 {
+            AT_ONCE
+        } else {
+            SOON
+        })
+    }
+
+    pub fn choose(&mut self, contents: &impl Contents, now: Instant) -> Choice {
+        self.catch_up(contents, now);
+        let gauge = contents.gauge();
+        if let Some(key) = self.victims.take(|key| contents.standing(key)) {
+            Choice::Victim(key)
+        } else if !self.is_governing() {
+            Choice::Lru
+        } else if !self.is_overdue && gauge.used <= gauge.wait_limit {
+            Choice::Later
+        } else {
+            if self.is_overdue && self.complained_at.is_none_or(|at| now - at > RESPITE) {
+                self.complained_at = Some(now);
+                contents.log(
+                    "WARNING: evictd names no usable victims; Squid evicts by LRU until it does",
+                );
+            }
+            Choice::Lru
+        }
+    }
+
+    /// A victim to delete unasked, while the cache is over its target. Call it right after a tick.
+    pub fn surplus(&mut self, contents: &impl Contents) -> Option<Key> {
+        let Gauge { used, target, .. } = contents.gauge();
+        (used > target).then(|| self.victims.take(|key| contents.standing(key)))?
+    }
+
+    /// Squid has evicted an object of its own choice.
+    pub fn count_fallback(&mut self) {
+        self.fallbacks += u64::from(self.mode == Mode::Govern);
+    }
+
+    fn is_governing(&self) -> bool {
+        self.session.is_some() && self.mode == Mode::Govern
+    }
+
+    fn demand(&self, gauge: Gauge) -> Option<Demand> {
+        let bytes = gauge
+            .used
+            .saturating_sub(gauge.target + self.victims.bytes());
+        let max = self.victims.room();
+        (bytes > 0 && max > 0 && self.is_governing()).then_some(Demand { bytes, max })
+    }
+
+    fn catch_up(&mut self, contents: &impl Contents, now: Instant) {
+        self.read_notices(contents, now);
+        let is_synced = |session: &Session| session.phase != Phase::Unsynced;
+        if !self.outbox.is_open() && self.session.as_ref().is_some_and(is_synced) {
+            contents
+                .log("WARNING: evictd fell behind and the queue of events overflowed; resyncing");
+            self.resync();
+        }
+        self.victims.revise(&self.outbox.events()[self.revised..]);
+        self.revised = self.outbox.events().len();
+        self.victims.expire(now);
+
+        let is_wanting = self.demand(contents.gauge()).is_some();
+        self.wanting_since = is_wanting.then(|| self.wanting_since.unwrap_or(now));
+        let away_since = self
+            .session
+            .as_ref()
+            .filter(|s| s.batch.is_none())
+            .map(|s| s.sent_at);
+        let mut waits = self.wanting_since.into_iter().chain(away_since);
+        self.is_overdue = waits.any(|since| now - since > PATIENCE);
+    }
+
+    fn read_notices(&mut self, contents: &impl Contents, now: Instant) {
+        loop {
+            match self.notices.try_recv() {
+                Ok(Notice::Up(mode, port)) => self.connected(mode, port, contents, now),
+                Ok(Notice::Done(batch)) => self.answered(batch, contents, now),
+                Ok(Notice::Down(mode, why)) => self.disconnected(mode, why, contents),
+                Err(TryRecvError::Empty) => return,
+                Err(TryRecvError::Disconnected) => {
+                    return self.disconnected(
+                        Mode::Off,
+                        "the plugin's thread has ended".into(),
+                        contents,
+                    );
+                }
+            }
+        }
+    }
+
+    fn connected(&mut self, mode: Mode, port: Port, contents: &impl Contents, now: Instant) {
+        let role = if mode == Mode::Govern {
+            "chooses the victims"
+        } else {
+            "only watches"
+        };
+        contents.log(&match self.fallbacks {
+            0 => format!("connected; evictd {role}"),
+            count => format!("connected; evictd {role}; Squid had to choose {count} itself"),
+        });
+        self.last_failure.clear();
+        self.mode = mode;
+        let batch = Some(Batch::default());
+        self.session = Some(Session {
+            port,
+            phase: Phase::Unsynced,
+            batch,
+            sent_at: now,
+            synced_at: now,
+        });
+        self.wanting_since = None;
+        self.resync();
+    }
+
+    fn disconnected(&mut self, mode: Mode, why: String, contents: &impl Contents) {
+        if why != self.last_failure {
+            contents.log(&format!("{why}; Squid evicts by LRU"));
+            self.last_failure = why;
+        }
+        self.mode = mode;
+        self.session = None;
+        self.resync();
+    }
+
+    fn answered(&mut self, mut batch: Batch, contents: &impl Contents, now: Instant) {
+        let Some(session) = &mut self.session else {
+            return;
+        };
+        self.fallbacks -= batch.fallbacks;
+        let mut was_useful = false;
+        for key in batch.victims.drain(..) {
+            was_useful |= self.victims.add(key, contents.standing(key), now);
+        }
+        self.revised = 0;
+        // A daemon that keeps naming nothing, or what Squid does not have, has lost track.
+        let is_lost = batch.demand.is_some()
+            && !was_useful
+            && self.is_overdue
+            && now - session.synced_at > RESPITE;
+        session.batch = Some(batch);
+        if was_useful {
+            self.wanting_since = None;
+        }
+        // Without the events since the question, the answer cannot be trusted.
+        if is_lost || session.phase == Phase::Unsynced {
+            self.resync();
+        }
+    }
+
+    fn resync(&mut self) {
+        self.outbox.close();
+        self.revised = 0;
+        self.victims.give_back_all();
+        if let Some(session) = &mut self.session {
+            session.phase = Phase::Unsynced;
+        }
+    }
+}

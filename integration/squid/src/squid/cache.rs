@@ -1,0 +1,142 @@
+//! One governed cache: what each of Squid's callbacks means for its members and its governor.
+
+use std::time::{Duration, Instant};
+
+use super::abi::{Entry, Slot, Walker};
+use super::members::Members;
+use super::store::Store;
+use crate::event::{Event, Key};
+use crate::governor::{Choice, Governor};
+
+pub struct Cache {
+    members: Members,
+    governor: Governor,
+    /// A member that fell idle in an overflowing memory cache. If Squid removes it next, that is why.
+    squeezed: Option<Entry>,
+    /// The latest victim. It falls idle once more on its way out of memory.
+    leaving: Option<Entry>,
+}
+
+/// Each unsafe method takes what Squid has passed to the callback of that name.
+impl Cache {
+    pub fn new(members: Members, governor: Governor) -> Self {
+        Self {
+            members,
+            governor,
+            squeezed: None,
+            leaving: None,
+        }
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.members.store
+    }
+
+    pub unsafe fn add(&mut self, entry: Entry, _: Slot) {
+        self.settle();
+        unsafe { self.members.joined(entry, &mut self.governor.outbox) }
+    }
+
+    pub unsafe fn referenced(&mut self, entry: Entry, slot: Slot) {
+        self.settle();
+        unsafe {
+            if is_member(slot) {
+                self.members.looked_up(entry);
+            }
+        }
+    }
+
+    pub unsafe fn dereferenced(&mut self, entry: Entry, slot: Slot) {
+        self.settle();
+        let is_overflowing = self.store().is_overflowing();
+        let is_leaving = self.leaving.take() == Some(entry);
+        unsafe {
+            if is_member(slot) {
+                self.members.fell_idle(entry, &mut self.governor.outbox);
+                self.squeezed = is_overflowing.then_some(entry);
+            } else if is_overflowing && !is_leaving {
+                self.members.turned_away(entry, &mut self.governor.outbox);
+            }
+        }
+    }
+
+    pub unsafe fn remove(&mut self, entry: Entry, slot: Slot) {
+        let evicted = self.squeezed == Some(entry);
+        self.settle();
+        unsafe {
+            if is_member(slot) {
+                self.report_removal(entry, evicted);
+            }
+        }
+    }
+
+    /// The daemon's answer to the purge walker. A victim is still to be passed to [`Self::unlink`].
+    pub fn choose(&mut self) -> Choice {
+        self.settle();
+        self.governor.choose(&self.members, Instant::now())
+    }
+
+    /// Takes the next victim from LRU's own walker, with nothing but its victims removed since it began.
+    pub unsafe fn fall_back(&mut self, walker: *mut Walker) -> Option<Entry> {
+        self.settle();
+        unsafe {
+            let locked = (*walker).locked;
+            let victim = ((*walker).next)(walker);
+            self.members
+                .walker_moved(victim, (*walker).locked != locked);
+            self.leaving = victim;
+            victim.inspect(|&entry| self.report_removal(entry, true))
+        }
+    }
+
+    /// Takes one of the daemon's victims off the LRU list, as a purge walker must.
+    pub fn unlink(&mut self, key: Key) -> Option<Entry> {
+        let store = *self.store();
+        let entry = self.members.find(key)?;
+        // SAFETY: it is a live member.
+        unsafe {
+            let slot = store.slot(entry)?;
+            self.members.left(entry);
+            (store.abi.lru.remove)(store.policy, entry, slot);
+        }
+        self.leaving = Some(entry);
+        Some(entry)
+    }
+
+    pub fn tick(&mut self, now: Instant) {
+        self.settle();
+        self.governor.tick(&mut self.members, now);
+    }
+
+    /// An unlinked victim to drop from memory, until enough of it is free. Disks are Squid's to trim.
+    pub fn surplus(&mut self) -> Option<Entry> {
+        let key = self
+            .store()
+            .is_memory()
+            .then(|| self.governor.surplus(&self.members))??;
+        self.unlink(key)
+    }
+
+    pub fn haste(&self) -> Option<Duration> {
+        self.governor.haste(self.store().gauge())
+    }
+
+    fn settle(&mut self) {
+        self.squeezed = None;
+        self.members.settle(&mut self.governor.outbox);
+    }
+
+    unsafe fn report_removal(&mut self, entry: Entry, evicted: bool) {
+        if let Some(key) = unsafe { self.members.left(entry) } {
+            self.governor.outbox.push(Event::Remove { key, evicted });
+        }
+        if evicted {
+            self.governor.count_fallback();
+        }
+    }
+}
+
+/// Squid also calls a policy for entries that it does not hold.
+unsafe fn is_member(slot: Slot) -> bool {
+    unsafe { !(*slot).is_null() }
+}

@@ -1,0 +1,33 @@
+TEST_PACKAGES += squid
+
+.PHONY: demo squid-tools squid-replay squid-auto squid-cost squid-soak test-squid-openssl test-squid-debian13
+
+# A folder for the private Squids that goes away even after Ctrl-C.
+SQUID_RUN = export TMPDIR=$$(mktemp -d) && chmod 755 "$$TMPDIR" && \
+	trap 'rm -rf "$$TMPDIR"' EXIT && trap 'sleep 2; exit 130' INT TERM && target/release/examples
+SOAK_MINUTES ?= 30
+
+squid-tools:
+	scripts/need-packages build-essential squid
+	$(CARGO) build --release --locked --workspace --lib --bins --examples
+
+demo: squid-tools ## two Squids side by side, one attached to evictd as it runs (TRACE=file.csv for your own requests)
+	@$(SQUID_RUN)/squid_demo $(if $(TRACE),"$$TRACE")
+
+squid-replay: squid-tools ## replay a real trace through Squid: lppb-r2 against stock LRU
+	@$(SQUID_RUN)/squid_replay lppb
+
+squid-auto: squid-tools ## the same for auto, against its simulation and Squid's heap policies
+	@$(SQUID_RUN)/squid_replay auto
+
+squid-cost: squid-tools ## Squid's CPU per request, with the plugin and without
+	@$(SQUID_RUN)/squid_cost
+
+squid-soak: squid-tools ## 30 minutes of traffic with swaps, daemon kills and reconfigures
+	@$(SQUID_RUN)/squid_soak $(SOAK_MINUTES)
+
+test-squid-openssl: ## run the plugin's tests against Debian's squid-openssl, without installing it
+	integration/squid/test-build openssl
+
+test-squid-debian13: ## run them against Debian 13's squid and squid-openssl, in a debootstrap tree (root)
+	integration/squid/test-build debian13

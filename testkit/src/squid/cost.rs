@@ -1,0 +1,117 @@
+//! Squid's CPU time per request with the plugin, beside stock Squid's.
+
+use std::fs;
+use std::ops::Range;
+use std::path::Path;
+use std::thread;
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use super::{Rig, STOCK_READ_AHEAD};
+use crate::origin::Object;
+
+const CONNECTIONS: u64 = 4;
+const OBJECT_BYTES: u64 = 7000;
+const HOT_OBJECTS: u64 = 2000;
+/// More objects than fill the cache.
+const WARM_UP: u64 = 5000;
+/// The two Squids take turns this often, so that both meet the same state of the machine.
+const TURN: u64 = 500;
+const TURNS: u64 = 40;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Load {
+    /// Every request is a hit in memory, the cheapest thing that Squid does.
+    Hits,
+    /// Every request is a miss on a full memory cache.
+    Misses,
+}
+
+/// Microseconds of CPU a request, over all threads of the worker, the plugin's included.
+#[derive(Clone, Copy, Debug)]
+pub struct Round {
+    pub stock_us: f64,
+    pub plugin_us: f64,
+}
+
+/// Each round starts a new pair of Squids, and takes a few seconds. The daemon runs its `auto`.
+pub fn measure(evictd: &Path, load: Load, rounds: usize) -> Result<Vec<Round>> {
+    (0..rounds).map(|_| round(evictd, load)).collect()
+}
+
+fn round(evictd: &Path, load: Load) -> Result<Round> {
+    let start = || {
+        Rig::stock(
+            evictd,
+            "auto",
+            &format!("cache_mem 32 MB\n{STOCK_READ_AHEAD}"),
+        )
+    };
+    let mut rigs = [start()?, start()?];
+    rigs[0].squid.reconfigure()?;
+    rigs[1].attach()?;
+    for rig in &rigs {
+        send(rig, load, 0..WARM_UP)?;
+    }
+    let read = |rig: &Rig| anyhow::Ok((cpu_ns(rig)?, rig.origin.fetches()));
+    let before = [read(&rigs[0])?, read(&rigs[1])?];
+    for turn in 0..TURNS {
+        let first = WARM_UP + turn * TURN;
+        for side in [turn % 2, 1 - turn % 2] {
+            send(&rigs[side as usize], load, first..first + TURN)?;
+        }
+    }
+    let requests = TURNS * TURN;
+    // The plugin is charged for everything, up to the last event it has to deliver.
+    match load {
+        Load::Hits => rigs[1].wait_for_stat("memory", "hits", requests)?,
+        Load::Misses => rigs[1].wait_for_stat("memory", "evictions", requests / 2)?,
+    }
+    let per_request = |side: usize| {
+        let (cpu, fetches) = read(&rigs[side])?;
+        let misses = fetches - before[side].1;
+        ensure!(
+            misses == if load == Load::Hits { 0 } else { requests },
+            "{misses} misses under {load:?}"
+        );
+        Ok((cpu - before[side].0) as f64 / 1000.0 / requests as f64)
+    };
+    Ok(Round {
+        stock_us: per_request(0)?,
+        plugin_us: per_request(1)?,
+    })
+}
+
+fn send(rig: &Rig, load: Load, numbers: Range<u64>) -> Result<()> {
+    let (squid, origin) = (&rig.squid, &rig.origin);
+    let connection = |nth: u64| {
+        let mut client = squid.client();
+        for number in numbers.clone().filter(|number| number % CONNECTIONS == nth) {
+            let key = if load == Load::Hits {
+                number % HOT_OBJECTS
+            } else {
+                number
+            };
+            client.fetch(origin, &Object::new(key, OBJECT_BYTES))?;
+        }
+        Ok(())
+    };
+    thread::scope(|scope| {
+        let clients: Vec<_> = (0..CONNECTIONS)
+            .map(|nth| scope.spawn(move || connection(nth)))
+            .collect();
+        clients
+            .into_iter()
+            .try_for_each(|client| client.join().map_err(|_| anyhow!("a client panicked"))?)
+    })
+}
+
+fn cpu_ns(rig: &Rig) -> Result<u64> {
+    let worker = *rig.squid.workers().first().context("Squid has no worker")?;
+    let mut total = 0;
+    for thread in fs::read_dir(format!("/proc/{worker}/task"))? {
+        let times = fs::read_to_string(thread?.path().join("schedstat"))?;
+        total += times.split(' ').next().unwrap_or_default().parse::<u64>()?;
+    }
+    Ok(total)
+}

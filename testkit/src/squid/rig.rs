@@ -1,0 +1,153 @@
+//! A Squid, a daemon and an origin, ready for the plugin.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use evictd_protocol::{Query, field};
+
+use super::Squid;
+use crate::daemon::Daemon;
+use crate::http::Client;
+use crate::origin::{Object, Origin};
+use crate::process::wait_until;
+
+const PLUGIN: &str = "libevictd_squid.so";
+
+/// The `evictd` program that was built along with the running example or benchmark.
+pub fn built_evictd() -> Result<PathBuf> {
+    let running = std::env::current_exe()?;
+    let evictd = running
+        .ancestors()
+        .nth(2)
+        .unwrap_or(&running)
+        .join("evictd");
+    ensure!(
+        evictd.exists(),
+        "{} is missing: run `cargo build --workspace`",
+        evictd.display()
+    );
+    Ok(evictd)
+}
+
+/// Caches are named here by the last part of their name: `memory`, `disk0`, `kid1:memory`.
+pub struct Rig {
+    pub squid: Squid,
+    pub daemon: Daemon,
+    pub origin: Origin,
+    pub client: Client,
+    plugin: PathBuf,
+}
+
+impl Rig {
+    /// A running stock Squid with `settings`, and a daemon for `policy` that is not yet launched.
+    /// The plugin is taken from beside `evictd`.
+    pub fn stock(evictd: &Path, policy: &str, settings: &str) -> Result<Self> {
+        let daemon = Daemon::prepare(evictd, &["--policy", policy])?;
+        let mut squid = Squid::prepare(settings)?;
+        squid.set_evictd_socket(daemon.socket());
+        squid.launch()?;
+        let (client, plugin) = (squid.client(), evictd.with_file_name(PLUGIN));
+        Ok(Self {
+            squid,
+            daemon,
+            origin: Origin::start()?,
+            client,
+            plugin,
+        })
+    }
+
+    /// The same, with the daemon launched and the plugin attached.
+    pub fn attached(evictd: &Path, policy: &str, settings: &str) -> Result<Self> {
+        let mut rig = Self::stock(evictd, policy, settings)?;
+        rig.attach()?;
+        Ok(rig)
+    }
+
+    /// Launches the daemon, loads the plugin, and waits until each cache it took has connected.
+    pub fn attach(&mut self) -> Result<()> {
+        self.daemon.launch()?;
+        self.load_plugin()?;
+        self.squid.wait_for("the plugin to connect", || {
+            let log = self.squid.log();
+            (1..=log.matches(": connected;").count())
+                .contains(&log.matches(": attached to").count())
+        })
+    }
+
+    /// Does what an operator does: one line in squid.conf, and `squid -k reconfigure`.
+    pub fn load_plugin(&mut self) -> Result<()> {
+        // Squid's user may not be allowed into the build folder.
+        let copy = self.squid.dir().join(PLUGIN);
+        fs::copy(&self.plugin, &copy).with_context(|| {
+            format!(
+                "{} is missing: run `cargo build --workspace`",
+                self.plugin.display()
+            )
+        })?;
+        fs::set_permissions(&copy, Permissions::from_mode(0o755))?;
+        self.squid
+            .add_setting(&format!("loadable_modules {}", copy.display()));
+        self.squid.reconfigure()
+    }
+
+    /// Says whether it was a hit.
+    pub fn fetch(&mut self, object: &Object) -> Result<bool> {
+        self.client.fetch(&self.origin, object)
+    }
+
+    pub fn cache_name(&self, cache: &str) -> String {
+        format!("{}:{cache}", self.squid.name())
+    }
+
+    pub fn stat(&self, cache: &str, name: &str) -> Result<u64> {
+        self.daemon.stat(&self.cache_name(cache), name)
+    }
+
+    /// Waits until a counter of the daemon has reached `count`.
+    pub fn wait_for_stat(&self, cache: &str, name: &str, count: u64) -> Result<()> {
+        let has_reached = || self.stat(cache, name).is_ok_and(|now| now >= count);
+        self.squid
+            .wait_for(&format!("{count} {name} in {cache}"), has_reached)
+    }
+
+    pub fn wait_for_log(&self, text: &str) -> Result<()> {
+        self.squid.wait_for(&format!("{text:?} in cache.log"), || {
+            self.squid.log().contains(text)
+        })
+    }
+
+    /// Waits until the daemon has exactly the objects and bytes that Squid says it holds, and
+    /// returns how many objects those are.
+    pub fn wait_for_agreement(&self, cache: &str) -> Result<usize> {
+        let mut outcome = Ok(0);
+        let waited = wait_until("the daemon's contents to equal Squid's", || {
+            outcome = self.compare(cache);
+            outcome.is_ok()
+        });
+        outcome.and_then(|count| waited.map(|()| count))
+    }
+
+    fn compare(&self, cache: &str) -> Result<usize> {
+        let mut daemon = self.daemon.inspect(&self.cache_name(cache))?;
+        let number =
+            |fields: &str, name| -> Result<u64> { Ok(field(fields, name).context(name)?.parse()?) };
+        let held = self.squid.holdings(cache)?;
+        let stats = daemon.ask(Query::Stats)?;
+        let known = (number(stats, "objects")?, number(stats, "bytes")?);
+        let expected = (held.keys.len() as u64, held.bytes);
+        ensure!(
+            known == expected,
+            "{cache}: Squid has {expected:?} objects and bytes, evictd {known:?}"
+        );
+        for key in &held.keys {
+            daemon
+                .ask(Query::Explain {
+                    key: key.as_bytes(),
+                })
+                .with_context(|| format!("{cache}: {key}"))?;
+        }
+        Ok(held.keys.len())
+    }
+}

@@ -1,0 +1,159 @@
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use anyhow::{Context, Result};
+use evictd_protocol::{Query, field};
+use evictd_testkit::origin::VARY_HEADER;
+
+use crate::*;
+
+/// A fact about the only object in the cache.
+fn explain(rig: &Rig, cache: &str, name: &str) -> Result<f64> {
+    assert_eq!(rig.wait_for_agreement(cache)?, 1);
+    let key = rig.squid.holdings(cache)?.keys.remove(0);
+    let mut client = rig.daemon.inspect(&rig.cache_name(cache))?;
+    let facts = client.ask(Query::Explain {
+        key: key.as_bytes(),
+    })?;
+    Ok(field(facts, name)
+        .with_context(|| format!("no {name} in {facts}"))?
+        .parse()?)
+}
+
+#[test]
+fn hits_are_counted_exactly() -> Result<()> {
+    let mut rig = Rig::attached(evictd(), "lru", BOTH)?;
+    fetch_small(&mut rig)?;
+    assert_eq!(fetch_small(&mut rig)? + fetch_small(&mut rig)?, 40);
+    // A reload looks the old version up, but is no hit. Nor is a reply that is not stored.
+    assert!(!rig.client.fetch_with(
+        &rig.origin,
+        &Object::new(0, 1000),
+        &[("Cache-Control", "no-cache")]
+    )?);
+    rig.fetch(&Object::new(50, 1000).no_store())?;
+    rig.fetch(&Object::new(51, 1000))?;
+    for cache in ["memory", "disk0"] {
+        assert_eq!(rig.wait_for_agreement(cache)?, 21);
+        assert_eq!(
+            (rig.stat(cache, "hits")?, rig.stat(cache, "admits")?),
+            (40, 22),
+            "{cache}"
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn a_chunked_reply_has_its_true_size_and_latency() -> Result<()> {
+    let mut rig = Rig::attached(evictd(), "lru", BOTH)?;
+    let started = std::time::Instant::now();
+    rig.fetch(&Object::new(1, 300_000).chunked().delay_ms(250))?;
+    let waited_ms = started.elapsed().as_secs_f64() * 1000.0;
+    for cache in ["memory", "disk0"] {
+        assert_eq!(explain(&rig, cache, "size")?, 303_104.0);
+        let latency_ms = explain(&rig, cache, "latency")?;
+        assert!(
+            (200.0..=waited_ms + 50.0).contains(&latency_ms),
+            "{cache}: {latency_ms} ms"
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn variants_purges_and_revalidations_keep_the_contents_equal() -> Result<()> {
+    let mut rig = Rig::attached(evictd(), "lru", BOTH)?;
+    let varying = Object::new(1, 5000).vary();
+    for (variant, is_hit) in [("a", false), ("b", false), ("a", true), ("b", true)] {
+        assert_eq!(
+            rig.client
+                .fetch_with(&rig.origin, &varying, &[(VARY_HEADER, variant)])?,
+            is_hit
+        );
+    }
+    assert_eq!(
+        rig.wait_for_agreement("disk0")?,
+        3,
+        "two variants and their marker"
+    );
+
+    let purged = Object::new(2, 5000);
+    rig.fetch(&purged)?;
+    assert_eq!(rig.wait_for_agreement("disk0")?, 4);
+    assert_eq!(
+        rig.client
+            .request("PURGE", &rig.origin.url(&purged), &[])?
+            .status,
+        200
+    );
+    assert_eq!(rig.wait_for_agreement("disk0")?, 3);
+
+    let revalidated = Object::new(3, 5000);
+    rig.fetch(&revalidated)?;
+    rig.client
+        .fetch_with(&rig.origin, &revalidated, &[("Cache-Control", "max-age=0")])?;
+    assert_eq!(rig.wait_for_agreement("disk0")?, 4);
+    assert_eq!(rig.wait_for_agreement("memory")?, 4);
+    assert_unharmed(&rig);
+    Ok(())
+}
+
+const HUGE: &str = "cache_mem 0 MB\nmaximum_object_size 40 MB\ncache_dir ufs {dir}/cache 100 2 2";
+
+/// Locks a cached object, by asking for more of it than the socket holds and not reading.
+fn hold(rig: &Rig, object: &Object) -> Result<TcpStream> {
+    let mut reader = TcpStream::connect(rig.squid.addr())?;
+    write!(reader, "GET {} HTTP/1.0\r\n\r\n", rig.origin.url(object))?;
+    reader.read_exact(&mut [0; 1])?;
+    Ok(reader)
+}
+
+#[test]
+fn a_locked_victim_stays_and_holds_up_no_other() -> Result<()> {
+    let mut rig = Rig::attached(evictd(), "size", &format!("{HUGE}\ncache_swap_low 31"))?;
+    let huge = Object::new(1, 30 << 20);
+    rig.fetch(&huge)?;
+    rig.wait_for_agreement("disk0")?;
+    let mut reader = hold(&rig, &huge)?;
+    fetch_all(&mut rig, 10..20, 300_000)?;
+    rig.squid.wait_for("a trim", || {
+        rig.squid.disk_bytes(0).is_ok_and(|bytes| bytes < 31 << 20)
+    })?;
+    assert!(rig.squid.disk_bytes(0)? > huge.size);
+    assert!(std::io::copy(&mut reader, &mut std::io::sink())? > huge.size);
+    assert!(rig.fetch(&huge)?);
+    rig.wait_for_agreement("disk0")?;
+    assert_unharmed(&rig);
+    Ok(())
+}
+
+#[test]
+fn an_object_released_while_it_is_read_leaves_under_its_own_key() -> Result<()> {
+    let mut rig = Rig::attached(evictd(), "lru", HUGE)?;
+    let huge = Object::new(1, 30 << 20);
+    rig.fetch(&huge)?;
+    rig.wait_for_agreement("disk0")?;
+
+    let reader = hold(&rig, &huge)?;
+    rig.client
+        .fetch_with(&rig.origin, &huge, &[("Cache-Control", "no-cache")])?;
+    rig.wait_for_stat("disk0", "admits", 2)?;
+    drop(reader);
+    assert_eq!(
+        rig.wait_for_agreement("disk0")?,
+        1,
+        "the old version does not take the new one along"
+    );
+
+    let reader = hold(&rig, &huge)?;
+    assert_eq!(
+        rig.client
+            .request("PURGE", &rig.origin.url(&huge), &[])?
+            .status,
+        200
+    );
+    drop(reader);
+    assert_eq!(rig.wait_for_agreement("disk0")?, 0);
+    Ok(())
+}

@@ -1,0 +1,59 @@
+//! The plugin in a real Squid, with a real daemon. `cargo build --workspace` must have built it.
+
+mod attaching;
+mod events;
+mod failures;
+mod lifecycle;
+mod refusals;
+
+use std::ops::Range;
+use std::path::Path;
+
+use anyhow::Result;
+use evictd_testkit::origin::Object;
+use evictd_testkit::squid::Rig;
+
+const DISK_BYTES: u64 = 4 << 20;
+/// Squid trims this to half, so a test can add that much before it has to wait for a trim.
+const DISK: &str =
+    "cache_mem 0 MB\ncache_dir ufs {dir}/cache 4 2 2\ncache_swap_low 50\ncache_swap_high 55";
+const MEMORY: &str = "cache_mem 4 MB";
+const BOTH: &str = "cache_mem 4 MB\ncache_dir aufs {dir}/cache 8 2 2";
+
+const SMALL: Range<u64> = 0..20;
+
+fn evictd() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_evictd"))
+}
+
+/// Fetches the objects, and says how many were hits.
+fn fetch_all(rig: &mut Rig, keys: Range<u64>, size: u64) -> Result<usize> {
+    keys.map(|key| Ok(usize::from(rig.fetch(&Object::new(key, size))?)))
+        .sum()
+}
+
+fn fetch_small(rig: &mut Rig) -> Result<usize> {
+    fetch_all(rig, SMALL, 1000)
+}
+
+/// Pushes one and a half times its trimmed size through a [`DISK`], and has Squid trim it in between.
+fn flood_disk(rig: &mut Rig, first_key: u64) -> Result<()> {
+    for start in [first_key, first_key + 30] {
+        fetch_all(rig, start..start + 30, 50_000)?;
+        let squid = &rig.squid;
+        squid.wait_for("a trim", || {
+            squid
+                .disk_bytes(0)
+                .is_ok_and(|bytes| bytes < DISK_BYTES / 2)
+        })?;
+    }
+    Ok(())
+}
+
+/// What Squid says when it has crashed, or the plugin has panicked.
+fn assert_unharmed(rig: &Rig) {
+    let log = rig.squid.log();
+    for sign in ["FATAL", "assertion failed", "BUG", "evictd: ERROR"] {
+        assert!(!log.contains(sign), "{log}");
+    }
+}
