@@ -22,11 +22,7 @@ const PACE: Pace = Pace {
 };
 
 /// What the second Squid evicts by, and until which share of the demo.
-const STAGES: [(Option<&str>, f64); 3] = [
-    (None, 0.1),
-    (Some("lppb-r2"), 0.5),
-    (Some("auto:goal=hits"), 1.0),
-];
+const STAGES: [(Option<&str>, f64); 3] = [(None, 0.1), (Some("lppb-r2"), 0.5), (Some("auto"), 1.0)];
 
 fn main() -> Result<()> {
     let mut out = io::stdout();

@@ -15,11 +15,15 @@ pub enum Mode {
 }
 
 impl Mode {
-    /// No file means `Govern`. `None` for an empty one, which may be in the middle of being written.
+    /// No file means `Govern`. `None` if there is no telling just now: the file may be in the middle
+    /// of being written, or Squid may have used up its descriptors.
     pub fn read(path: &Path) -> Result<Option<Self>, String> {
         let mut word = String::new();
         match File::open(path).and_then(|file| file.take(64).read_to_string(&mut word)) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Some(Self::Govern)),
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
+                Ok(None)
+            }
             Err(error) => Err(format!("cannot read {}: {error}", path.display())),
             Ok(_) => match word.trim().to_ascii_lowercase().as_str() {
                 "" => Ok(None),

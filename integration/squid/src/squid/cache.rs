@@ -6,7 +6,7 @@ use super::abi::{Entry, Slot, Walker};
 use super::members::Members;
 use super::store::Store;
 use crate::event::{Event, Key};
-use crate::governor::{Choice, Governor};
+use crate::governor::{Choice, Contents, Governor};
 
 pub struct Cache {
     members: Members,
@@ -118,7 +118,7 @@ impl Cache {
     }
 
     pub fn haste(&self) -> Option<Duration> {
-        self.governor.haste(self.store().gauge())
+        self.governor.haste(self.members.gauge())
     }
 
     fn settle(&mut self) {

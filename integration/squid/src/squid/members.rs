@@ -220,7 +220,10 @@ impl Members {
 
 impl Contents for Members {
     fn gauge(&self) -> Gauge {
-        self.store.gauge()
+        let gauge = self.store.gauge();
+        // Memory is also used by replies in transit, which no eviction can free.
+        let used = self.oldest().map_or(0, |_| gauge.used);
+        Gauge { used, ..gauge }
     }
 
     fn standing(&self, key: Key) -> Standing {

@@ -110,7 +110,7 @@ impl Store {
         }
         let block_bytes = peek.at::<i32>(dir, abi.layout.disk_block_size).unwrap_or(0) as u64;
         require(
-            block_bytes >= 512 && block_bytes % 512 == 0 && block_bytes < 1 << 30,
+            block_bytes >= 512 && block_bytes.is_multiple_of(512) && block_bytes < 1 << 30,
             "disk_block_size",
         )?;
         let policy: This = peek
