@@ -20,9 +20,9 @@ fn spec(text: String) -> Spec {
     text.parse().expect("candidates are valid specs")
 }
 
-/// Leads until there is evidence.
+/// Leads until there is evidence: it forgets nothing, so it spoils the least for any successor.
 pub fn first_leader(goal: Goal) -> Spec {
-    spec(format!("gdsf:goal={},history=true", goal.name()))
+    spec(format!("luv:lambda=0,goal={},history=true", goal.name()))
 }
 
 /// The ordering that a store starts with when told to run `spec`.
@@ -46,7 +46,11 @@ pub fn candidates(goal: Goal, scale: u32) -> Vec<Spec> {
     };
     let (spared, competing) = ("", ",admission=true");
     let mut all = vec![gdsf(spared), gdsf(competing), "s3-fifo".into()];
-    all.extend((0..=4).map(|step| luv(step, spared)));
-    all.extend((1..=4).map(|step| luv(step, competing)));
+    all.extend((0..=3).map(|step| luv(step, spared)));
+    all.extend((1..=3).map(|step| luv(step, competing)));
+    all.extend(
+        [spared, competing]
+            .map(|admission| format!("luv:lambda=0,goal={goal},history=true{admission}")),
+    );
     all.into_iter().map(spec).collect()
 }

@@ -143,6 +143,14 @@ impl Shadow {
         self.resample(sampler, traffic);
     }
 
+    pub fn objects_not_in(&self, other: &Shadow) -> impl Iterator<Item = &Object> {
+        let table = self.store.table();
+        table
+            .ids()
+            .filter(|&id| other.find(table.fingerprint(id)).is_none())
+            .map(|id| table.get(id))
+    }
+
     fn find(&self, fingerprint: u64) -> Option<Id> {
         self.store.table().find(Key::anonymous(fingerprint))
     }

@@ -4,18 +4,22 @@ use super::shadow::{Bench, Request, Shadow};
 use crate::cache::image::{Damaged, TunerImage};
 use crate::cache::stats::{CandidateStats, Leader};
 use crate::cache::store::Store;
-use crate::policy::{Goal, Spec, Traffic, auto};
+use crate::policy::{Goal, Latency, Spec, Traffic, auto};
 
 /// Sampled requests between elections.
-const TERM: u64 = 64;
+const TERM: u64 = 512;
 
 /// Scores fade over this many sampled requests for each object that the leader holds, and over no
 /// fewer than the least, as a tiny cache's luck would otherwise decide.
 const MEMORY_PER_OBJECT: f64 = 4.0;
-const LEAST_MEMORY: f64 = 20_000.0;
+const LEAST_MEMORY: f64 = 50_000.0;
 
 /// A challenger must miss less than the leader by this share.
 const MARGIN: f64 = 0.001;
+
+/// A switch gives up what the leader holds and the challenger does not, and that cannot be undone.
+/// So the challenger's lead must also pay for this share of fetching those objects again.
+const SWITCH_TOLL: f64 = 1.0 / 16.0;
 
 const MAX_CANDIDATES: usize = 64;
 
@@ -77,8 +81,7 @@ impl Tuner {
 
     /// Scores a sampled request, and turns `store` to the leader when that changes.
     pub fn observe(&mut self, request: &Request, store: &mut Store, bench: Bench) {
-        let cost = bench.sampler.weight(request.size)
-            * self.goal.cost(request.size, request.latency, bench.traffic);
+        let cost = self.cost(request.size, request.latency, bench);
         self.requested += cost;
         for candidate in &mut self.candidates {
             if !candidate.shadow.request(request, bench) {
@@ -91,7 +94,7 @@ impl Tuner {
         }
         self.fade();
         if !store.is_swapping() {
-            self.elect();
+            self.elect(bench);
             let leader = self.candidates[self.leader].spec();
             if leader != store.spec() {
                 self.changes = self.changes.saturating_add(1);
@@ -148,11 +151,24 @@ impl Tuner {
             .unwrap_or(0)
     }
 
-    fn elect(&mut self) {
+    fn elect(&mut self, bench: Bench) {
         let best = self.best();
-        if self.candidates[best].missed < self.candidates[self.leader].missed * (1.0 - MARGIN) {
+        let (leader, challenger) = (&self.candidates[self.leader], &self.candidates[best]);
+        let lead = leader.missed - challenger.missed;
+        let at_stake = || {
+            let given_up = leader.shadow.objects_not_in(&challenger.shadow);
+            given_up
+                .map(|object| self.cost(object.size, object.latency, bench))
+                .sum::<f64>()
+        };
+        if lead > leader.missed * MARGIN && lead > at_stake() * SWITCH_TOLL {
             self.leader = best;
         }
+    }
+
+    /// What a miss costs on all the objects that one sampled object stands for.
+    fn cost(&self, size: u64, latency: Latency, bench: Bench) -> f64 {
+        bench.sampler.weight(size) * self.goal.cost(size, latency, bench.traffic)
     }
 
     pub fn report(&self) -> Leader {
