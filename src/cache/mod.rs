@@ -130,7 +130,9 @@ impl Cache {
         let latency = Latency::from_ms(latency_ms);
         self.tick();
         self.traffic.requested_size.add(size as f64);
-        self.count_fetch(latency);
+        self.learn_latency(latency);
+        let delay_us = self.delay_us(latency);
+        add(&mut self.counters.delay_spent_us, delay_us);
         add(&mut self.counters.admits, 1);
         add(&mut self.counters.admitted_bytes, size);
         self.lab.capacity.admitted(size);
@@ -172,12 +174,8 @@ impl Cache {
         self.traffic.requested_size.add(size as f64);
         add(&mut self.counters.hits, 1);
         add(&mut self.counters.hit_bytes, size);
-        if self.traffic.latency_ms.get().is_some() {
-            add(
-                &mut self.counters.delay_saved_us,
-                (self.traffic.fetch_ms(latency) * 1e3) as u64,
-            );
-        }
+        let delay_us = self.delay_us(latency);
+        add(&mut self.counters.delay_saved_us, delay_us);
         self.store.hit(id, &self.traffic);
         self.served(id, key, Outcome::Hit);
         true
@@ -201,7 +199,7 @@ impl Cache {
         if let Some(id) = self.store.table().find(key) {
             let (object, latency) = (*self.store.table().get(id), Latency::from_ms(Some(ms)));
             if object.latency.ms().is_none() {
-                self.count_fetch(latency);
+                self.learn_latency(latency);
             }
             self.revise(id, key, object.size, latency);
         }
@@ -449,14 +447,18 @@ impl Cache {
         self.lab.tick(self.store.table(), &self.traffic);
     }
 
-    fn count_fetch(&mut self, latency: Latency) {
+    fn learn_latency(&mut self, latency: Latency) {
         if let Some(ms) = latency.ms() {
             self.traffic.latency_ms.add(ms.into());
-            add(
-                &mut self.counters.delay_spent_us,
-                (f64::from(ms) * 1e3) as u64,
-            );
         }
+    }
+
+    /// A fetch time for the counters, which stay at zero until some latency has been reported.
+    fn delay_us(&self, latency: Latency) -> u64 {
+        self.traffic
+            .latency_ms
+            .get()
+            .map_or(0, |_| (self.traffic.fetch_ms(latency) * 1e3) as u64)
     }
 
     fn served(&mut self, id: Id, key: Key, outcome: Outcome) {

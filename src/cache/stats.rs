@@ -20,7 +20,7 @@ pub struct Counters {
     pub fallbacks: u64,
     /// The fetch time of the objects hit, in microseconds; estimated where it is unknown.
     pub delay_saved_us: u64,
-    /// The fetch time reported for misses, in microseconds.
+    /// The same for misses, as known when they were admitted.
     pub delay_spent_us: u64,
 }
 

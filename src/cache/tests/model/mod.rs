@@ -1,0 +1,279 @@
+//! A cache as plain as can be: one vector, and a look at every object for every victim. It shares
+//! no code with the real one. This file has the events; `choice.rs` has the policies.
+
+mod choice;
+mod rule;
+
+pub use rule::Rule;
+
+use std::collections::HashMap;
+
+#[derive(Clone, Debug, Default)]
+pub struct Item {
+    pub key: String,
+    pub size: u64,
+    pub refs: u32,
+    latency: Option<f32>,
+    last_used: u64,
+    admitted_at: u64,
+    /// The miss cost and fetch time as they stood at its latest event.
+    cost: f64,
+    fetch_ms: f64,
+    /// GreedyDual's L at its latest reference, or ALFU's f.
+    base: f64,
+    /// When LUV takes it to have been referenced.
+    references: Vec<f64>,
+    struck_at: Option<u64>,
+    /// SIEVE's visited bit, or S3-FIFO's hits.
+    hits: u32,
+    in_main: bool,
+    queued_at: (u64, u64),
+    /// Its number among the evictions from S3-FIFO's small queue.
+    ghost_number: u32,
+    swaps_seen: u32,
+}
+
+pub struct Model {
+    pub items: Vec<Item>,
+    rule: Rule,
+    admission: bool,
+    clock: u64,
+    floor: f64,
+    hand: u64,
+    moves: u64,
+    small_evictions: u32,
+    newest: String,
+    sizes: (f64, f64),
+    latencies: (f64, f64),
+    victims: HashMap<String, Item>,
+    ghosts: HashMap<String, Item>,
+    swaps: u32,
+    swapped_at: Option<u64>,
+}
+
+fn add_to_mean((count, mean): &mut (f64, f64), sample: f64) {
+    *count += 1.0;
+    *mean += (sample - *mean) * (1.0 / *count);
+}
+
+impl Model {
+    pub fn new(rule: Rule, admission: bool) -> Self {
+        Self {
+            items: Vec::new(),
+            rule,
+            admission,
+            clock: 0,
+            floor: 0.0,
+            hand: 0,
+            moves: 0,
+            small_evictions: 0,
+            newest: String::new(),
+            sizes: (0.0, 0.0),
+            latencies: (0.0, 0.0),
+            victims: HashMap::new(),
+            ghosts: HashMap::new(),
+            swaps: 0,
+            swapped_at: None,
+        }
+    }
+
+    fn position(&self, key: &str) -> Option<usize> {
+        self.items.iter().position(|item| item.key == key)
+    }
+
+    fn fresh(&self, key: &str, size: u64, refs: u32) -> Item {
+        Item {
+            key: key.into(),
+            size,
+            refs,
+            last_used: self.clock,
+            admitted_at: self.clock,
+            ..Item::default()
+        }
+    }
+
+    pub fn admit(&mut self, key: &str, size: u64, latency: Option<f32>) {
+        self.clock += 1;
+        self.newest = key.into();
+        add_to_mean(&mut self.sizes, size as f64);
+        latency.inspect(|&ms| add_to_mean(&mut self.latencies, ms.into()));
+        if let Some(at) = self.position(key) {
+            self.items[at].size = size;
+            self.items[at].latency = latency.or(self.items[at].latency);
+            return self.reference(at);
+        }
+        let mut item = Item {
+            latency,
+            ..self.fresh(key, size, 1)
+        };
+        let ghost = self.ghosts.remove(key);
+        if let Some(ghost) = &ghost {
+            (item.refs, item.admitted_at) = (ghost.refs + 1, ghost.admitted_at);
+        }
+        let mut item = self.adopted(item);
+        (item.hits, item.in_main, item.queued_at) = (0, false, self.next_move());
+        let residents = self.items.len() as u32;
+        match ghost {
+            Some(ghost) if self.swapped_at.is_none_or(|at| ghost.last_used > at) => {
+                item.references = [ghost.references, vec![self.clock as f64]].concat();
+                item.in_main =
+                    ghost.ghost_number > 0 && self.small_evictions - ghost.ghost_number < residents;
+            }
+            Some(ghost) => item.in_main = self.clock - ghost.last_used < 2 * u64::from(residents),
+            None => (),
+        }
+        self.items.push(item);
+    }
+
+    pub fn hit(&mut self, key: &str) {
+        self.clock += 1;
+        if let Some(at) = self.position(key) {
+            add_to_mean(&mut self.sizes, self.items[at].size as f64);
+            self.reference(at);
+        }
+    }
+
+    fn reference(&mut self, at: usize) {
+        let mut item = self.priced(self.items[at].clone());
+        item.refs += 1;
+        item.last_used = self.clock;
+        item.references.push(self.clock as f64);
+        item.struck_at = None;
+        item.hits = 3.min(item.hits + 1);
+        item.base = if matches!(self.rule, Rule::Alfu { .. }) {
+            item.base + 1.0
+        } else {
+            self.floor
+        };
+        self.items[at] = item;
+    }
+
+    pub fn resize(&mut self, key: &str, size: u64) {
+        if let Some(at) = self.position(key).filter(|&at| self.items[at].size != size) {
+            self.items[at] = self.priced(Item {
+                size,
+                ..self.items[at].clone()
+            });
+        }
+    }
+
+    pub fn set_latency(&mut self, key: &str, ms: f32) {
+        if let Some(at) = self
+            .position(key)
+            .filter(|&at| self.items[at].latency != Some(ms))
+        {
+            if self.items[at].latency.is_none() {
+                add_to_mean(&mut self.latencies, ms.into());
+            }
+            self.items[at] = self.priced(Item {
+                latency: Some(ms),
+                ..self.items[at].clone()
+            });
+        }
+    }
+
+    pub fn have(&mut self, key: &str, size: u64, refs: u32) {
+        if self.position(key).is_some() {
+            return self.resize(key, size);
+        }
+        self.clock += 1;
+        self.ghosts.remove(key);
+        self.items.push(self.adopted(self.fresh(key, size, refs)));
+    }
+
+    pub fn remove(&mut self, key: &str) {
+        self.victims.remove(key);
+        if let Some(at) = self.position(key) {
+            self.depart(at);
+        }
+    }
+
+    fn depart(&mut self, at: usize) -> Item {
+        let mut item = self.take(at);
+        item.ghost_number = if item.in_main {
+            0
+        } else {
+            self.small_evictions
+        };
+        if self.rule.keeps_history() {
+            self.ghosts.insert(item.key.clone(), item.clone());
+        }
+        item
+    }
+
+    pub fn keep(&mut self, key: &str) {
+        if let Some(item) = self
+            .victims
+            .remove(key)
+            .filter(|_| self.position(key).is_none())
+        {
+            self.ghosts.remove(key);
+            self.items.push(if item.swaps_seen == self.swaps {
+                item
+            } else {
+                self.adopted(item)
+            });
+        }
+    }
+
+    /// Checks that `named` is the right victim, and evicts it. Returns its size.
+    pub fn evict(&mut self, named: &str, wanted: u64, stored: bool) -> Result<u64, String> {
+        let mut chosen = self.choose(wanted, named);
+        if chosen == self.newest && stored && !self.admission && self.items.len() > 1 {
+            let spared = self.take(self.position(&chosen).unwrap());
+            chosen = self.choose(wanted, named);
+            self.items.push(spared);
+        }
+        if chosen != named {
+            return Err(format!(
+                "{:?} should name {chosen}, not {named}, among {:#?}",
+                self.rule, self.items
+            ));
+        }
+        let at = self.position(named).unwrap();
+        self.age_by(&self.items[at].clone());
+        let item = self.depart(at);
+        Ok(self
+            .victims
+            .entry(named.into())
+            .insert_entry(item)
+            .get()
+            .size)
+    }
+
+    pub fn swap(&mut self, rule: Rule, admission: bool) {
+        self.admission = admission;
+        if std::mem::replace(&mut self.rule, rule) == rule {
+            return;
+        }
+        (self.floor, self.hand, self.small_evictions) = (0.0, 0, 0);
+        (self.swaps, self.swapped_at) = (self.swaps + 1, Some(self.clock));
+        self.items = self
+            .items
+            .iter()
+            .map(|item| self.adopted(item.clone()))
+            .collect();
+        if !rule.keeps_history() {
+            self.ghosts.clear();
+        }
+    }
+
+    /// One aging pass. Victims that could still be given back are forgotten first, and returned.
+    pub fn age(&mut self) -> Vec<String> {
+        if let Rule::Lppb { idle, .. } = self.rule {
+            for item in self.items.iter_mut().filter(|item| item.refs > 1) {
+                match item.struck_at {
+                    Some(then) if self.clock - then > idle => item.refs = 1,
+                    None if self.clock - item.last_used > idle => {
+                        (item.refs, item.struck_at) = (2, Some(self.clock))
+                    }
+                    _ => (),
+                }
+            }
+        }
+        let gone: Vec<_> = self.victims.drain().map(|(key, _)| key).collect();
+        gone.into_iter()
+            .filter(|key| self.position(key).is_none())
+            .collect()
+    }
+}

@@ -1,0 +1,149 @@
+//! The policies as the model knows them, with their parameters in the open.
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Rule {
+    /// Type 1 has no beta.
+    Lppb {
+        beta: Option<f64>,
+        exact: bool,
+        idle: u64,
+    },
+    Alfu {
+        p: f64,
+        q: f64,
+    },
+    Luv {
+        lambda: f64,
+        goal: &'static str,
+        history: bool,
+    },
+    ResponseDelay,
+    Accumulative,
+    Tdif {
+        threshold: f64,
+        p: f64,
+    },
+    Lru,
+    Fifo,
+    Lfu {
+        history: bool,
+    },
+    Size,
+    Log2Size,
+    LruMin,
+    HyperG,
+    SizeAdjustedLru,
+    GdSize {
+        goal: &'static str,
+    },
+    Gdsf {
+        goal: &'static str,
+        history: bool,
+    },
+    Lfuda,
+    Sieve,
+    S3Fifo {
+        small: f64,
+    },
+}
+
+impl Rule {
+    /// Every policy, with its parameters at their defaults, their ends and between.
+    pub fn all() -> Vec<Rule> {
+        use Rule::*;
+        let mut all = vec![
+            ResponseDelay,
+            Accumulative,
+            Lru,
+            Fifo,
+            Size,
+            Log2Size,
+            LruMin,
+            HyperG,
+            SizeAdjustedLru,
+            Lfuda,
+            Sieve,
+        ];
+        for flag in [false, true] {
+            all.push(Lfu { history: flag });
+            all.extend([None, Some(0.5), Some(0.9)].map(|beta| Lppb {
+                beta,
+                exact: flag,
+                idle: 12,
+            }));
+            for (goal, lambda) in [
+                ("hits", 0.0),
+                ("bytes", 1.0),
+                ("latency", 0.0001),
+                ("balanced", 0.05),
+            ] {
+                all.extend([
+                    Luv {
+                        lambda,
+                        goal,
+                        history: flag,
+                    },
+                    Gdsf {
+                        goal,
+                        history: flag,
+                    },
+                ]);
+            }
+        }
+        all.extend([(1.0, 1.0), (0.0, 1.0), (5.0, 0.5)].map(|(p, q)| Alfu { p, q }));
+        all.extend([0.0, 0.5, 1.0].map(|p| Tdif {
+            threshold: 200.0,
+            p,
+        }));
+        all.extend(["hits", "latency", "packets"].map(|goal| GdSize { goal }));
+        all.extend([0.1, 0.5].map(|small| S3Fifo { small }));
+        all
+    }
+
+    pub fn spec(self, admission: bool) -> String {
+        let start = match self {
+            Rule::Lppb {
+                beta: None,
+                exact,
+                idle,
+            } => format!("lppb-r1:exact={exact},idle={idle},"),
+            Rule::Lppb {
+                beta: Some(beta),
+                exact,
+                idle,
+            } => format!("lppb-r2:beta={beta},exact={exact},idle={idle},"),
+            Rule::Alfu { p, q } => format!("alfu:p={p},q={q},"),
+            Rule::Luv {
+                lambda,
+                goal,
+                history,
+            } => format!("luv:lambda={lambda},goal={goal},history={history},"),
+            Rule::ResponseDelay => "response-delay:".into(),
+            Rule::Accumulative => "accumulative:".into(),
+            Rule::Tdif { threshold, p } => format!("tdif:threshold={threshold}ms,p={p},"),
+            Rule::Lru => "lru:".into(),
+            Rule::Fifo => "fifo:".into(),
+            Rule::Lfu { history } => format!("lfu:history={history},"),
+            Rule::Size => "size:".into(),
+            Rule::Log2Size => "log2size:".into(),
+            Rule::LruMin => "lru-min:".into(),
+            Rule::HyperG => "hyper-g:".into(),
+            Rule::SizeAdjustedLru => "size-adjusted-lru:".into(),
+            Rule::GdSize { goal } => format!("gd-size:goal={goal},"),
+            Rule::Gdsf { goal, history } => format!("gdsf:goal={goal},history={history},"),
+            Rule::Lfuda => "lfuda:".into(),
+            Rule::Sieve => "sieve:".into(),
+            Rule::S3Fifo { small } => format!("s3-fifo:small={small},"),
+        };
+        format!("{start}admission={admission}")
+    }
+
+    pub fn keeps_history(self) -> bool {
+        match self {
+            Rule::Luv { history, .. } | Rule::Lfu { history } | Rule::Gdsf { history, .. } => {
+                history
+            }
+            _ => matches!(self, Rule::S3Fifo { .. }),
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Shadows say what another policy would have earned.
+
+use evictd_testkit::workload::Workload;
+
+use super::{cache, evict, hit_ratio, key, serve, settle, spec};
+use crate::cache::Removal;
+
+#[test]
+fn an_unsampled_shadow_earns_what_its_policy_does_alone() {
+    let requests = || Workload::Web.requests(40_000, 1);
+    let mut live = cache("gdsf");
+    live.set_shadows(&[spec("lru"), spec("lfu:admission=true")]);
+    let earned = hit_ratio(&mut live, requests(), 10 << 20);
+    for shadow in live.stats().shadows {
+        let alone = hit_ratio(&mut cache(&shadow.policy), requests(), 10 << 20);
+        assert!(
+            (shadow.hit_ratio.value - alone).abs() < 0.002,
+            "{shadow:?} against {alone}"
+        );
+        assert_eq!(
+            (
+                shadow.hit_ratio.live,
+                shadow.hit_ratio.error,
+                shadow.requests
+            ),
+            (earned, 0.0, 40_000)
+        );
+    }
+}
+
+#[test]
+fn a_sampled_shadow_is_about_as_close_as_its_error_says() {
+    let requests = || Workload::Web.requests(1_000_000, 2);
+    let mut live = cache("gdsf");
+    live.set_shadows(&[spec("lru")]);
+    hit_ratio(&mut live, requests(), 1 << 30);
+    let alone = hit_ratio(&mut cache("lru"), requests(), 1 << 30);
+    let stats = live.stats();
+    let estimate = stats.shadows[0].hit_ratio;
+    assert!(
+        stats.sampling >= 4 && estimate.error < 0.02 && estimate.live - alone > 0.05,
+        "{stats:?}"
+    );
+    assert!(
+        (estimate.value - alone).abs() < 1.5 * estimate.error,
+        "{estimate:?} against {alone}"
+    );
+}
+
+#[test]
+fn a_shadow_added_later_starts_from_the_live_contents() {
+    let mut requests = Workload::Web.requests(40_000, 1);
+    let mut live = cache("lru");
+    live.set_shadows(&[spec("fifo")]);
+    hit_ratio(&mut live, requests.by_ref().take(39_000), 50 << 20);
+    live.set_shadows(&[spec("lru"), spec("fifo")]);
+    settle(&mut live);
+    hit_ratio(&mut live, requests, 50 << 20);
+    let [lru, fifo] = &live.stats().shadows[..] else {
+        panic!("two shadows")
+    };
+    assert_eq!((lru.requests, fifo.requests), (1000, 40_000));
+    assert!(
+        (lru.hit_ratio.value - lru.hit_ratio.live).abs() < 0.005,
+        "{lru:?}"
+    );
+}
+
+#[test]
+fn watching_a_proxys_own_lru_shows_what_auto_would_earn() {
+    let requests = || Workload::Web.requests(40_000, 1);
+    let (mut proxy, mut watcher) = (cache("lru"), cache("auto:goal=hits"));
+    watcher.set_watch_only(true);
+    for request in requests() {
+        let name = request.key.to_string();
+        match serve(&mut proxy, request, 20 << 20) {
+            None => assert!(watcher.hit(key(&name))),
+            Some(victims) => {
+                watcher.admit(key(&name), request.size, None).unwrap();
+                victims
+                    .iter()
+                    .for_each(|victim| watcher.remove(key(victim), Removal::Evicted));
+            }
+        }
+    }
+    let alone = hit_ratio(&mut cache("auto:goal=hits"), requests(), 20 << 20);
+    let estimate = watcher.stats().shadows[0].hit_ratio;
+    assert!(
+        (estimate.value - alone).abs() < 0.01 && alone > estimate.live + 0.1,
+        "{estimate:?} against {alone}"
+    );
+}
+
+#[test]
+fn the_capacity_is_learned_in_either_order() {
+    for stored in [false, true] {
+        let mut cache = cache("lru");
+        for request in Workload::Web.requests(1_000_000, 1).take(3000) {
+            let name = format!("{}", cache.stats().counters.admits);
+            let wanted = (cache.bytes() + request.size).saturating_sub(5 << 20);
+            evict(
+                &mut cache,
+                if stored { 0 } else { wanted },
+                usize::MAX,
+                false,
+            );
+            cache.admit(key(&name), request.size, None).unwrap();
+            evict(
+                &mut cache,
+                if stored { wanted } else { 0 },
+                usize::MAX,
+                true,
+            );
+        }
+        assert_eq!(cache.stats().capacity, Some(5 << 20));
+    }
+}
