@@ -3,5 +3,5 @@
 pub use crate::cache::{Cache, Demand, Key, Removal, fingerprint};
 pub use crate::daemon::snapshot::load_unchecked;
 pub use crate::policy::{Spec, catalog};
-pub use crate::simulate::{Order, Plan, report, step};
-pub use crate::trace::{Options, Trace};
+pub use crate::simulate::{Order, Plan, Replay, report, step};
+pub use crate::trace::{Options, Request, Trace};

@@ -3,13 +3,11 @@
 //! This library is the `evictd` program. To talk to a running daemon, use `evictd-protocol`.
 
 mod attach;
-#[allow(dead_code, unused_imports)]
 mod cache;
 mod cli;
 mod daemon;
 #[cfg(feature = "internals")]
 pub mod internals;
-#[allow(dead_code, unused_imports)]
 mod policy;
 mod simulate;
 mod trace;

@@ -65,11 +65,7 @@ impl Contender {
     }
 
     pub fn usual_order(&self) -> Order {
-        if self.policy().is_some_and(Spec::admits_first) {
-            Order::AdmitFirst
-        } else {
-            Order::EvictFirst
-        }
+        self.policy().map_or(Order::EvictFirst, Order::usual_for)
     }
 }
 

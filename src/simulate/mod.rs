@@ -17,7 +17,7 @@ pub use contender::Contender;
 pub use outcome::Outcome;
 pub use replay::Order;
 #[cfg(feature = "internals")]
-pub use replay::step;
+pub use replay::{Replay, step};
 
 use crate::trace::{Request, Summary, Trace};
 use schedule::Job;

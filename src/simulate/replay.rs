@@ -17,6 +17,17 @@ pub enum Order {
     AdmitFirst,
 }
 
+impl Order {
+    /// The order that a simulation of this policy uses unless told otherwise.
+    pub fn usual_for(spec: &Spec) -> Self {
+        if spec.admits_first() {
+            Self::AdmitFirst
+        } else {
+            Self::EvictFirst
+        }
+    }
+}
+
 /// Serves one request from a cache of `capacity` bytes, and says whether it was a hit.
 #[inline]
 pub fn step(

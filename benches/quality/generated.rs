@@ -1,0 +1,113 @@
+//! `auto` and LPPB-R's aging on the generated workloads.
+
+use std::env;
+
+use anyhow::{Context, Result};
+use evictd::internals::catalog;
+use evictd_testkit::workload::Workload;
+
+use crate::header;
+use crate::replay::{Earned, Requests};
+
+fn generate(workload: Workload) -> Result<Requests> {
+    let count = env::var("BENCH_REQUESTS")
+        .map_or(Ok(10_000_000), |count| count.parse())
+        .context("BENCH_REQUESTS")?;
+    Ok(Requests::new(workload.requests(count, 1)))
+}
+
+/// Every policy at its defaults, and the strongest of them tuned for each goal.
+fn fixed_policies() -> Vec<String> {
+    let mut policies: Vec<_> = catalog()
+        .iter()
+        .map(|entry| entry.name.to_owned())
+        .filter(|name| name != "auto")
+        .collect();
+    for goal in ["hits", "bytes"] {
+        policies.push(format!("gdsf:goal={goal},history=true,admission=true"));
+        policies.extend(
+            ["1e-5", "1e-6", "1e-7"].map(|lambda| {
+                format!("luv:lambda={lambda},goal={goal},history=true,admission=true")
+            }),
+        );
+    }
+    policies
+}
+
+pub fn auto_table() -> Result<()> {
+    let policies = [
+        vec![
+            "auto:goal=hits".into(),
+            "auto:goal=bytes".into(),
+            "lru".into(),
+        ],
+        fixed_policies(),
+    ]
+    .concat();
+    header(&[
+        "workload",
+        "cache",
+        "hits: LRU",
+        "best fixed",
+        "`goal=hits`",
+        "bytes: LRU",
+        "best fixed",
+        "`goal=bytes`",
+    ]);
+    for workload in Workload::ALL {
+        let requests = generate(workload)?;
+        for percent in [1, 10] {
+            let earned = requests.replay(&policies, percent)?;
+            let cells = |auto: usize, measure: fn(&Earned) -> f64| {
+                let figure = |at: usize| measure(&earned[at]);
+                let best = (2..policies.len())
+                    .max_by(|&a, &b| figure(a).total_cmp(&figure(b)))
+                    .unwrap_or(2);
+                let name = policies[best]
+                    .split([':', ','])
+                    .filter(|word| !word.contains('=') || word.starts_with("lambda"));
+                let name = name.collect::<Vec<_>>().join(" ").replace("lambda=", "");
+                format!(
+                    "{:.2} | {:.2} {name} | {:.2} ({:+.2})",
+                    figure(2),
+                    figure(best),
+                    figure(auto),
+                    figure(auto) - figure(best)
+                )
+            };
+            println!(
+                "| {} | {percent}% | {} | {} |",
+                workload.name(),
+                cells(0, |earned| earned.hits),
+                cells(1, |earned| earned.bytes)
+            );
+        }
+    }
+    Ok(())
+}
+
+pub fn aging_table() -> Result<()> {
+    let never = format!("lppb-r2:idle={}", u64::MAX);
+    header(&[
+        "hit ratio, 1% cache",
+        "`lru`",
+        "`lppb-r2`, no aging",
+        "`idle=1000000` (default)",
+        "`idle=100000`",
+    ]);
+    for workload in [
+        Workload::Web,
+        Workload::Drift,
+        Workload::Shift,
+        Workload::Bursts,
+    ] {
+        let earned =
+            generate(workload)?.replay(&["lru", &never, "lppb-r2", "lppb-r2:idle=100000"], 1)?;
+        let cells: Vec<_> = earned
+            .iter()
+            .map(|earned| format!("{:.2}", earned.hits))
+            .collect();
+        println!("| {} | {} |", workload.name(), cells.join(" | "));
+    }
+    Ok(())
+}

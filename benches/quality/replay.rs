@@ -1,0 +1,90 @@
+//! Runs policies over requests held in memory, with the simulator's own replay.
+
+use std::collections::HashMap;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+
+use anyhow::Result;
+use evictd::internals::{Order, Replay, Request, Spec, fingerprint};
+use evictd_testkit::trace;
+
+/// Percentages.
+#[derive(Clone, Copy, Default)]
+pub struct Earned {
+    pub hits: f64,
+    pub bytes: f64,
+    pub delay: f64,
+}
+
+pub struct Requests {
+    requests: Vec<Request>,
+    unique_bytes: u64,
+}
+
+impl Requests {
+    pub fn new(requests: impl IntoIterator<Item = trace::Request>) -> Self {
+        let mut sizes = HashMap::new();
+        let request = |trace::Request {
+                           key,
+                           size,
+                           latency_ms: delay_ms,
+                       }| {
+            sizes.insert(key, size);
+            let key = fingerprint(key.to_string().as_bytes());
+            Request {
+                key,
+                size,
+                delay_ms,
+                measured: delay_ms > 0.0,
+                changed: false,
+                time_ms: 0,
+            }
+        };
+        Self {
+            requests: requests.into_iter().map(request).collect(),
+            unique_bytes: sizes.values().sum(),
+        }
+    }
+
+    pub fn capacity(&self, percent: u64) -> u64 {
+        self.unique_bytes * percent / 100
+    }
+
+    /// What each policy earns in a cache of this share of the unique bytes, using all cores.
+    pub fn replay(&self, policies: &[impl AsRef<str>], percent: u64) -> Result<Vec<Earned>> {
+        let specs = policies
+            .iter()
+            .map(|policy| policy.as_ref().parse())
+            .collect::<Result<Vec<Spec>, _>>()?;
+        let (results, next) = (vec![OnceLock::new(); specs.len()], AtomicUsize::new(0));
+        let cores = thread::available_parallelism()?.get();
+        let work = || {
+            while let at = next.fetch_add(1, Ordering::Relaxed)
+                && at < specs.len()
+            {
+                results[at].get_or_init(|| self.earned(&specs[at], self.capacity(percent)));
+            }
+        };
+        thread::scope(|scope| (0..cores).for_each(|_| drop(scope.spawn(work))));
+        Ok(results
+            .into_iter()
+            .filter_map(OnceLock::into_inner)
+            .collect())
+    }
+
+    fn earned(&self, spec: &Spec, capacity: u64) -> Earned {
+        let mut replay = Replay::new(spec, capacity, Order::usual_for(spec));
+        self.requests
+            .chunks(8192)
+            .for_each(|requests| replay.play(requests));
+        let percent = |served: f64, amount: fn(&Request) -> f64| {
+            100.0 * served / self.requests.iter().map(amount).sum::<f64>()
+        };
+        Earned {
+            hits: percent(replay.served.requests as f64, |_| 1.0),
+            bytes: percent(replay.served.bytes as f64, |request| request.size as f64),
+            delay: percent(replay.served.delay_ms, |request| request.delay_ms.into()),
+        }
+    }
+}

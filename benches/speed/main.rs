@@ -1,0 +1,103 @@
+//! `make bench`: each cost of evictd beside its reference, measured in turn within one run.
+//!
+//! Arguments name the parts to run. `BENCH_ROUNDS` and `BENCH_OBJECTS` (such as `100000,1000000`)
+//! make a run shorter.
+
+mod events;
+mod footprint;
+mod redis;
+mod round_trip;
+mod simulator;
+mod stalls;
+mod table;
+mod wire;
+mod workload;
+
+use std::env;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use evictd_testkit::squid::cost::{self, Load};
+
+use table::{Series, Table, Target};
+
+const EVICTD: &str = env!("CARGO_BIN_EXE_evictd");
+
+const PAPERS: [&str; 7] = [
+    "lppb-r1",
+    "lppb-r2",
+    "alfu",
+    "luv",
+    "response-delay",
+    "accumulative",
+    "tdif",
+];
+
+struct Plan {
+    rounds: usize,
+    /// Numbers of resident objects, smallest first.
+    sizes: Vec<usize>,
+}
+
+type Part = fn(&Plan, &mut Table) -> Result<()>;
+
+const PARTS: [(&str, Part); 6] = [
+    ("squid", squid),
+    ("simulate", simulator::measure),
+    ("events", events::measure),
+    ("round-trip", round_trip::measure),
+    ("stalls", stalls::measure),
+    ("memory", footprint::measure),
+];
+
+fn main() -> Result<()> {
+    let setting = |name, default: &str| env::var(name).unwrap_or(default.into());
+    let sizes = setting("BENCH_OBJECTS", "1000000,10000000");
+    let plan = Plan {
+        rounds: setting("BENCH_ROUNDS", "3")
+            .parse()
+            .context("BENCH_ROUNDS")?,
+        sizes: sizes
+            .split(',')
+            .map(str::parse)
+            .collect::<Result<_, _>>()
+            .context("BENCH_OBJECTS")?,
+    };
+    ensure!(plan.rounds > 0, "BENCH_ROUNDS must be at least 1");
+    let wanted: Vec<_> = env::args()
+        .skip(1)
+        .filter(|word| word != "--bench")
+        .collect();
+    let names = PARTS.map(|(name, _)| name);
+    ensure!(
+        wanted.iter().all(|name| names.contains(&name.as_str())),
+        "the parts are {names:?}"
+    );
+
+    let mut table = Table::start();
+    for (name, part) in PARTS {
+        if wanted.is_empty() || wanted.iter().any(|word| word == name) {
+            part(&plan, &mut table).with_context(|| format!("measuring {name}"))?;
+        }
+    }
+    table.finish();
+    Ok(())
+}
+
+fn squid(plan: &Plan, table: &mut Table) -> Result<()> {
+    for (load, name) in [(Load::Hits, "hits"), (Load::Misses, "misses")] {
+        // A few percent are at stake, so this needs more rounds than the rest.
+        let rounds = cost::measure(Path::new(EVICTD), load, plan.rounds * 3)?;
+        let plugin = Series::of(rounds.iter().map(|round| round.plugin_us));
+        let stock = Series::of(rounds.iter().map(|round| round.stock_us));
+        let what = format!("Squid's CPU a request, all {name}");
+        table.ratio(
+            &what,
+            "µs",
+            &plugin,
+            ("stock Squid", &stock),
+            Target::AtMost(1.03),
+        );
+    }
+    Ok(())
+}

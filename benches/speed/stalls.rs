@@ -1,0 +1,115 @@
+//! The longest that a query waits while another connection makes the daemon do its largest jobs.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use evictd_testkit::daemon::Daemon;
+use evictd_testkit::process::wait_until;
+
+use crate::round_trip::{EVICT_ONE, echo};
+use crate::table::{Series, Table, Target, objects};
+use crate::wire::{Script, Wire};
+use crate::{EVICTD, Plan, workload};
+
+const PAUSE_BETWEEN_PROBES: Duration = Duration::from_millis(1);
+
+type Job = fn(&Daemon, &mut Wire, u64) -> Result<()>;
+
+/// Each starts from what the one before left.
+const JOBS: [(&str, Job); 5] = [
+    ("table growth", grow),
+    ("swaps", swap),
+    ("a snapshot", snapshot),
+    ("an aging pass", age),
+    ("a resync", resync),
+];
+
+fn grow(_: &Daemon, wire: &mut Wire, count: u64) -> Result<()> {
+    wire.play_each(0..count, |script, number| {
+        script.admit(number);
+        script.hit(number);
+        script.hit(number);
+    })
+}
+
+fn swap(_: &Daemon, wire: &mut Wire, _: u64) -> Result<()> {
+    let mut policies = ["lru", "lppb-r2", "auto"].iter();
+    policies.try_for_each(|policy| wire.round_trip(&format!("POLICY {policy}\n")).map(drop))
+}
+
+fn snapshot(_: &Daemon, wire: &mut Wire, _: u64) -> Result<()> {
+    wire.round_trip("SAVE\n").map(drop)
+}
+
+fn age(daemon: &Daemon, wire: &mut Wire, count: u64) -> Result<()> {
+    wire.round_trip("POLICY lppb-r2:idle=1\n")?;
+    wait_until("nearly all counts to be cut", || {
+        daemon
+            .stat("default", "aged")
+            .is_ok_and(|aged| aged > count / 100 * 95)
+    })
+}
+
+/// Half of the objects are listed, and the other half is dropped.
+fn resync(_: &Daemon, wire: &mut Wire, count: u64) -> Result<()> {
+    wire.play(&Script {
+        bytes: b"RESYNC\n".into(),
+    })?;
+    wire.play_each((0..count).step_by(2), |script, number| {
+        script.event("HAVE", number, format_args!(" {}", workload::size(number)));
+    })?;
+    wire.play(&Script {
+        bytes: b"RESYNCED\n".into(),
+    })
+    .map(drop)
+}
+
+/// The longest waits in milliseconds, for the daemon and for an echo, while `job` runs.
+fn worst_waits(daemon: &Daemon, job: impl FnOnce() -> Result<()>) -> Result<[f64; 2]> {
+    let mut wires = [Wire::connect(&daemon.socket())?, echo()?];
+    let is_done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        let prober = scope.spawn(|| {
+            let mut worst = [0.0_f64; 2];
+            while !is_done.load(Ordering::Relaxed) {
+                for (worst, wire) in worst.iter_mut().zip(&mut wires) {
+                    *worst = worst.max(wire.round_trip(EVICT_ONE)?.as_secs_f64() * 1e3);
+                }
+                thread::sleep(PAUSE_BETWEEN_PROBES);
+            }
+            Ok(worst)
+        });
+        let outcome = job();
+        is_done.store(true, Ordering::Relaxed);
+        outcome.and(prober.join().map_err(|_| anyhow!("the prober panicked"))?)
+    })
+}
+
+pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
+    let size = plan.sizes.iter().copied().max().unwrap_or_default();
+    let mut waits = JOBS.map(|_| [Series::default(), Series::default()]);
+    for _ in 0..plan.rounds {
+        let daemon = Daemon::start(EVICTD, &["--state-dir", "state", "--aging-period", "1s"])?;
+        let mut wire = Wire::connect(&daemon.socket())?;
+        for ((_, job), waits) in JOBS.iter().zip(&mut waits) {
+            let worst = worst_waits(&daemon, || job(&daemon, &mut wire, size as u64))?;
+            waits
+                .iter_mut()
+                .zip(worst)
+                .for_each(|(series, wait)| series.push(wait));
+        }
+    }
+    for ((name, _), [ours, echo]) in JOBS.iter().zip(&waits) {
+        let what = format!("longest wait during {name}, {}", objects(size));
+        table.absolute(
+            &what,
+            "ms",
+            ours,
+            Some(("echo", echo)),
+            Target::AtMost(20.0),
+        );
+    }
+    Ok(())
+}
