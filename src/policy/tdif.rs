@@ -25,13 +25,13 @@ pub const ENTRY: Entry = Entry::new(
 .taking(&[
     Param {
         name: "threshold",
-        default: "1s",
+        default: "250ms",
         about: "an object fetched faster than this is near",
         kind: Kind::Duration,
     },
     Param {
         name: "p",
-        default: "0.5",
+        default: "0.75",
         about: "the share of the cache's age that counts as old; 0 is LRU",
         kind: Kind::Number(0.0, 1.0),
     },
