@@ -20,7 +20,7 @@ const PACE: Pace = Pace {
     requests_per_second: 1000.0,
     missed_bytes_per_second: 3e6,
 };
-const SAMPLE_PERIOD: u64 = 500;
+const SAMPLE_PERIOD: u64 = 2000;
 const REQUIRED_GAIN_POINTS: f64 = 6.0;
 
 struct Setup<'a> {
@@ -160,7 +160,7 @@ fn stock_nginx(setup: &Setup<'_>) -> Result<Outcome> {
     nginx.reload()?;
     let (mut client, mut keys): (Client, _) = (nginx.client(), 0..);
     let mut feed = || {
-        while backlog.read_dir()?.count() < 200 {
+        while backlog.read_dir()?.count() < 600 {
             for key in keys.by_ref().take(100) {
                 client.request("GET", &format!("/backlog{}", Object::new(key, 1)), &[])?;
             }
