@@ -42,12 +42,18 @@ fn a_reload_attaches_to_a_full_cache_and_a_swap_changes_the_victims<P: StockProx
     assert!(rig.proxy.stored_bytes() > CAPACITY);
 
     rig.attach(&LIMITS)?;
+    settle(&rig)?;
+    let references = |rig: &Rig<P>| rig.stat("hits") + rig.stat("admits");
     let small_survivors = |rig: &mut Rig<P>, first: u64| {
         flood(rig, first..first + 20)?;
+        settle(rig)?;
+        let before = references(rig);
         for _ in 0..3 {
             fetch_all(rig, first + 50..first + 70, 1000)?;
         }
-        rig.wait_for_a_hit(P::NAME)?;
+        rig.wait_until("the small objects' hits", |rig| {
+            references(rig) >= before + 60
+        })?;
         flood(rig, first + 20..first + 50)?;
         settle_full(rig)?;
         fetch_all(rig, first + 50..first + 70, 1000)

@@ -36,10 +36,11 @@ fn settings_that_would_fight_evictd_are_refused_with_their_remedy() -> Result<()
 fn a_new_adapter_adopts_the_cache_and_leaves_the_daemon_its_history() -> Result<()> {
     let mut rig = attached::<Nginx>()?;
     rig.daemon.run(&["policy", "lppb-r2", "--cache", "nginx"])?;
-    for _ in 0..8 {
+    let hits = rig.stat("hits");
+    for _ in 0..21 {
         fetch_all(&mut rig, 0..5, LARGE)?;
     }
-    rig.wait_until("the hits", |rig| rig.stat("hits") > 35)?;
+    rig.wait_until("the hits", |rig| rig.stat("hits") >= hits + 100)?;
     rig.detach();
     fetch_all(&mut rig, 100..130, LARGE)?;
     rig.attach(&LIMITS)?;

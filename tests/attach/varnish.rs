@@ -60,7 +60,6 @@ fn expiry_and_replacement_are_tracked() -> Result<()> {
     rig.proxy.admin(&["param.set", "shortlived", "0"])?;
     rig.configure()?;
     rig.attach(&LIMITS)?;
-    let admits = rig.stat("admits");
     let (kept, expiring) = (
         Object::new(1, LARGE).max_age(2),
         Object::new(2, LARGE).max_age(2),
@@ -68,14 +67,19 @@ fn expiry_and_replacement_are_tracked() -> Result<()> {
     rig.fetch(&kept)?;
     rig.fetch(&expiring)?;
     rig.wait_until("one of two to expire", |rig| {
-        rig.stat("admits") == admits + 2 && rig.stat("objects") == 2
+        let expired = rig
+            .proxy
+            .counter("MAIN.n_expired")
+            .is_ok_and(|count| count > 0);
+        expired && rig.stat("objects") == 2 && rig.stat("bytes") > LARGE
     })?;
+    let admits = rig.stat("admits");
 
     assert!(
         !rig.fetch(&kept)?,
         "it is revalidated, which makes a new object"
     );
-    rig.wait_until("the new version", |rig| rig.stat("admits") == admits + 3)?;
+    rig.wait_until("the new version", |rig| rig.stat("admits") > admits)?;
     rig.wait_until("it to be counted once", |rig| {
         (LARGE..2 * LARGE).contains(&rig.stat("bytes"))
     })

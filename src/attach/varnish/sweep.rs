@@ -27,6 +27,7 @@ struct Gap {
     swept_until: f64,
     until: f64,
     noticed: Instant,
+    is_being_swept: bool,
 }
 
 pub struct Sweeper {
@@ -61,6 +62,7 @@ impl Sweeper {
             swept_until: until - uptime.as_secs_f64(),
             until,
             noticed: Instant::now(),
+            is_being_swept: false,
         });
     }
 
@@ -73,6 +75,7 @@ impl Sweeper {
                 swept_until: from,
                 until,
                 noticed: Instant::now(),
+                is_being_swept: false,
             }),
         }
     }
@@ -91,7 +94,15 @@ impl Sweeper {
         }
         self.next_look = Instant::now() + WHILE_WITHIN;
         let counters = tools::counters(self.instance.as_deref())?;
-        let is_over = counters.stored_bytes > self.capacity.max(inventory.bytes());
+        // A sweep that stopped at the capacity would be needed again as the known objects grow.
+        let known = inventory.bytes().saturating_add(self.capacity / 100);
+        let allowed = if gap.is_being_swept {
+            known
+        } else {
+            known.max(self.capacity)
+        };
+        let is_over = counters.stored_bytes > allowed;
+        gap.is_being_swept &= is_over;
         if is_over {
             self.next_look = Instant::now() + WHILE_OVER;
         }
@@ -118,7 +129,7 @@ impl Sweeper {
             now() - cut
         );
         inventory.removed_where(|part| (gap.from..cut).contains(&part.handle.born));
-        gap.swept_until = cut;
+        (gap.swept_until, gap.is_being_swept) = (cut, true);
         if is_last {
             self.gaps.pop_front();
         }
