@@ -12,7 +12,9 @@ use crate::{BUDGET, LARGE, LIMITS, attached, fetch_all, flood, settle, settle_fu
 #[test]
 fn a_squid_that_forbids_purging_is_refused() -> Result<()> {
     let mut rig = started::<ExternalSquid>()?;
-    rig.proxy.0.add_setting("adapted_http_access deny PURGE");
+    rig.proxy
+        .0
+        .add_setting("acl forbidden method PURGE\nhttp_access deny forbidden");
     rig.configure()?;
     let complaint = rig.refusal(&LIMITS)?;
     assert!(
