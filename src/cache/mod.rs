@@ -1,9 +1,9 @@
 //! One cache as the oracle knows it. The daemon and the simulator drive this same code.
 //!
-//! It does no I/O and reads no clock, and no call takes long: what needs a walk over all objects
-//! is only started, and then done in slices by [`Cache::work`].
+//! It does no I/O and reads no clock, and no call takes long. This file has the proxy's events.
 
 pub mod image;
+mod jobs;
 mod lab;
 mod resync;
 mod saved;
@@ -14,7 +14,7 @@ mod tests;
 
 pub use resync::Resync;
 pub use saved::Restorer;
-pub use stats::{Counters, Estimate, Explanation, Leader, ShadowStats, Stats};
+pub use stats::{Counters, Estimate, Leader, ShadowStats};
 pub use store::{Key, fingerprint};
 
 use std::num::NonZeroUsize;
@@ -26,7 +26,7 @@ use saved::Capture;
 use stats::add;
 use store::{Store, Victim};
 
-use crate::policy::{Id, Latency, Moment, Object, Spec, Timeline, Traffic, auto};
+use crate::policy::{Id, Latency, Object, Spec, Timeline, Traffic, auto};
 
 /// The most objects that one cache can be told to hold.
 pub const MAX_OBJECTS: usize = 4_000_000_000;
@@ -36,9 +36,6 @@ pub const MAX_SHADOWS: usize = 8;
 
 /// How many of the latest victims can still be given back.
 const KEEPABLE_VICTIMS: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
-
-/// Objects handled in one slice of work: about a millisecond.
-const SLICE: u32 = 2048;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("the cache holds its limit of {0} objects")]
@@ -276,10 +273,6 @@ impl Cache {
         self.store.warm(keys);
     }
 
-    pub fn begin_resync(&mut self) -> Resync {
-        self.roll.begin()
-    }
-
     /// The proxy holds this object. A known key keeps its history; a new one joins as the most
     /// recently used, which takes a tick of the clock.
     pub fn have(&mut self, key: Key, size: u64, refs: Option<u32>) -> Result<(), Full> {
@@ -310,88 +303,9 @@ impl Cache {
         Ok(())
     }
 
-    /// Starts to drop what was neither listed nor used since the resync began. Returns false, and
-    /// drops nothing, if another resync has begun since.
-    pub fn finish_resync(&mut self, resync: Resync) -> bool {
-        self.roll.finish(resync)
-    }
-
-    pub fn abandon_resync(&mut self, resync: Resync) {
-        self.roll.abandon(resync);
-    }
-
-    /// The time of the events that follow.
-    pub fn set_time(&mut self, unix_ms: u64) {
-        if unix_ms > self.unix_ms {
-            // Events that came before any time was set are taken to be of this moment.
-            let time_so_far = if self.unix_ms == 0 {
-                unix_ms
-            } else {
-                self.unix_ms
-            };
-            self.clock_by_time.record(time_so_far, self.traffic.clock);
-            self.unix_ms = unix_ms;
-        }
-    }
-
-    /// Starts an aging pass.
-    pub fn age(&mut self) {
-        let now = Moment {
-            clock: self.traffic.clock,
-            unix_ms: self.unix_ms,
-            clock_by_time: &self.clock_by_time,
-        };
-        self.store.begin_aging(&now);
-        self.lab.begin_aging(&now);
-        self.is_aging = true;
-    }
-
-    /// Starts a swap. The old policy names the victims until [`Cache::work`] has ranked every object.
-    pub fn swap(&mut self, spec: &Spec) {
-        if *spec != self.spec {
-            self.store
-                .begin_swap(&auto::starting_policy(spec), false, &self.traffic);
-            self.lab.set_live_policy(spec, self.store.table());
-        }
-        self.spec = spec.clone();
-        self.list_rivals();
-    }
-
-    /// Takes the first [`MAX_SHADOWS`] different policies.
-    pub fn set_shadows(&mut self, specs: &[Spec]) {
-        self.shadow_list.clear();
-        for spec in specs {
-            if !self.shadow_list.contains(spec) && self.shadow_list.len() < MAX_SHADOWS {
-                self.shadow_list.push(spec.clone());
-            }
-        }
-        self.list_rivals();
-    }
-
-    /// While the proxy evicts for itself, the cache's own policy runs as one more shadow.
-    pub fn set_watch_only(&mut self, watch_only: bool) {
-        self.watch_only = watch_only;
-        self.list_rivals();
-    }
-
     /// Objects above a lowered limit stay; new ones are refused.
     pub fn set_max_objects(&mut self, max_objects: usize) {
         self.max_objects = max_objects.min(MAX_OBJECTS);
-    }
-
-    /// Does one slice of whatever was started, and returns whether to call again.
-    pub fn work(&mut self) -> bool {
-        self.store.build(SLICE, &self.traffic)
-            || self.sweep_absent()
-            || self
-                .lab
-                .seed(SLICE as usize, self.store.table(), &self.traffic)
-            || self.demote()
-    }
-
-    /// What a swap left behind, for the caller to drop where that holds nobody up.
-    pub fn take_garbage(&mut self) -> Option<Box<dyn Send>> {
-        self.store.take_garbage()
     }
 
     pub fn spec(&self) -> &Spec {
@@ -404,34 +318,6 @@ impl Cache {
 
     pub fn bytes(&self) -> u64 {
         self.store.table().bytes()
-    }
-
-    pub fn stats(&self) -> Stats {
-        Stats {
-            policy: self.spec.to_string(),
-            watch_only: self.watch_only,
-            objects: self.store.table().len() as u64,
-            bytes: self.bytes(),
-            history: self.store.ghosts() as u64,
-            capacity: self.lab.capacity.estimate,
-            counters: self.counters,
-            leader: self.lab.leader(),
-            shadows: self.lab.rivals(&self.traffic),
-            sampling: self.lab.sampling(),
-        }
-    }
-
-    pub fn explain(&self, key: Key) -> Option<Explanation> {
-        let id = self.store.table().find(key)?;
-        let object = self.store.table().get(id);
-        Some(Explanation {
-            size: object.size,
-            refs: object.refs,
-            latency_ms: object.latency.ms(),
-            age: self.traffic.clock - object.admitted_at,
-            idle: self.traffic.clock - object.last_used,
-            value: self.store.value(id, &self.traffic),
-        })
     }
 
     fn check_room(&self) -> Result<(), Full> {
@@ -500,41 +386,5 @@ impl Cache {
 
     fn take_victim(&mut self, key: Key) -> Option<Victim> {
         self.victims.as_mut()?.pop(&key.fingerprint)
-    }
-
-    fn list_rivals(&mut self) {
-        let own =
-            Some(&self.spec).filter(|&spec| self.watch_only && !self.shadow_list.contains(spec));
-        let specs: Vec<_> = self.shadow_list.iter().chain(own).cloned().collect();
-        self.lab.set_rivals(&specs, self.store.table());
-    }
-
-    fn sweep_absent(&mut self) -> bool {
-        let Some(absent) = self.roll.next_absent(SLICE, self.store.table()) else {
-            return false;
-        };
-        for id in absent {
-            let table = self.store.table();
-            self.lab.forget(
-                table.fingerprint(id),
-                Some(table.get(id).size),
-                &self.traffic,
-            );
-            self.store.remove(id, &self.traffic);
-        }
-        true
-    }
-
-    fn demote(&mut self) -> bool {
-        for _ in 0..SLICE {
-            if !self.is_aging {
-                break;
-            }
-            match self.store.demote_one(&self.traffic) {
-                Some(fell) => add(&mut self.counters.aged, fell.into()),
-                None => self.is_aging = self.lab.demote_one(&self.traffic),
-            }
-        }
-        self.is_aging
     }
 }

@@ -1,5 +1,7 @@
 //! What a cache tells of itself.
 
+use super::{Cache, Key};
+
 /// Totals since the cache was created. They only rise, and wrap round rather than overflow.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counters {
@@ -114,4 +116,34 @@ pub struct Explanation {
     pub idle: u64,
     /// Its rank under the policy in force: lower goes sooner.
     pub value: f64,
+}
+
+impl Cache {
+    pub fn stats(&self) -> Stats {
+        Stats {
+            policy: self.spec.to_string(),
+            watch_only: self.watch_only,
+            objects: self.store.table().len() as u64,
+            bytes: self.bytes(),
+            history: self.store.ghosts() as u64,
+            capacity: self.lab.capacity.estimate,
+            counters: self.counters,
+            leader: self.lab.leader(),
+            shadows: self.lab.rivals(&self.traffic),
+            sampling: self.lab.sampling(),
+        }
+    }
+
+    pub fn explain(&self, key: Key) -> Option<Explanation> {
+        let id = self.store.table().find(key)?;
+        let object = self.store.table().get(id);
+        Some(Explanation {
+            size: object.size,
+            refs: object.refs,
+            latency_ms: object.latency.ms(),
+            age: self.traffic.clock - object.admitted_at,
+            idle: self.traffic.clock - object.last_used,
+            value: self.store.value(id, &self.traffic),
+        })
+    }
 }

@@ -17,6 +17,7 @@ mod luv;
 mod order;
 mod param;
 mod ranked;
+mod reprieves;
 mod response_delay;
 mod s3_fifo;
 mod sieve;
@@ -35,10 +36,6 @@ pub use timeline::Timeline;
 /// A policy's own state of one object, which lets it put the object back exactly where it was.
 /// Snapshots hold marks, so a policy must keep reading those it once wrote.
 pub type Mark = [u64; 2];
-
-/// The most objects that a second-chance policy passes over for one victim. It then takes the next
-/// whatever its state, so that a cache where everything was hit cannot stall a query.
-const MAX_REPRIEVES: usize = 16_384;
 
 /// When an aging pass starts.
 pub struct Moment<'a> {

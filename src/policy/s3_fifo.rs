@@ -6,7 +6,8 @@
 
 use super::order::{Queues, slot, warm};
 use super::param::{ADMISSION, Kind, Param};
-use super::{Entry, Facts, Id, MAX_REPRIEVES, Mark, Object, Past, Policy};
+use super::reprieves::Reprieves;
+use super::{Entry, Facts, Id, Mark, Object, Past, Policy};
 
 pub const ENTRY: Entry = Entry::new(
     "s3-fifo",
@@ -49,6 +50,7 @@ struct S3Fifo {
     last_stamp: u64,
     /// Counts evictions from the small queue, and so gives each ghost its place in line.
     ghosts_made: u32,
+    reprieves: Reprieves,
 }
 
 impl S3Fifo {
@@ -61,6 +63,7 @@ impl S3Fifo {
             objects: 0,
             last_stamp: 0,
             ghosts_made: 0,
+            reprieves: Reprieves::default(),
         }
     }
 
@@ -145,7 +148,7 @@ impl Policy for S3Fifo {
     }
 
     fn victim(&mut self, _wanted: u64, facts: Facts) -> Option<Id> {
-        let mut reprieves = 0;
+        self.reprieves.earn();
         loop {
             let queue = self.queue_to_shrink();
             let id = self
@@ -153,10 +156,9 @@ impl Policy for S3Fifo {
                 .oldest(queue, |id| self.slots[id as usize].stamp)?;
             let hits = self.slots[id as usize].hits;
             let needed = if queue == SMALL { HITS_TO_PROMOTE } else { 1 };
-            if hits < needed || reprieves == MAX_REPRIEVES {
+            if hits < needed || !self.reprieves.spend() {
                 return Some(id);
             }
-            reprieves += 1;
             self.remove(id, facts);
             self.append(id, MAIN, if queue == SMALL { 0 } else { hits - 1 }, facts);
         }
@@ -186,11 +188,16 @@ impl Policy for S3Fifo {
     }
 
     fn state(&self) -> Vec<u64> {
-        vec![self.last_stamp, self.ghosts_made.into()]
+        vec![
+            self.last_stamp,
+            self.ghosts_made.into(),
+            self.reprieves.debt,
+        ]
     }
 
     fn restore_state(&mut self, state: &[u64]) {
-        if let [last_stamp, ghosts_made] = *state {
+        if let [last_stamp, ghosts_made, debt] = *state {
+            self.reprieves.debt = debt;
             (self.last_stamp, self.ghosts_made) = (last_stamp, ghosts_made as u32);
         }
     }

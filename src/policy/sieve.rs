@@ -5,7 +5,8 @@
 //! at the hand, so that a victim given back finds its place again.
 
 use super::order::{Queues, slot, warm};
-use super::{Entry, Facts, Id, MAX_REPRIEVES, Mark, Past, Policy};
+use super::reprieves::Reprieves;
+use super::{Entry, Facts, Id, Mark, Past, Policy};
 
 pub const ENTRY: Entry = Entry::new(
     "sieve",
@@ -17,6 +18,7 @@ pub const ENTRY: Entry = Entry::new(
             ahead: 0,
             hand: 0,
             visited: Vec::new(),
+            reprieves: Reprieves::default(),
         })
     },
 );
@@ -28,6 +30,7 @@ struct Sieve {
     /// Objects admitted before this tick are behind the hand.
     hand: u64,
     visited: Vec<bool>,
+    reprieves: Reprieves,
 }
 
 impl Sieve {
@@ -65,16 +68,15 @@ impl Policy for Sieve {
     }
 
     fn victim(&mut self, _wanted: u64, facts: Facts) -> Option<Id> {
-        let mut reprieves = 0;
+        self.reprieves.earn();
         loop {
             self.wrap_at_end();
             let id = self
                 .queues
                 .oldest(self.ahead, |id| facts.of(id).admitted_at)?;
-            if !self.visited[id as usize] || reprieves == MAX_REPRIEVES {
+            if !self.visited[id as usize] || !self.reprieves.spend() {
                 return Some(id);
             }
-            reprieves += 1;
             self.visited[id as usize] = false;
             self.hand = facts.of(id).admitted_at + 1;
             self.queues
@@ -91,11 +93,13 @@ impl Policy for Sieve {
     }
 
     fn state(&self) -> Vec<u64> {
-        vec![self.hand]
+        vec![self.hand, self.reprieves.debt]
     }
 
     fn restore_state(&mut self, state: &[u64]) {
-        self.hand = state.first().copied().unwrap_or(0);
+        if let [hand, debt] = *state {
+            (self.hand, self.reprieves.debt) = (hand, debt);
+        }
     }
 
     fn warm(&self, ids: &[Id]) {

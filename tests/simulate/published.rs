@@ -90,3 +90,43 @@ fn every_policy_matches_a_plain_implementation_of_its_definition() {
         None | Some(100..)
     ));
 }
+
+#[test]
+fn auto_leads_the_best_of_libcachesim_chosen_with_hindsight() {
+    let Some(table) = find_or_skip("peer.tsv") else {
+        return;
+    };
+    let text = fs::read_to_string(table).unwrap();
+    // For each trace and capacity: the best hit ratio and byte hit ratio of any online policy.
+    let mut best = BTreeMap::<_, [f64; 2]>::new();
+    for line in text.lines().skip(1).filter(|line| !line.contains("Belady")) {
+        let cells: Vec<_> = line.split('\t').collect();
+        let case = best.entry((cells[0], cells[2])).or_default();
+        *case = [0, 1].map(|at| case[at].max(cells[4 + at].parse().unwrap()));
+    }
+    let fields = ["hit_ratio", "byte_hit_ratio"];
+    let mut mean_leads = [0.0; 2];
+    for (case @ (trace, capacity), peer) in &best {
+        let folder =
+            Folder::with(fs::read(find_or_skip(&format!("{trace}.csv.gz")).unwrap()).unwrap());
+        let policies =
+            "--policy auto:goal=hits --policy auto:goal=bytes --policy auto --policy lru";
+        let report = folder.json(&format!("trace --capacity {capacity} {policies}"));
+        for (at, field) in fields.into_iter().enumerate() {
+            let earned = |policy: usize| results(&report)[policy][field].as_f64().unwrap();
+            assert!(
+                earned(at) > peer[at] - 0.01,
+                "{case:?}: {field} trails {peer:?}"
+            );
+            assert!(
+                earned(2) > earned(3),
+                "{case:?}: balanced is below LRU in {field}"
+            );
+            mean_leads[at] += (earned(at) - peer[at]) / best.len() as f64;
+        }
+    }
+    assert!(
+        mean_leads.iter().all(|&lead| lead >= 0.008),
+        "{mean_leads:?}"
+    );
+}

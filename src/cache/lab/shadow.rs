@@ -66,6 +66,8 @@ impl Shadow {
             latency,
             outcome,
         } = *request;
+        // The capacity may have fallen, and a shadow that only hits would never notice.
+        self.trim(bench);
         if let Some(id) = self.find(fingerprint) {
             self.revise(id, size, latency, bench);
             self.store.hit(id, bench.traffic);

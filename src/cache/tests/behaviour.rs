@@ -251,3 +251,10 @@ fn history_stays_in_proportion_to_the_residents() {
         cache.stats().history
     );
 }
+
+#[test]
+fn second_chances_run_out_before_a_whole_large_cache_is_walked() {
+    let mut cache = cache("sieve");
+    (0..100_000).for_each(|number| reference(&mut cache, &number.to_string(), 1, None, 2));
+    assert_eq!(evict(&mut cache, 2, 2, false), ["65536", "65665"]);
+}

@@ -1,6 +1,6 @@
 //! Shadows say what another policy would have earned.
 
-use evictd_testkit::workload::Workload;
+use evictd_testkit::workload::{Request, Workload};
 
 use super::{cache, evict, hit_ratio, key, serve, settle, spec};
 use crate::cache::Removal;
@@ -114,4 +114,19 @@ fn the_capacity_is_learned_in_either_order() {
         }
         assert_eq!(cache.stats().capacity, Some(5 << 20));
     }
+}
+
+#[test]
+fn a_shadow_shrinks_with_the_cache_even_if_it_would_only_hit() {
+    let mut live = cache("lru");
+    live.set_shadows(&[spec("lru")]);
+    (0..200).for_each(|number| live.have(key(&number.to_string()), 10, None).unwrap());
+    evict(&mut live, 1500, usize::MAX, true);
+    let cycle = (0..800).map(|at| Request {
+        key: at % 200,
+        size: 10,
+        latency_ms: 1.0,
+    });
+    hit_ratio(&mut live, cycle, 500);
+    assert_eq!(live.stats().shadows[0].hit_ratio.value, 0.0);
 }

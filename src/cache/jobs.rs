@@ -1,0 +1,130 @@
+//! What needs a walk over all objects. Each job is only started, and then done in slices by
+//! [`Cache::work`], so that the cache can answer in between.
+
+use super::stats::add;
+use super::{Cache, MAX_SHADOWS, Resync};
+use crate::policy::{Moment, Spec, auto};
+
+/// Objects handled in one slice of work: about a millisecond.
+const SLICE: u32 = 2048;
+
+impl Cache {
+    pub fn begin_resync(&mut self) -> Resync {
+        self.roll.begin()
+    }
+
+    /// Starts to drop what was neither listed nor used since the resync began. Returns false, and
+    /// drops nothing, if another resync has begun since.
+    pub fn finish_resync(&mut self, resync: Resync) -> bool {
+        self.roll.finish(resync)
+    }
+
+    pub fn abandon_resync(&mut self, resync: Resync) {
+        self.roll.abandon(resync);
+    }
+
+    /// The time of the events that follow.
+    pub fn set_time(&mut self, unix_ms: u64) {
+        if unix_ms > self.unix_ms {
+            // Events that came before any time was set are taken to be of this moment.
+            let time_so_far = if self.unix_ms == 0 {
+                unix_ms
+            } else {
+                self.unix_ms
+            };
+            self.clock_by_time.record(time_so_far, self.traffic.clock);
+            self.unix_ms = unix_ms;
+        }
+    }
+
+    /// Starts an aging pass.
+    pub fn age(&mut self) {
+        let now = Moment {
+            clock: self.traffic.clock,
+            unix_ms: self.unix_ms,
+            clock_by_time: &self.clock_by_time,
+        };
+        self.store.begin_aging(&now);
+        self.lab.begin_aging(&now);
+        self.is_aging = true;
+    }
+
+    /// Starts a swap. The old policy names the victims until [`Cache::work`] has ranked every object.
+    pub fn swap(&mut self, spec: &Spec) {
+        if *spec != self.spec {
+            self.store
+                .begin_swap(&auto::starting_policy(spec), false, &self.traffic);
+            self.lab.set_live_policy(spec, self.store.table());
+        }
+        self.spec = spec.clone();
+        self.list_rivals();
+    }
+
+    /// Takes the first [`MAX_SHADOWS`] different policies.
+    pub fn set_shadows(&mut self, specs: &[Spec]) {
+        self.shadow_list.clear();
+        for spec in specs {
+            if !self.shadow_list.contains(spec) && self.shadow_list.len() < MAX_SHADOWS {
+                self.shadow_list.push(spec.clone());
+            }
+        }
+        self.list_rivals();
+    }
+
+    /// While the proxy evicts for itself, the cache's own policy runs as one more shadow.
+    pub fn set_watch_only(&mut self, watch_only: bool) {
+        self.watch_only = watch_only;
+        self.list_rivals();
+    }
+
+    /// Does one slice of whatever was started, and returns whether to call again.
+    pub fn work(&mut self) -> bool {
+        self.store.build(SLICE, &self.traffic)
+            || self.sweep_absent()
+            || self
+                .lab
+                .seed(SLICE as usize, self.store.table(), &self.traffic)
+            || self.demote()
+    }
+
+    /// What a swap left behind, for the caller to drop where that holds nobody up.
+    pub fn take_garbage(&mut self) -> Option<Box<dyn Send>> {
+        self.store.take_garbage()
+    }
+
+    fn list_rivals(&mut self) {
+        let own =
+            Some(&self.spec).filter(|&spec| self.watch_only && !self.shadow_list.contains(spec));
+        let specs: Vec<_> = self.shadow_list.iter().chain(own).cloned().collect();
+        self.lab.set_rivals(&specs, self.store.table());
+    }
+
+    fn sweep_absent(&mut self) -> bool {
+        let Some(absent) = self.roll.next_absent(SLICE, self.store.table()) else {
+            return false;
+        };
+        for id in absent {
+            let table = self.store.table();
+            self.lab.forget(
+                table.fingerprint(id),
+                Some(table.get(id).size),
+                &self.traffic,
+            );
+            self.store.remove(id, &self.traffic);
+        }
+        true
+    }
+
+    fn demote(&mut self) -> bool {
+        for _ in 0..SLICE {
+            if !self.is_aging {
+                break;
+            }
+            match self.store.demote_one(&self.traffic) {
+                Some(fell) => add(&mut self.counters.aged, fell.into()),
+                None => self.is_aging = self.lab.demote_one(&self.traffic),
+            }
+        }
+        self.is_aging
+    }
+}
