@@ -1,6 +1,7 @@
 //! `make squid-soak`: steady traffic through Squid while policies are swapped, the daemon is killed
 //! and frozen, and Squid is reconfigured. A stock Squid gets the same, to show Squid's own growth.
 
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 use std::{env, thread};
@@ -25,9 +26,9 @@ const POLICIES: [&str; 8] = [
 ];
 const REQUEST_GAP: Duration = Duration::from_millis(10);
 const ROUNDS: u32 = 24;
-/// Memory is compared between this round and the last. They end under the same policy, and the
-/// daemon is not killed from two rounds before, since a new process would hide a leak.
-const BASELINE_ROUND: u32 = 16;
+/// Peak memory is compared between these rounds and the last three, which run the same policies.
+/// The daemon is killed only before them, since a new process would hide a leak.
+const BASELINE: RangeInclusive<u32> = 14..=16;
 const FLAT_BYTES: i64 = 1 << 20;
 
 fn main() -> Result<()> {
@@ -75,7 +76,7 @@ fn main() -> Result<()> {
     }
     let [squid, control, daemon] = growth.map(|bytes| bytes / 1024);
     println!(
-        "growth over the last third: Squid {squid} KiB (stock {control} KiB), evictd {daemon} KiB"
+        "growth of the peak over the last third: Squid {squid} KiB (stock {control} KiB), evictd {daemon} KiB"
     );
     ensure!(
         growth[0] - growth[1].max(0) < FLAT_BYTES && growth[2] < FLAT_BYTES,
@@ -124,11 +125,11 @@ fn disturb(
     is_over: &AtomicBool,
 ) -> Result<[i64; 3]> {
     let pause = |share: u32| thread::sleep(round_time / share);
-    let (mut baseline, mut latest) = ([0; 3], [0; 3]);
+    let (mut baseline, mut last) = ([0; 3], [0; 3]);
     println!("round  policy        resident KiB: Squid    stock   evictd");
     for round in (1..=ROUNDS).take_while(|_| !is_over.load(SeqCst)) {
         let ends = Instant::now() + round_time;
-        if round < BASELINE_ROUND - 2 {
+        if round < BASELINE.start() - 1 {
             rig.daemon.kill();
             pause(10);
             rig.daemon.launch()?;
@@ -149,17 +150,20 @@ fn disturb(
         thread::sleep(ends.saturating_duration_since(Instant::now()));
 
         let worker = |rig: &Rig| rig.squid.workers().pop().context("Squid has no worker");
-        for (bytes, pid) in latest
-            .iter_mut()
-            .zip([worker(rig)?, worker(stock)?, rig.daemon.pid()?])
+        let mut latest = [0; 3];
+        for (at, pid) in [worker(rig)?, worker(stock)?, rig.daemon.pid()?]
+            .into_iter()
+            .enumerate()
         {
-            *bytes = resident_bytes(pid)? as i64;
+            latest[at] = resident_bytes(pid)? as i64;
+            if BASELINE.contains(&round) {
+                baseline[at] = latest[at].max(baseline[at]);
+            } else if round > ROUNDS - 3 {
+                last[at] = latest[at].max(last[at]);
+            }
         }
         let [squid, control, daemon] = latest.map(|bytes| bytes / 1024);
         println!("{round:>5}  {policy:<25}{squid:>8} {control:>8} {daemon:>8}");
-        if round == BASELINE_ROUND {
-            baseline = latest;
-        }
     }
-    Ok(std::array::from_fn(|at| latest[at] - baseline[at]))
+    Ok(std::array::from_fn(|at| last[at] - baseline[at]))
 }

@@ -5,6 +5,7 @@ mod events;
 mod failures;
 mod lifecycle;
 mod refusals;
+mod storm;
 
 use std::ops::Range;
 use std::path::Path;

@@ -30,6 +30,10 @@ pub enum Event {
         latency_ms: Option<f32>,
     },
     Hit(Key),
+    Size {
+        key: Key,
+        size: u64,
+    },
     /// `evicted`: Squid chose it to make room.
     Remove {
         key: Key,

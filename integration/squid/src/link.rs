@@ -197,6 +197,10 @@ fn send(client: &mut Client, event: Event) -> Result<(), ClientError> {
             key: &key.to_hex(),
             evicted,
         }),
+        Event::Size { key, size } => client.send(Line::Size {
+            key: &key.to_hex(),
+            size,
+        }),
         Event::Resync => client.send(Line::Resync),
         Event::Have { key, size, refs } => client.send(Line::Have {
             key: &key.to_hex(),

@@ -94,7 +94,7 @@ impl Victims {
                 Event::Admit { key, .. } | Event::Remove { key, .. } => {
                     self.forget(key);
                 }
-                Event::Resync | Event::Have { .. } | Event::Resynced => {}
+                Event::Size { .. } | Event::Resync | Event::Have { .. } | Event::Resynced => {}
             }
         }
     }

@@ -22,6 +22,8 @@ use crate::http::Client;
 use crate::ports::free_addr;
 use crate::process::{Process, Signal, signal, status_number, wait_until};
 
+const RUN_DIR: &str = "/run/squid";
+
 /// The Squid under test: `EVICTD_TEST_SQUID`, else Debian's.
 pub fn binary() -> PathBuf {
     env::var_os("EVICTD_TEST_SQUID").map_or_else(|| "/usr/sbin/squid".into(), PathBuf::from)
@@ -55,6 +57,10 @@ impl Squid {
         let folder = tempfile::Builder::new().prefix("evictd-squid-").tempdir()?;
         if geteuid().is_root() {
             run(Command::new("chown").arg("proxy:proxy").arg(folder.path()))?;
+            // Debian's unit makes this, and SMP Squid needs it.
+            if !Path::new(RUN_DIR).exists() {
+                run(Command::new("install").args(["-d", "-o", "proxy", "-g", "proxy", RUN_DIR]))?;
+            }
         }
         fs::set_permissions(folder.path(), Permissions::from_mode(0o755))?;
         let addr = free_addr()?;
@@ -243,12 +249,19 @@ impl Squid {
 impl Drop for Squid {
     fn drop(&mut self) {
         let _ = self.stop();
+        let own = format!("{}-", self.name);
+        for socket in fs::read_dir(RUN_DIR).into_iter().flatten().flatten() {
+            if socket.file_name().to_string_lossy().starts_with(&own) {
+                let _ = fs::remove_file(socket.path());
+            }
+        }
     }
 }
 
 /// Last, so that a test's own rules come first.
 const ACCESS_RULES: &str = "\
 acl PURGE method PURGE
+cache deny manager
 http_access allow localhost to_localhost
 http_access allow localhost manager
 http_access deny all

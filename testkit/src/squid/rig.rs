@@ -3,15 +3,17 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use evictd_protocol::{Query, field};
 
 use super::Squid;
+use super::holdings::Holdings;
 use crate::daemon::Daemon;
 use crate::http::Client;
 use crate::origin::{Object, Origin};
-use crate::process::wait_until;
+use crate::process::{DEADLINE, wait_within};
 
 const PLUGIN: &str = "libevictd_squid.so";
 
@@ -121,19 +123,23 @@ impl Rig {
     /// Waits until the daemon has exactly the objects and bytes that Squid says it holds, and
     /// returns how many objects those are.
     pub fn wait_for_agreement(&self, cache: &str) -> Result<usize> {
-        let mut outcome = Ok(0);
-        let waited = wait_until("the daemon's contents to equal Squid's", || {
-            outcome = self.compare(cache);
-            outcome.is_ok()
-        });
-        outcome.and_then(|count| waited.map(|()| count))
+        let mut patience = Duration::from_millis(50);
+        loop {
+            // Squid's report takes memory, which can make the plugin fetch victims that it gives
+            // back only seconds later. So Squid is asked less and less often.
+            let held = self.squid.holdings(cache)?;
+            let _ = wait_within(patience, "agreement", || self.compare(cache, &held).ok());
+            match self.compare(cache, &held) {
+                Err(_) if patience < DEADLINE / 4 => patience *= 2,
+                outcome => return outcome,
+            }
+        }
     }
 
-    fn compare(&self, cache: &str) -> Result<usize> {
+    fn compare(&self, cache: &str, held: &Holdings) -> Result<usize> {
         let mut daemon = self.daemon.inspect(&self.cache_name(cache))?;
         let number =
             |fields: &str, name| -> Result<u64> { Ok(field(fields, name).context(name)?.parse()?) };
-        let held = self.squid.holdings(cache)?;
         let stats = daemon.ask(Query::Stats)?;
         let known = (number(stats, "objects")?, number(stats, "bytes")?);
         let expected = (held.keys.len() as u64, held.bytes);

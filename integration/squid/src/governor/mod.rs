@@ -5,6 +5,7 @@
 //! daemon so sees an admit-first cache of exactly that size, as in a simulation, however long Squid
 //! takes to delete them.
 
+mod margin;
 #[cfg(test)]
 mod tests;
 
@@ -15,6 +16,7 @@ use crate::event::{Event, Key, Outbox};
 use crate::link::{Batch, Demand, Notice, Port};
 use crate::mode::Mode;
 use crate::victims::{Standing, Victims};
+use margin::Margin;
 
 /// How long the daemon may keep Squid without victims before LRU takes over.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -79,6 +81,7 @@ pub struct Governor {
     session: Option<Session>,
     mode: Mode,
     victims: Victims,
+    margin: Margin,
     /// How many events of the outbox `victims` has been revised by.
     revised: usize,
     /// Since when victims have been wanted and no usable one has come.
@@ -98,6 +101,7 @@ impl Governor {
             session: None,
             mode: Mode::Govern,
             victims: Victims::default(),
+            margin: Margin::default(),
             revised: 0,
             wanting_since: None,
             is_overdue: false,
@@ -184,8 +188,8 @@ impl Governor {
 
     /// A victim to delete unasked, while the cache is over its target. Call it right after a tick.
     pub fn surplus(&mut self, contents: &impl Contents) -> Option<Key> {
-        let Gauge { used, target, .. } = contents.gauge();
-        (used > target).then(|| self.victims.take(|key| contents.standing(key)))?
+        (self.margin.excess(contents.gauge()) > 0)
+            .then(|| self.victims.take(|key| contents.standing(key)))?
     }
 
     /// Squid has evicted an object of its own choice.
@@ -193,14 +197,22 @@ impl Governor {
         self.fallbacks += u64::from(self.mode == Mode::Govern);
     }
 
+    /// Squid has dropped an object of `bytes` from an overflowing cache, without asking for a victim.
+    pub fn note_overflow(&mut self, bytes: u64, gauge: Gauge) {
+        if self.is_governing() && !self.is_overdue {
+            self.margin.widen(bytes, gauge);
+        }
+    }
+
     fn is_governing(&self) -> bool {
         self.session.is_some() && self.mode == Mode::Govern
     }
 
     fn demand(&self, gauge: Gauge) -> Option<Demand> {
-        let bytes = gauge
-            .used
-            .saturating_sub(gauge.target + self.victims.bytes());
+        let bytes = self
+            .margin
+            .excess(gauge)
+            .saturating_sub(self.victims.bytes());
         let max = self.victims.room();
         (bytes > 0 && max > 0 && self.is_governing()).then_some(Demand { bytes, max })
     }
@@ -216,6 +228,7 @@ impl Governor {
         self.victims.revise(&self.outbox.events()[self.revised..]);
         self.revised = self.outbox.events().len();
         self.victims.expire(now);
+        self.margin.decay(now);
 
         let is_wanting = self.demand(contents.gauge()).is_some();
         self.wanting_since = is_wanting.then(|| self.wanting_since.unwrap_or(now));

@@ -239,3 +239,21 @@ fn watching_asks_for_nothing_and_counts_no_fallbacks() {
     let batch = bench.tick().unwrap();
     assert_eq!((batch.demand, batch.fallbacks), (None, 0));
 }
+
+#[test]
+fn a_cache_that_overflowed_is_trimmed_further_for_a_while() {
+    let mut bench = Bench::connected(10, Mode::Govern);
+    bench.exchange(&[]);
+    bench.governor.note_overflow(900, bench.model.gauge());
+    let batch = bench.tick().unwrap();
+    assert_eq!(batch.demand.unwrap().bytes, TARGET / 4);
+    bench.answer(batch, &[]);
+    bench.model.objects.remove(&0);
+    for _ in 0..10 {
+        bench.now += Duration::from_secs(5);
+        if let Some(batch) = bench.tick() {
+            bench.answer(batch, &[]);
+        }
+    }
+    assert!(bench.tick().is_none());
+}

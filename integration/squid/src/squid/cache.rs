@@ -65,6 +65,10 @@ impl Cache {
         self.settle();
         unsafe {
             if is_member(slot) {
+                if evicted {
+                    self.governor
+                        .note_overflow(self.store().size(entry), self.members.gauge());
+                }
                 self.report_removal(entry, evicted);
             }
         }

@@ -14,11 +14,19 @@ use crate::event::{Event, Key, Outbox};
 use crate::governor::{Contents, Gauge};
 use crate::victims::Standing;
 
+/// What the daemon knows of a member. While it is locked, a release can change its key, and reading
+/// on from disk its size in memory.
+#[derive(Clone, Copy)]
+struct Known {
+    key: Key,
+    size: u64,
+}
+
 /// The latest `Referenced` callback. Squid makes one for every lookup; it was a hit if a client has
 /// begun to read the entry by the next callback.
 struct Lookup {
     entry: Entry,
-    key: Key,
+    known: Known,
     refcount: u16,
 }
 
@@ -26,9 +34,8 @@ pub struct Members {
     pub store: Store,
     name: String,
     lookup: Option<Lookup>,
-    /// Locked members, with the key that the daemon knows them by: a release changes their own.
-    /// There are no more of these, or of the next, than Squid has transactions.
-    busy: HashMap<Entry, Key>,
+    /// Locked members. There are no more of these, or of the next, than Squid has transactions.
+    busy: HashMap<Entry, Known>,
     /// Members that are still being written, with their hits so far. The daemon knows none of them.
     arriving: HashMap<Entry, u8>,
     /// The next member to list.
@@ -53,7 +60,7 @@ impl Members {
     pub fn settle(&mut self, outbox: &mut Outbox) {
         let Some(Lookup {
             entry,
-            key,
+            known,
             refcount,
         }) = self.lookup.take()
         else {
@@ -68,10 +75,13 @@ impl Members {
                 return;
             }
             if was_hit {
-                outbox.push(Event::Hit(key));
+                outbox.push(Event::Hit(known.key));
             }
-            if abi.is_locked(entry) || abi.key(entry).is_none() {
-                self.busy.insert(entry, key);
+            if abi.is_locked(entry)
+                || abi.key(entry).is_none()
+                || self.store.size(entry) != known.size
+            {
+                self.busy.entry(entry).or_insert(known);
             }
         }
     }
@@ -92,7 +102,10 @@ impl Members {
             self.step_aside(entry);
             self.lookup = abi.key(entry).map(|key| Lookup {
                 entry,
-                key,
+                known: Known {
+                    key,
+                    size: self.store.size(entry),
+                },
                 refcount: abi.refcount(entry),
             });
         }
@@ -101,7 +114,12 @@ impl Members {
     pub unsafe fn fell_idle(&mut self, entry: Entry, outbox: &mut Outbox) {
         unsafe {
             self.step_aside(entry);
-            take(&mut self.busy, entry);
+            if let Some(Known { key, size: former }) = take(&mut self.busy, entry)
+                && let size = self.store.size(entry)
+                && size != former
+            {
+                outbox.push(Event::Size { key, size });
+            }
             if let Some(hits) = take(&mut self.arriving, entry) {
                 self.admit(entry, hits, outbox);
             }
@@ -112,7 +130,7 @@ impl Members {
     pub unsafe fn left(&mut self, entry: Entry) -> Option<Key> {
         unsafe {
             self.step_past(entry);
-            let former_key = take(&mut self.busy, entry);
+            let former_key = take(&mut self.busy, entry).map(|known| known.key);
             if take(&mut self.arriving, entry).is_some() {
                 return None;
             }
@@ -207,7 +225,7 @@ impl Members {
                 return None;
             }
             if abi.is_locked(entry) {
-                self.busy.insert(entry, key);
+                self.busy.insert(entry, Known { key, size });
             }
             Some(Event::Have {
                 key,
