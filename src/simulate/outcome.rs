@@ -109,12 +109,16 @@ impl Outcome {
                 .collect(),
         };
         let rows: Vec<Row> = contenders.into_iter().enumerate().map(row).collect();
-        if !trace.has_latencies() {
-            for Row { contender, .. } in rows.iter().filter(|row| row.contender.needs_latency()) {
-                trace.warnings.push(format!(
-                    "{contender} ranks by latency, but the trace has no latencies, so all objects cost the same to it"
-                ));
-            }
+        let contenders = rows.iter().map(|row| &row.contender);
+        let blind: Vec<_> = contenders
+            .filter(|contender| contender.needs_latency())
+            .map(Contender::to_string)
+            .collect();
+        if !trace.has_latencies() && !blind.is_empty() {
+            trace.warnings.push(format!(
+                "the trace has no latencies, so all objects cost the same under {}",
+                blind.join(" and ")
+            ));
         }
         Self {
             infinite: Ratios::new(&trace.repeated, &trace),

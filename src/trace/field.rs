@@ -61,13 +61,14 @@ pub fn decimal(text: &[u8]) -> Option<f64> {
     (number.is_finite() && number >= 0.0).then_some(number)
 }
 
-/// A size in bytes, or 0 for none. `1.000` and `1,000` could each mean two things, and are refused.
+/// An integer, also as data frames write one. `1.000` and `1,000` could each mean two things.
+fn whole(text: &[u8]) -> Option<u64> {
+    integer(text).or_else(|| integer(text.strip_suffix(b".0").or(text.strip_suffix(b".00"))?))
+}
+
+/// A size in bytes, or 0 for none.
 pub fn size(text: &[u8]) -> Result<u64, Malformed> {
-    let whole = text
-        .strip_suffix(b".0")
-        .or(text.strip_suffix(b".00"))
-        .unwrap_or(text);
-    match integer(whole) {
+    match whole(text) {
         Some(size) if size <= MAX_SIZE_BYTES => Ok(size),
         Some(_) => Err(Malformed::expected("a size below 256 TiB", text)),
         None if is_absent(text) => Ok(0),
@@ -79,7 +80,7 @@ pub fn size(text: &[u8]) -> Result<u64, Malformed> {
 }
 
 pub fn status(text: &[u8]) -> Result<u64, Malformed> {
-    match integer(text) {
+    match whole(text) {
         Some(status) if status < 1000 => Ok(status),
         None if text == b"-" => Ok(0),
         _ => Err(Malformed::expected("an HTTP status", text)),

@@ -34,7 +34,7 @@ impl Format {
         if first.starts_with(b"{") || first.starts_with(b"[{") || first == b"[" {
             bail!("this looks like JSON, which is not read; convert it to CSV with a header");
         }
-        let mut finder = HeaderFinder::new();
+        let mut finder = HeaderFinder::default();
         if let Some(positions) = columns.numbered() {
             let Some(layout) = finder.numbered(first, first_number, positions) else {
                 bail!(

@@ -70,7 +70,7 @@ struct Reader<'a> {
     format: &'a Format,
     skip_unreadable: bool,
     table: Option<Table>,
-    headers: Option<HeaderFinder>,
+    headers: HeaderFinder,
     header_line: u64,
     /// Where the row began, which is the line itself unless a quoted cell goes on.
     row_start: u64,
@@ -94,7 +94,7 @@ impl<'a> Reader<'a> {
             format,
             skip_unreadable,
             table: layout.cloned().map(Table::new),
-            headers: None,
+            headers: HeaderFinder::default(),
             header_line: layout.map_or(0, |layout| layout.header_line),
             row_start: 0,
             local_time: None,
@@ -164,8 +164,7 @@ impl<'a> Reader<'a> {
     /// A line that is not of the file's format: a repeated header, a comment, or trouble.
     fn stranger(&mut self, line: &[u8], why: Malformed) -> Result<Option<Record>> {
         let number = self.row_start;
-        let headers = self.headers.get_or_insert_with(HeaderFinder::new);
-        let header = headers.header(line, number, &Columns::default());
+        let header = self.headers.header(line, number, &Columns::default());
         let other = match (header, self.format) {
             (Some(new), Format::Table(old)) if new.has_same_columns(old) => return Ok(None),
             (Some(new), Format::Table(_)) if new.known_columns() > 1 => {

@@ -20,19 +20,20 @@ pub struct Layout {
     positions: Positions,
 }
 
-/// Reads lines as headers, under every delimiter.
-pub struct HeaderFinder(Vec<Cells>);
+/// Reads lines as headers, under every delimiter. A splitter is slow to make, so each waits for
+/// a line that needs it.
+#[derive(Default)]
+pub struct HeaderFinder([Option<Cells>; DELIMITERS.len()]);
 
 impl HeaderFinder {
-    pub fn new() -> Self {
-        Self(DELIMITERS.into_iter().map(Cells::new).collect())
-    }
-
     fn splits(&mut self, line: &[u8]) -> impl DoubleEndedIterator<Item = (u8, Vec<String>)> {
-        DELIMITERS
-            .into_iter()
-            .zip(&mut self.0)
+        // The first delimiter also stands for a table of one column.
+        let applies = |delimiter: &u8| *delimiter == DELIMITERS[0] || line.contains(delimiter);
+        let splitters = DELIMITERS.into_iter().zip(&mut self.0);
+        splitters
+            .filter(move |(delimiter, _)| applies(delimiter))
             .filter_map(move |(delimiter, cells)| {
+                let cells = cells.get_or_insert_with(|| Cells::new(delimiter));
                 cells.abandon_row();
                 cells
                     .push(line)
@@ -180,7 +181,7 @@ impl Table {
         let size = self.cell(Role::Size).map_or(Ok(0), field::size)?;
         let time_ms = self.optional(
             Role::Time,
-            "a time as a number or in ISO 8601",
+            "a time as a number or in ISO 8601 (--columns time=none ignores times)",
             Self::time_ms,
         )?;
         let mut record = Record::new(key, size, time_ms);
@@ -192,6 +193,13 @@ impl Table {
 
         let status = self.cell(Role::Status).map(field::status).transpose()?;
         let method = self.cell(Role::Method).unwrap_or(b"GET");
+        if method.is_empty()
+            || !method
+                .iter()
+                .all(|byte| byte.is_ascii_alphabetic() || b"-_".contains(byte))
+        {
+            return Err(Malformed::expected("an HTTP method", method));
+        }
         record.left_out = LeftOut::by_http_rules(method, status.unwrap_or(200), false);
         record.query_stripped = key.ends_with(b"?");
         if status.is_some() {

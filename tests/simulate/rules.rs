@@ -130,7 +130,7 @@ fn the_same_path_on_two_virtual_hosts_is_two_objects() {
 #[test]
 fn a_table_with_method_and_status_follows_the_rules_of_logs() {
     let report = quick(
-        "url,method,status,bytes\n/a,GET,200,10\n/a,POST,200,10\n/a,GET,304,-\n/a,GET,200,10\n",
+        "url,method,status,bytes\n/a,GET,200,10\n/a,POST,200,10\n/a,GET,304,-\n/a,get,200.0,10.0\n",
     );
     assert_eq!(
         report["trace"]["left_out"],
@@ -158,7 +158,7 @@ fn stripped_queries_missing_sizes_and_missing_latencies_are_warned_of() {
     let output = folder.command("trace --policy tdif").output().unwrap();
     assert_says(
         String::from_utf8_lossy(&output.stderr),
-        "tdif ranks by latency, but the trace has no latencies",
+        "no latencies, so all objects cost the same under tdif",
     );
     assert!(folder.json("trace --policy tdif")["results"][0]["delay_savings"].is_null());
 }
