@@ -1,0 +1,20 @@
+PREFIX ?= /usr/local
+RELEASE_DIR = $(or $(CARGO_TARGET_DIR),target)/release
+TEST_PACKAGES += systemd dpkg-dev apparmor squid
+
+.PHONY: install deb test-boot test-cargo-install
+
+# Under sudo there is often no cargo; `make build` beforehand has then done its part.
+install: $(if $(shell command -v $(CARGO)),build) ## install under DESTDIR and PREFIX (/usr/local)
+	DESTDIR="$(DESTDIR)" PREFIX="$(PREFIX)" packaging/install "$(RELEASE_DIR)"
+
+deb: build ## build the Debian package into target/debian
+	scripts/need-packages dpkg-dev
+	packaging/build-deb "$(RELEASE_DIR)" target/debian
+
+test-boot: build ## as root: boot systemd in a container, then install, use and remove the package
+	scripts/need-packages dpkg-dev debootstrap
+	packaging/boot-test/run "$(RELEASE_DIR)"
+
+test-cargo-install: ## install the committed tree with cargo install --git, and try the result
+	CARGO="$(CARGO)" packaging/test-cargo-install
