@@ -40,7 +40,7 @@ struct Alfu {
 }
 
 impl Formula for Alfu {
-    fn value(&self, f: f64, _object: &Object, _traffic: &Traffic) -> f64 {
+    fn value(&self, f: f64, _floor: f64, _object: &Object, _traffic: &Traffic) -> f64 {
         f
     }
 

@@ -35,22 +35,30 @@ pub fn scale_of(objects: usize) -> u32 {
     objects.max(1).ilog(8)
 }
 
-/// The candidates for a cache of this scale. Most are shared with the next.
+/// The candidates for a cache of this scale. About half are shared with the next.
 pub fn candidates(goal: Goal, scale: u32) -> Vec<Spec> {
-    let goal = goal.name();
-    let gdsf = |admission| format!("gdsf:goal={goal},history=true{admission}");
     // Half-lives run from a fraction of the number of objects to hundreds of times that.
-    let luv = |step: u32, admission| {
-        let lambda = 0.125_f64.powi((scale + step) as i32);
-        format!("luv:lambda={lambda:.1e},goal={goal},history=true{admission}")
-    };
+    let lambda = |step: u32| format!("{:.1e}", 0.125_f64.powi((scale + step) as i32));
+    let never = || "0".to_owned();
     let (spared, competing) = ("", ",admission=true");
-    let mut all = vec![gdsf(spared), gdsf(competing), "s3-fifo".into()];
-    all.extend((0..=3).map(|step| luv(step, spared)));
-    all.extend((1..=3).map(|step| luv(step, competing)));
-    all.extend(
-        [spared, competing]
-            .map(|admission| format!("luv:lambda=0,goal={goal},history=true{admission}")),
-    );
-    all.into_iter().map(spec).collect()
+    let luv = [
+        (lambda(0), spared),
+        (lambda(1), spared),
+        (lambda(2), spared),
+        (never(), spared),
+        (lambda(2), competing),
+        (lambda(3), competing),
+        (never(), competing),
+        (lambda(1), ",grace=0.1,admission=true"),
+        (lambda(2), ",grace=0.1,admission=true"),
+        (lambda(2), ",grace=0.005,admission=true"),
+    ];
+    let goal = goal.name();
+    let luv =
+        luv.map(|(lambda, rest)| format!("luv:lambda={lambda},goal={goal},history=true{rest}"));
+    let others = [
+        format!("gdsf:goal={goal},history=true{competing}"),
+        "s3-fifo".into(),
+    ];
+    luv.into_iter().chain(others).map(spec).collect()
 }

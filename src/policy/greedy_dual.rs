@@ -59,7 +59,7 @@ struct GreedyDual {
 }
 
 impl Formula for GreedyDual {
-    fn value(&self, floor_then: f64, object: &Object, traffic: &Traffic) -> f64 {
+    fn value(&self, floor_then: f64, _floor: f64, object: &Object, traffic: &Traffic) -> f64 {
         let refs = if self.counts {
             f64::from(object.refs)
         } else {

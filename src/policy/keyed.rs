@@ -46,7 +46,7 @@ fn by(key: impl Fn(&Object) -> f64 + Send + 'static) -> Box<dyn Policy> {
 struct Keyed<K>(K);
 
 impl<K: Fn(&Object) -> f64 + Send + 'static> Formula for Keyed<K> {
-    fn value(&self, _credit: f64, object: &Object, _traffic: &Traffic) -> f64 {
+    fn value(&self, _credit: f64, _floor: f64, object: &Object, _traffic: &Traffic) -> f64 {
         (self.0)(object)
     }
 }

@@ -4,6 +4,11 @@
 //! The value is `(c / s) * H`, where the heat `H` sums `2^(-lambda * age)` over all references.
 //! All objects cool alike, so `log2(c * H / s) + lambda * last_used` gives the same order at any
 //! later time, and cannot underflow.
+//!
+//! `grace` is not the paper's. A second request often follows soon after the first, even for an
+//! object that will never be popular, and one decay rate cannot serve both time scales. So a rank
+//! below the floor, that of the highest victim so far, is lifted to just above it: by `grace`
+//! times the share of the floor's value that the object has.
 
 use std::f64::consts::LN_2;
 
@@ -19,6 +24,7 @@ pub const ENTRY: Entry = Entry::new(
         ranked(Luv {
             lambda: spec.number("lambda"),
             goal: spec.goal(),
+            grace: spec.number("grace"),
         })
     },
 )
@@ -30,6 +36,12 @@ pub const ENTRY: Entry = Entry::new(
         kind: Kind::Number(0.0, 1.0),
     },
     GOAL,
+    Param {
+        name: "grace",
+        default: "0",
+        about: "keeps even a cheap object for a while after each reference; 0 is the paper's LUV",
+        kind: Kind::Number(0.0, 1.0),
+    },
     HISTORY,
     ADMISSION,
 ]);
@@ -37,14 +49,24 @@ pub const ENTRY: Entry = Entry::new(
 struct Luv {
     lambda: f64,
     goal: Goal,
+    grace: f64,
 }
 
 impl Formula for Luv {
     const CREDIT_SURVIVES: bool = true;
+    const FIRST_FLOOR: f64 = f64::NEG_INFINITY;
 
-    fn value(&self, heat: f64, object: &Object, traffic: &Traffic) -> f64 {
+    fn value(&self, heat: f64, floor: f64, object: &Object, traffic: &Traffic) -> f64 {
         let cost = self.goal.cost(object.size, object.latency, traffic);
-        (cost / object.weight() * heat).log2() + self.lambda * object.last_used as f64
+        let rank = (cost / object.weight() * heat).log2() + self.lambda * object.last_used as f64;
+        if self.grace == 0.0 || rank >= floor + self.grace {
+            return rank;
+        }
+        floor + self.grace * (rank - floor).min(0.0).exp2()
+    }
+
+    fn floor_after(&self, floor: f64, value: f64, _victim: &Object, _traffic: &Traffic) -> f64 {
+        floor.max(value)
     }
 
     /// Takes references that were not seen to be evenly spread from admission to last use.

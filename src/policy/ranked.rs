@@ -7,7 +7,7 @@ use super::{Facts, Id, Mark, Object, Past, Policy, Traffic};
 ///
 /// A formula may keep one number for each object, its credit, and one for the cache, its floor.
 pub trait Formula: Send + 'static {
-    fn value(&self, credit: f64, object: &Object, traffic: &Traffic) -> f64;
+    fn value(&self, credit: f64, floor: f64, object: &Object, traffic: &Traffic) -> f64;
 
     /// The credit of an object judged by its facts alone.
     fn credit(&self, _floor: f64, _object: &Object) -> f64 {
@@ -21,6 +21,8 @@ pub trait Formula: Send + 'static {
 
     /// Whether history should carry the credit over an eviction.
     const CREDIT_SURVIVES: bool = false;
+
+    const FIRST_FLOOR: f64 = 0.0;
 
     /// The floor once an object of this value has been evicted.
     fn floor_after(&self, floor: f64, _value: f64, _victim: &Object, _traffic: &Traffic) -> f64 {
@@ -43,10 +45,10 @@ pub struct Ranked<F> {
     slots: Vec<Slot>,
 }
 
-pub fn ranked(formula: impl Formula) -> Box<dyn Policy> {
+pub fn ranked<F: Formula>(formula: F) -> Box<dyn Policy> {
     Box::new(Ranked {
         formula,
-        floor: 0.0,
+        floor: F::FIRST_FLOOR,
         heap: Heap::default(),
         slots: Vec::new(),
     })
@@ -58,7 +60,10 @@ fn placed(slots: &mut [Slot]) -> impl FnMut(Id, u32) {
 
 impl<F: Formula> Ranked<F> {
     fn rank(&self, id: Id, credit: f64, facts: Facts) -> u64 {
-        Entry::rank_of(self.formula.value(credit, facts.of(id), facts.traffic))
+        Entry::rank_of(
+            self.formula
+                .value(credit, self.floor, facts.of(id), facts.traffic),
+        )
     }
 
     fn insert(&mut self, id: Id, credit: f64, facts: Facts) {
@@ -164,7 +169,10 @@ impl<F: Formula> Policy for Ranked<F> {
     }
 
     fn restore_state(&mut self, state: &[u64]) {
-        self.floor = state.first().copied().map_or(0.0, f64::from_bits);
+        self.floor = state
+            .first()
+            .copied()
+            .map_or(F::FIRST_FLOOR, f64::from_bits);
     }
 
     fn warm(&self, ids: &[Id]) {

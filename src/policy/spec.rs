@@ -245,7 +245,10 @@ mod tests {
         for (text, expected) in [
             ("lur", "the policies are auto, lppb-r1"),
             ("", "unknown policy"),
-            ("luv:beta=1", "it takes lambda, goal, history, admission"),
+            (
+                "luv:beta=1",
+                "it takes lambda, goal, grace, history, admission",
+            ),
             ("lppb-r2:beta=1", "above 0 and below 1"),
             ("luv:lambda=NaN", "from 0 to 1"),
             ("luv:lambda", "from 0 to 1"),

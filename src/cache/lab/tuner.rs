@@ -4,7 +4,7 @@ use super::shadow::{Bench, Request, Shadow};
 use crate::cache::image::{Damaged, TunerImage};
 use crate::cache::stats::{CandidateStats, Leader};
 use crate::cache::store::Store;
-use crate::policy::{Goal, Latency, Spec, Traffic, auto};
+use crate::policy::{Goal, Latency, Spec, Traffic, auto, warm};
 
 /// Sampled requests between elections.
 const TERM: u64 = 512;
@@ -19,7 +19,7 @@ const MARGIN: f64 = 0.001;
 
 /// A switch gives up what the leader holds and the challenger does not, and that cannot be undone.
 /// So the challenger's lead must also pay for this share of fetching those objects again.
-const SWITCH_TOLL: f64 = 1.0 / 16.0;
+const SWITCH_TOLL: f64 = 0.1;
 
 const MAX_CANDIDATES: usize = 64;
 
@@ -83,6 +83,10 @@ impl Tuner {
     pub fn observe(&mut self, request: &Request, store: &mut Store, bench: Bench) {
         let cost = self.cost(request.size, request.latency, bench);
         self.requested += cost;
+        warm(
+            self.shadows()
+                .map(|shadow| shadow.store.touch(request.fingerprint)),
+        );
         for candidate in &mut self.candidates {
             if !candidate.shadow.request(request, bench) {
                 candidate.missed += cost;

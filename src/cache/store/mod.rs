@@ -307,6 +307,15 @@ impl Store {
         }
     }
 
+    /// Reads the first memory that a request for this key will: see [`warm`].
+    pub fn touch(&self, fingerprint: u64) -> u64 {
+        self.table.touch(fingerprint)
+            ^ self
+                .history
+                .as_ref()
+                .map_or(0, |history| history.touch(fingerprint))
+    }
+
     /// A copy of an anonymous store under another policy.
     pub fn fork(&self, spec: &Spec, traffic: &Traffic) -> Self {
         let mut fork = Self::new(spec, false);

@@ -147,6 +147,10 @@ impl Table {
         object.key = std::mem::replace(&mut self.first_free, id.into());
     }
 
+    pub fn touch(&self, fingerprint: u64) -> u64 {
+        self.index.touch(fingerprint)
+    }
+
     /// Reads what looking up these keys will read, and returns the ids they probably have.
     pub fn warm<'a>(&self, keys: &[Key], ids: &'a mut [Id]) -> &'a [Id] {
         warm(keys.iter().map(|key| self.index.touch(key.fingerprint)));

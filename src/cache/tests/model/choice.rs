@@ -49,17 +49,35 @@ impl Model {
             }
             _ => fetch_ms.max(1.0),
         };
-        Item {
+        let mut item = Item {
             cost,
             fetch_ms,
+            lift: 1.0,
             ..item
+        };
+        if let Rule::Luv {
+            grace: grace @ 0.001..,
+            ..
+        } = self.rule
+        {
+            let (value, floor) = (self.value(&item), self.luv_floor());
+            item.lift = (floor * (grace * (value / floor).min(1.0)).exp2() / value).max(1.0);
         }
+        item
+    }
+
+    fn luv_floor(&self) -> f64 {
+        let Rule::Luv { lambda, .. } = self.rule else {
+            return 0.0;
+        };
+        let (value, then) = self.highest_victim;
+        value * (-lambda * (self.clock - then) as f64).exp2()
     }
 
     /// The item as a policy takes it that has seen none of its references.
     pub(super) fn adopted(&self, item: Item) -> Item {
         let gap = (item.last_used - item.admitted_at) as f64 / f64::from((item.refs - 1).max(1));
-        Item {
+        self.priced(Item {
             base: self.floor
                 + if matches!(self.rule, Rule::Alfu { .. }) {
                     item.refs.into()
@@ -74,8 +92,8 @@ impl Model {
             in_main: item.refs > 1,
             queued_at: (item.last_used, 0),
             swaps_seen: self.swaps,
-            ..self.priced(item)
-        }
+            ..item
+        })
     }
 
     fn value(&self, item: &Item) -> f64 {
@@ -87,7 +105,7 @@ impl Model {
             } => beta.powf(-n) / s,
             Rule::Alfu { .. } => item.base,
             Rule::Luv { lambda, .. } => {
-                c / s
+                item.lift * c / s
                     * item
                         .references
                         .iter()
@@ -231,6 +249,7 @@ impl Model {
     }
 
     pub(super) fn age_by(&mut self, victim: &Item) {
+        self.highest_victim = (self.luv_floor().max(self.value(victim)), self.clock);
         self.small_evictions += u32::from(!victim.in_main);
         self.floor = match self.rule {
             Rule::Alfu { p, q } => {

@@ -23,6 +23,8 @@ pub struct Item {
     base: f64,
     /// When LUV takes it to have been referenced.
     references: Vec<f64>,
+    /// The factor by which LUV's grace raised its value at its latest event.
+    lift: f64,
     struck_at: Option<u64>,
     /// SIEVE's visited bit, or S3-FIFO's hits.
     hits: u32,
@@ -39,6 +41,8 @@ pub struct Model {
     admission: bool,
     clock: u64,
     floor: f64,
+    /// The value of LUV's highest victim, and when it had that.
+    highest_victim: (f64, u64),
     hand: u64,
     moves: u64,
     small_evictions: u32,
@@ -64,6 +68,7 @@ impl Model {
             admission,
             clock: 0,
             floor: 0.0,
+            highest_victim: (0.0, 0),
             hand: 0,
             moves: 0,
             small_evictions: 0,
@@ -122,7 +127,7 @@ impl Model {
             Some(ghost) => item.in_main = self.clock - ghost.last_used < 2 * u64::from(residents),
             None => (),
         }
-        self.items.push(item);
+        self.items.push(self.priced(item));
     }
 
     pub fn hit(&mut self, key: &str) {
@@ -134,7 +139,7 @@ impl Model {
     }
 
     fn reference(&mut self, at: usize) {
-        let mut item = self.priced(self.items[at].clone());
+        let mut item = self.items[at].clone();
         item.refs += 1;
         item.last_used = self.clock;
         item.references.push(self.clock as f64);
@@ -145,7 +150,7 @@ impl Model {
         } else {
             self.floor
         };
-        self.items[at] = item;
+        self.items[at] = self.priced(item);
     }
 
     pub fn resize(&mut self, key: &str, size: u64) {
@@ -247,6 +252,7 @@ impl Model {
             return;
         }
         (self.floor, self.hand, self.small_evictions) = (0.0, 0, 0);
+        self.highest_victim = (0.0, 0);
         (self.swaps, self.swapped_at) = (self.swaps + 1, Some(self.clock));
         self.items = self
             .items

@@ -14,6 +14,7 @@ pub enum Rule {
     },
     Luv {
         lambda: f64,
+        grace: f64,
         goal: &'static str,
         history: bool,
     },
@@ -71,15 +72,17 @@ impl Rule {
                 exact: flag,
                 idle: 12,
             }));
-            for (goal, lambda) in [
-                ("hits", 0.0),
-                ("bytes", 1.0),
-                ("latency", 0.0001),
-                ("balanced", 0.05),
+            for (goal, lambda, grace) in [
+                ("hits", 0.0, 0.0),
+                ("hits", 0.01, 0.1),
+                ("bytes", 1.0, 0.0),
+                ("latency", 0.0001, 0.0),
+                ("balanced", 0.05, 1.0),
             ] {
                 all.extend([
                     Luv {
                         lambda,
+                        grace,
                         goal,
                         history: flag,
                     },
@@ -115,9 +118,10 @@ impl Rule {
             Rule::Alfu { p, q } => format!("alfu:p={p},q={q},"),
             Rule::Luv {
                 lambda,
+                grace,
                 goal,
                 history,
-            } => format!("luv:lambda={lambda},goal={goal},history={history},"),
+            } => format!("luv:lambda={lambda},grace={grace},goal={goal},history={history},"),
             Rule::ResponseDelay => "response-delay:".into(),
             Rule::Accumulative => "accumulative:".into(),
             Rule::Tdif { threshold, p } => format!("tdif:threshold={threshold}ms,p={p},"),
