@@ -339,12 +339,8 @@ impl Cache {
         }
     }
 
-    /// A fetch time for the counters, which stay at zero until some latency has been reported.
     fn delay_us(&self, latency: Latency) -> u64 {
-        self.traffic
-            .latency_ms
-            .get()
-            .map_or(0, |_| (self.traffic.fetch_ms(latency) * 1e3) as u64)
+        (self.traffic.delay_ms(latency) * 1e3) as u64
     }
 
     fn served(&mut self, id: Id, key: Key, outcome: Outcome) {

@@ -86,6 +86,11 @@ impl Traffic {
             None => self.latency_ms.get().unwrap_or(ASSUMED_LATENCY_MS),
         }
     }
+
+    /// The same for figures that people read, which count nothing until a latency has been reported.
+    pub fn delay_ms(&self, latency: Latency) -> f64 {
+        self.latency_ms.get().map_or(0.0, |_| self.fetch_ms(latency))
+    }
 }
 
 /// The view that a policy is handed with every call.

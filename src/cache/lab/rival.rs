@@ -33,7 +33,7 @@ impl Rival {
         let amounts: Measures = [
             1.0,
             request.size as f64,
-            bench.traffic.fetch_ms(request.latency),
+            bench.traffic.delay_ms(request.latency),
         ];
         self.tally.count(request, amounts);
         if !is_sampled {
