@@ -11,8 +11,12 @@ pub fn check(input: &[u8]) {
         if let Some(reply) = Reply::parse(line) {
             let mut written = Vec::new();
             reply.write(&mut written);
-            let again = Reply::parse(only_line(&written)).expect("a written reply parses");
-            if let (Reply::Victims(before), Reply::Victims(after)) = (reply, again) {
+            let line = only_line(&written);
+            // Other replies are text for people, in which control characters become spaces.
+            if let Reply::Victims(before) = reply {
+                let Some(Reply::Victims(after)) = Reply::parse(line) else {
+                    panic!("written victims do not parse");
+                };
                 assert!(before.keys().eq(after.keys()));
                 assert_eq!(before.keys().count(), before.count as usize);
             }
