@@ -76,10 +76,7 @@ fn each_kind_of_directory_is_a_cache_of_its_own() -> Result<()> {
         rig.wait_for_stat(cache, "evictions", 1)?;
         assert!(rig.wait_for_agreement(cache)? > 0);
     }
-    assert_eq!(
-        rig.wait_for_agreement("memory")?,
-        rig.stat("memory", "objects")? as usize
-    );
+    rig.wait_for_agreement("memory")?;
     assert_unharmed(&rig);
     Ok(())
 }

@@ -9,7 +9,7 @@ use crate::*;
 
 /// A fact about the only object in the cache.
 fn explain(rig: &Rig, cache: &str, name: &str) -> Result<f64> {
-    assert_eq!(rig.wait_for_agreement(cache)?, 1);
+    agree_on(rig, cache, 1)?;
     let key = rig.squid.holdings(cache)?.keys.remove(0);
     let mut client = rig.daemon.inspect(&rig.cache_name(cache))?;
     let facts = client.ask(Query::Explain {
@@ -24,6 +24,7 @@ fn explain(rig: &Rig, cache: &str, name: &str) -> Result<f64> {
 fn hits_are_counted_exactly() -> Result<()> {
     let mut rig = Rig::attached(evictd(), "lru", BOTH)?;
     fetch_small(&mut rig)?;
+    agree_on(&rig, "memory", 20)?;
     assert_eq!(fetch_small(&mut rig)? + fetch_small(&mut rig)?, 40);
     // A reload looks the old version up, but is no hit. Nor is a reply that is not stored.
     assert!(!rig.client.fetch_with(
@@ -34,7 +35,7 @@ fn hits_are_counted_exactly() -> Result<()> {
     rig.fetch(&Object::new(50, 1000).no_store())?;
     rig.fetch(&Object::new(51, 1000))?;
     for cache in ["memory", "disk0"] {
-        assert_eq!(rig.wait_for_agreement(cache)?, 21);
+        agree_on(&rig, cache, 21)?;
         assert_eq!(
             (rig.stat(cache, "hits")?, rig.stat(cache, "admits")?),
             (40, 22),
@@ -72,29 +73,26 @@ fn variants_purges_and_revalidations_keep_the_contents_equal() -> Result<()> {
             is_hit
         );
     }
-    assert_eq!(
-        rig.wait_for_agreement("disk0")?,
-        3,
-        "two variants and their marker"
-    );
+    // Two variants and their marker.
+    agree_on(&rig, "disk0", 3)?;
 
     let purged = Object::new(2, 5000);
     rig.fetch(&purged)?;
-    assert_eq!(rig.wait_for_agreement("disk0")?, 4);
+    agree_on(&rig, "disk0", 4)?;
     assert_eq!(
         rig.client
             .request("PURGE", &rig.origin.url(&purged), &[])?
             .status,
         200
     );
-    assert_eq!(rig.wait_for_agreement("disk0")?, 3);
+    agree_on(&rig, "disk0", 3)?;
 
     let revalidated = Object::new(3, 5000);
     rig.fetch(&revalidated)?;
     rig.client
         .fetch_with(&rig.origin, &revalidated, &[("Cache-Control", "max-age=0")])?;
-    assert_eq!(rig.wait_for_agreement("disk0")?, 4);
-    assert_eq!(rig.wait_for_agreement("memory")?, 4);
+    agree_on(&rig, "disk0", 4)?;
+    agree_on(&rig, "memory", 4)?;
     assert_unharmed(&rig);
     Ok(())
 }
@@ -140,11 +138,8 @@ fn an_object_released_while_it_is_read_leaves_under_its_own_key() -> Result<()> 
         .fetch_with(&rig.origin, &huge, &[("Cache-Control", "no-cache")])?;
     rig.wait_for_stat("disk0", "admits", 2)?;
     drop(reader);
-    assert_eq!(
-        rig.wait_for_agreement("disk0")?,
-        1,
-        "the old version does not take the new one along"
-    );
+    // The old version does not take the new one along.
+    agree_on(&rig, "disk0", 1)?;
 
     let reader = hold(&rig, &huge)?;
     assert_eq!(
@@ -154,6 +149,6 @@ fn an_object_released_while_it_is_read_leaves_under_its_own_key() -> Result<()> 
         200
     );
     drop(reader);
-    assert_eq!(rig.wait_for_agreement("disk0")?, 0);
+    agree_on(&rig, "disk0", 0)?;
     Ok(())
 }

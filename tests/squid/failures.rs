@@ -143,6 +143,6 @@ fn an_overflowed_queue_is_made_good_by_a_resync() -> Result<()> {
         200
     );
     rig.daemon.signal(Signal::CONT)?;
-    assert_eq!(rig.wait_for_agreement("memory")?, 29);
+    agree_on(&rig, "memory", 29)?;
     Ok(())
 }

@@ -36,7 +36,7 @@ fn a_restarted_squid_keeps_its_cache_and_the_daemon_its_history() -> Result<()> 
     rig.squid.wait_for("the plugin to connect", || {
         rig.squid.log().matches("disk0: connected").count() == 2
     })?;
-    assert_eq!(rig.wait_for_agreement("disk0")?, held);
+    agree_on(&rig, "disk0", held)?;
     assert_eq!(
         rig.stat("disk0", "admits")?,
         admits,

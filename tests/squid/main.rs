@@ -12,12 +12,13 @@ use std::path::Path;
 
 use anyhow::Result;
 use evictd_testkit::origin::Object;
+use evictd_testkit::process::wait_for;
 use evictd_testkit::squid::Rig;
 
-const DISK_BYTES: u64 = 4 << 20;
-/// Squid trims this to half, so a test can add that much before it has to wait for a trim.
+/// Squid trims this to [`TRIMMED_BYTES`], which leaves a test ample room between two trims.
 const DISK: &str =
-    "cache_mem 0 MB\ncache_dir ufs {dir}/cache 4 2 2\ncache_swap_low 50\ncache_swap_high 55";
+    "cache_mem 0 MB\ncache_dir ufs {dir}/cache 8 2 2\ncache_swap_low 25\ncache_swap_high 30";
+const TRIMMED_BYTES: u64 = 2 << 20;
 const MEMORY: &str = "cache_mem 4 MB";
 const BOTH: &str = "cache_mem 4 MB\ncache_dir aufs {dir}/cache 8 2 2";
 
@@ -43,12 +44,19 @@ fn flood_disk(rig: &mut Rig, first_key: u64) -> Result<()> {
         fetch_all(rig, start..start + 30, 50_000)?;
         let squid = &rig.squid;
         squid.wait_for("a trim", || {
-            squid
-                .disk_bytes(0)
-                .is_ok_and(|bytes| bytes < DISK_BYTES / 2)
+            squid.disk_bytes(0).is_ok_and(|bytes| bytes < TRIMMED_BYTES)
         })?;
     }
     Ok(())
+}
+
+/// A client can have its reply before Squid has stored it, so agreement alone may come too early.
+fn agree_on(rig: &Rig, cache: &str, objects: usize) -> Result<()> {
+    let what = format!("{objects} objects in {cache}");
+    wait_for(&what, || match rig.wait_for_agreement(cache) {
+        Ok(count) if count != objects => None,
+        outcome => Some(outcome.map(drop)),
+    })?
 }
 
 /// What Squid says when it has crashed, or the plugin has panicked.

@@ -21,29 +21,45 @@ fn own_layout() -> Result<String> {
     )?)
 }
 
-/// Returns the plugin's lines in cache.log, once Squid has shown that it still caches.
-fn load(settings: &str, layout: Option<&str>) -> Result<Vec<String>> {
-    let mut rig = Rig::stock(evictd(), "lru", settings)?;
+/// Loads the plugin and returns its new lines in cache.log, once Squid has shown that it still caches.
+fn load(rig: &mut Rig, layout: Option<&str>) -> Result<Vec<String>> {
     if let Some(layout) = layout {
         fs::write(rig.squid.dir().join("evictd.layout"), layout)?;
     }
+    let before = rig.squid.log().len();
     rig.load_plugin()?;
-    fetch_small(&mut rig)?;
-    assert_eq!(fetch_small(&mut rig)?, 20);
-    assert_unharmed(&rig);
+    fetch_small(rig)?;
+    assert!(fetch_small(rig)? > 0);
+    assert_unharmed(rig);
     let log = rig.squid.log();
-    Ok(log
+    Ok(log[before..]
         .lines()
         .filter_map(|line| Some(line.split_once("| evictd: ")?.1.to_owned()))
         .collect())
 }
 
+fn stock(settings: &str) -> Result<Rig> {
+    Rig::stock(evictd(), "lru", settings)
+}
+
 #[test]
 fn a_derived_layout_is_used() -> Result<()> {
-    assert!(load(MEMORY, Some(&own_layout()?))?[0].contains("memory: attached to Squid"));
-    let lines = load(MEMORY, Some("version = 5.7\nopenssl"))?;
+    let mut rig = stock(MEMORY)?;
+    let lines = load(&mut rig, Some("version = 5.7\nopenssl"))?;
     assert!(
         matches!(&lines[..], [line] if line.ends_with("evictd.layout: line 2 is not name = value")),
+        "{lines:?}"
+    );
+    assert!(load(&mut rig, Some(&own_layout()?))?[0].contains("memory: attached to Squid"));
+    Ok(())
+}
+
+#[test]
+fn a_second_copy_of_the_plugin_stands_back() -> Result<()> {
+    let mut rig = Rig::attached(evictd(), "lru", MEMORY)?;
+    let lines = load(&mut rig, None)?;
+    assert!(
+        lines[0].ends_with("another module has taken over its policy"),
         "{lines:?}"
     );
     Ok(())
@@ -51,7 +67,7 @@ fn a_derived_layout_is_used() -> Result<()> {
 
 #[test]
 fn any_wrong_offset_is_found_at_load() -> Result<()> {
-    let layout = own_layout()?;
+    let (mut rig, layout) = (stock(BOTH)?, own_layout()?);
     // The offsets of a latency can be checked only on a real request.
     let unchecked = [
         "version",
@@ -63,7 +79,7 @@ fn any_wrong_offset_is_found_at_load() -> Result<()> {
     for (name, value) in layout.lines().filter_map(|line| line.split_once(" = ")) {
         if !unchecked.contains(&name) {
             let wrong = format!("{layout}{name} = {}\n", value.parse::<usize>()? + 8);
-            let lines = load(BOTH, Some(&wrong))?;
+            let lines = load(&mut rig, Some(&wrong))?;
             let is_refusal = |line: &String| {
                 line.starts_with("WARNING: Squid is left alone: the layout does not fit")
             };
@@ -79,9 +95,9 @@ fn any_wrong_offset_is_found_at_load() -> Result<()> {
 #[test]
 fn a_heap_policy_is_left_alone() -> Result<()> {
     let lines = load(
-        &format!(
+        &mut stock(&format!(
             "cache_replacement_policy heap GDSF\nmemory_replacement_policy heap LFUDA\n{BOTH}"
-        ),
+        ))?,
         None,
     )?;
     assert_eq!(lines.len(), 2, "{lines:?}");
@@ -93,7 +109,7 @@ fn a_heap_policy_is_left_alone() -> Result<()> {
 #[test]
 fn rock_and_shared_memory_are_left_alone() -> Result<()> {
     let lines = load(
-        "memory_cache_shared on\ncache_mem 4 MB\ncache_dir rock {dir}/rock 8",
+        &mut stock("memory_cache_shared on\ncache_mem 4 MB\ncache_dir rock {dir}/rock 8")?,
         None,
     )?;
     assert_eq!(lines.len(), 2, "{lines:?}");

@@ -40,6 +40,7 @@ pub struct Rig {
     pub origin: Origin,
     pub client: Client,
     plugin: PathBuf,
+    loads: usize,
 }
 
 impl Rig {
@@ -57,6 +58,7 @@ impl Rig {
             origin: Origin::start()?,
             client,
             plugin,
+            loads: 0,
         })
     }
 
@@ -80,8 +82,9 @@ impl Rig {
 
     /// Does what an operator does: one line in squid.conf, and `squid -k reconfigure`.
     pub fn load_plugin(&mut self) -> Result<()> {
-        // Squid's user may not be allowed into the build folder.
-        let copy = self.squid.dir().join(PLUGIN);
+        // Squid's user may not be allowed into the build folder. Squid loads each name only once.
+        let copy = self.squid.dir().join("_".repeat(self.loads) + PLUGIN);
+        self.loads += 1;
         fs::copy(&self.plugin, &copy).with_context(|| {
             format!(
                 "{} is missing: run `cargo build --workspace`",
