@@ -24,7 +24,7 @@ fn status_shows_the_leader_the_shadows_and_the_real_gain_over_lru() -> Result<()
     feed(&daemon, "b")?;
     daemon.run(&["policy", "lru", "--cache", "b"])?;
     for cache in ["a", "b"] {
-        ModelProxy::default().serve(&mut feed(&daemon, cache)?, 0..10_000)?;
+        ModelProxy::holding(2 << 20).serve(&mut feed(&daemon, cache)?, 0..10_000)?;
     }
     let report: Value = serde_json::from_str(&daemon.run(&["status", "--json"])?)?;
     let (auto, lru) = (&report["caches"][0], &report["caches"][1]);

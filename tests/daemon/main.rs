@@ -5,6 +5,7 @@ mod commands;
 mod configuration;
 mod crashes;
 mod doctor;
+mod fixture;
 mod metrics;
 mod protocol;
 mod snapshots;
@@ -67,14 +68,15 @@ fn complaint(daemon: &Daemon, arguments: &[&str]) -> Result<String> {
 }
 
 /// A proxy that stores each miss, and then trims to its capacity as evictd says.
-#[derive(Clone, Default)]
 struct ModelProxy {
+    capacity: u64,
     sizes: std::collections::HashMap<String, u64>,
     bytes: u64,
 }
 
 impl ModelProxy {
-    const CAPACITY: u64 = 2 << 20;
+    fn holding(capacity: u64) -> Self {
+ Self { capacity, sizes: Default::default(), bytes: 0 } }
 
     /// Serves a stretch of one fixed stream of requests, and returns the victims.
     fn serve(&mut self, client: &mut Client, stretch: Range<usize>) -> Result<Vec<String>> {
@@ -86,7 +88,7 @@ impl ModelProxy {
         {
             let (name, size) = (
                 request.key.to_string(),
-                request.size.min(Self::CAPACITY / 16),
+                request.size.min(self.capacity / 16),
             );
             let key = name.as_bytes();
             if self.sizes.contains_key(&name) {
@@ -100,9 +102,9 @@ impl ModelProxy {
             })?;
             self.sizes.insert(name, size);
             self.bytes += size;
-            if self.bytes > Self::CAPACITY {
+            if self.bytes > self.capacity {
                 for key in client
-                    .evict(self.bytes - Self::CAPACITY, 1024, true)?
+                    .evict(self.bytes - self.capacity, 1024, true)?
                     .keys()
                 {
                     let name = String::from_utf8(key.to_vec())?;

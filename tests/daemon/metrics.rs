@@ -67,7 +67,7 @@ fn they_count_what_happened_in_each_cache() -> Result<()> {
 fn the_manual_lists_exactly_the_metrics_there_are() -> Result<()> {
     let daemon = serve(&["--metrics", "localhost:0", "--state-dir", "state"])?;
     let mut client = feed(&daemon, "a")?;
-    ModelProxy::default().serve(&mut client, 0..2000)?;
+    ModelProxy::holding(2 << 20).serve(&mut client, 0..2000)?;
     client.ask(Query::Save)?;
     let page = scrape(&daemon)?;
     let series = page.lines().filter(|line| line.starts_with("evictd_"));

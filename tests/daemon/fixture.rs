@@ -1,0 +1,66 @@
+//! A snapshot of format version 1, which every release must open.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use evictd_protocol::{Mode, Query, field};
+use evictd_testkit::daemon::Daemon;
+
+use crate::{EVICTD, ModelProxy, feed, serve};
+
+const STATE: &[&str] = &["--state-dir", "state"];
+
+fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/daemon/fixtures").join(name)
+}
+
+/// Each cache's settings, counters and next victims.
+fn describe(daemon: &Daemon) -> Result<String> {
+    let mut text = String::new();
+    for cache in daemon.caches()? {
+        let mut client = daemon.inspect(&cache)?;
+        let stats = client.ask(Query::Stats)?;
+        let names = ["policy", "mode", "objects", "bytes", "hits", "admits", "evictions"];
+        let fields = names.map(|name| format!("{name}={}", field(stats, name).unwrap_or("?")));
+        let shadows = client.ask(Query::Shadows { specs: Default::default(), all: false })?;
+        text += &format!("{cache}\n  {}\n  shadows: {shadows}\n  victims:", fields.join(" "));
+        text.extend(client.evict(u64::MAX, 8, true)?.keys().map(|key| format!(" {}", key.escape_ascii())));
+        text += "\n";
+    }
+    Ok(text)
+}
+
+#[test]
+fn version_1_opens_with_the_same_contents_and_victims() -> Result<()> {
+    let mut daemon = Daemon::prepare(EVICTD, STATE)?;
+    fs::create_dir(daemon.path("state"))?;
+    fs::copy(fixture("v1.snapshot"), daemon.path("state/snapshot"))?;
+    daemon.launch()?;
+    assert_eq!(describe(&daemon)?, fs::read_to_string(fixture("v1.txt"))?, "{}", daemon.log());
+    Ok(())
+}
+
+/// The description is of the daemon that wrote the file, not of one that read it back.
+#[test]
+#[ignore = "writes the fixture of a new format version; a released one is never replaced"]
+fn write_the_fixture() -> Result<()> {
+    let daemon = serve(STATE)?;
+    for policy in ["auto:goal=hits", "lppb-r2", "alfu", "luv:history=true", "accumulative", "tdif", "gdsf", "sieve", "s3-fifo"] {
+        let name = policy.split(':').next().unwrap_or(policy);
+        let mut client = feed(&daemon, name)?;
+        client.ask(Query::Policy { spec: Some(policy), all: false })?;
+        if name != "lppb-r2" {
+            daemon.run(&["shadows", "none", "--cache", name])?;
+        }
+        ModelProxy::holding(100_000).serve(&mut client, 0..150)?;
+    }
+    daemon.connect()?.hello("watched", Mode::Watch)?;
+    daemon.run(&["policy", "fifo", "--cache", "watched"])?;
+    daemon.connect()?.ask(Query::Save)?;
+    let snapshot = fs::read(daemon.path("state/snapshot"))?;
+    let version = u32::from_le_bytes(snapshot[8..12].try_into()?);
+    fs::create_dir_all(fixture(""))?;
+    fs::write(fixture(&format!("v{version}.snapshot")), snapshot)?;
+    Ok(fs::write(fixture(&format!("v{version}.txt")), describe(&daemon)?)?)
+}
