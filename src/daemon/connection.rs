@@ -93,8 +93,14 @@ async fn serve(mut socket: Socket, mut session: Session, stop: CancellationToken
                 session.flush(&socket).await;
                 match pause {
                     Pause::Turn => yield_now().await,
-                    // Boxed, as it is rare and would make every connection's future large.
-                    Pause::Job(job) => Box::pin(session.run(job)).await,
+                    Pause::Job(job) => {
+                        // Boxed, as it is rare and would make every connection's future large.
+                        Box::pin(session.run(job)).await;
+                        session.flush(&socket).await;
+                        // A pipeline of jobs that each find little to do would never yield.
+                        yield_now().await;
+                        session.begin_batch();
+                    }
                     Pause::Quit => return,
                 }
             }

@@ -12,7 +12,9 @@ use crate::{EVICTD, ModelProxy, feed, serve};
 const STATE: &[&str] = &["--state-dir", "state"];
 
 fn fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/daemon/fixtures").join(name)
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("tests/daemon/fixtures")
+        .join(name)
 }
 
 /// Each cache's settings, counters and next victims.
@@ -21,11 +23,30 @@ fn describe(daemon: &Daemon) -> Result<String> {
     for cache in daemon.caches()? {
         let mut client = daemon.inspect(&cache)?;
         let stats = client.ask(Query::Stats)?;
-        let names = ["policy", "mode", "objects", "bytes", "hits", "admits", "evictions"];
+        let names = [
+            "policy",
+            "mode",
+            "objects",
+            "bytes",
+            "hits",
+            "admits",
+            "evictions",
+        ];
         let fields = names.map(|name| format!("{name}={}", field(stats, name).unwrap_or("?")));
-        let shadows = client.ask(Query::Shadows { specs: Default::default(), all: false })?;
-        text += &format!("{cache}\n  {}\n  shadows: {shadows}\n  victims:", fields.join(" "));
-        text.extend(client.evict(u64::MAX, 8, true)?.keys().map(|key| format!(" {}", key.escape_ascii())));
+        let shadows = client.ask(Query::Shadows {
+            specs: Default::default(),
+            all: false,
+        })?;
+        text += &format!(
+            "{cache}\n  {}\n  shadows: {shadows}\n  victims:",
+            fields.join(" ")
+        );
+        text.extend(
+            client
+                .evict(u64::MAX, 8, true)?
+                .keys()
+                .map(|key| format!(" {}", key.escape_ascii())),
+        );
         text += "\n";
     }
     Ok(text)
@@ -37,7 +58,12 @@ fn version_1_opens_with_the_same_contents_and_victims() -> Result<()> {
     fs::create_dir(daemon.path("state"))?;
     fs::copy(fixture("v1.snapshot"), daemon.path("state/snapshot"))?;
     daemon.launch()?;
-    assert_eq!(describe(&daemon)?, fs::read_to_string(fixture("v1.txt"))?, "{}", daemon.log());
+    assert_eq!(
+        describe(&daemon)?,
+        fs::read_to_string(fixture("v1.txt"))?,
+        "{}",
+        daemon.log()
+    );
     Ok(())
 }
 
@@ -46,10 +72,23 @@ fn version_1_opens_with_the_same_contents_and_victims() -> Result<()> {
 #[ignore = "writes the fixture of a new format version; a released one is never replaced"]
 fn write_the_fixture() -> Result<()> {
     let daemon = serve(STATE)?;
-    for policy in ["auto:goal=hits", "lppb-r2", "alfu", "luv:history=true", "accumulative", "tdif", "gdsf", "sieve", "s3-fifo"] {
+    for policy in [
+        "auto:goal=hits",
+        "lppb-r2",
+        "alfu",
+        "luv:history=true",
+        "accumulative",
+        "tdif",
+        "gdsf",
+        "sieve",
+        "s3-fifo",
+    ] {
         let name = policy.split(':').next().unwrap_or(policy);
         let mut client = feed(&daemon, name)?;
-        client.ask(Query::Policy { spec: Some(policy), all: false })?;
+        client.ask(Query::Policy {
+            spec: Some(policy),
+            all: false,
+        })?;
         if name != "lppb-r2" {
             daemon.run(&["shadows", "none", "--cache", name])?;
         }
@@ -62,5 +101,8 @@ fn write_the_fixture() -> Result<()> {
     let version = u32::from_le_bytes(snapshot[8..12].try_into()?);
     fs::create_dir_all(fixture(""))?;
     fs::write(fixture(&format!("v{version}.snapshot")), snapshot)?;
-    Ok(fs::write(fixture(&format!("v{version}.txt")), describe(&daemon)?)?)
+    Ok(fs::write(
+        fixture(&format!("v{version}.txt")),
+        describe(&daemon)?,
+    )?)
 }

@@ -76,7 +76,12 @@ struct ModelProxy {
 
 impl ModelProxy {
     fn holding(capacity: u64) -> Self {
- Self { capacity, sizes: Default::default(), bytes: 0 } }
+        Self {
+            capacity,
+            sizes: Default::default(),
+            bytes: 0,
+        }
+    }
 
     /// Serves a stretch of one fixed stream of requests, and returns the victims.
     fn serve(&mut self, client: &mut Client, stretch: Range<usize>) -> Result<Vec<String>> {
@@ -103,10 +108,7 @@ impl ModelProxy {
             self.sizes.insert(name, size);
             self.bytes += size;
             if self.bytes > self.capacity {
-                for key in client
-                    .evict(self.bytes - self.capacity, 1024, true)?
-                    .keys()
-                {
+                for key in client.evict(self.bytes - self.capacity, 1024, true)?.keys() {
                     let name = String::from_utf8(key.to_vec())?;
                     self.bytes -= self.sizes.remove(&name).expect("a victim is resident");
                     victims.push(name);

@@ -28,8 +28,10 @@ fn a_restart_names_the_same_victims_as_if_it_had_not_happened() -> Result<()> {
     let mut proxies = Vec::new();
     for (number, policy) in policies.into_iter().enumerate() {
         for daemon in [&steady, &restarted] {
-            let (mut proxy, mut client) =
-                (ModelProxy::holding(2 << 20), feed(daemon, &number.to_string())?);
+            let (mut proxy, mut client) = (
+                ModelProxy::holding(2 << 20),
+                feed(daemon, &number.to_string())?,
+            );
             client.ask(Query::Policy {
                 spec: Some(policy),
                 all: false,

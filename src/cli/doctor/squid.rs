@@ -95,6 +95,11 @@ impl<'a> Squid<'a> {
         };
         if fed().any(|cache| cache.name.starts_with(&format!("{}:", self.name))) && is_at_work {
             findings.push(Finding::ok("the plugin is loaded and connected"));
+            let refusals = self
+                .plugin_log()
+                .into_iter()
+                .filter(|line| line.contains("left alone"));
+            findings.extend(refusals.map(Finding::warn));
             return findings;
         }
         let obstacle = socket.and_then(|socket| self.obstacle(socket));
@@ -165,6 +170,14 @@ impl<'a> Squid<'a> {
 
     /// The plugin's last line in cache.log, as the end of a sentence.
     fn last_words(&self) -> String {
+        self.plugin_log()
+            .pop()
+            .map(|line| format!("; {line}"))
+            .unwrap_or_default()
+    }
+
+    /// Quotations of what the plugin has logged since Squid started.
+    fn plugin_log(&self) -> Vec<String> {
         let config = tail(self.config);
         let setting = config
             .lines()
@@ -174,12 +187,16 @@ impl<'a> Squid<'a> {
             setting.map_or(USUAL_LOG, |path| path.trim().trim_start_matches("stdio:")),
         );
         let text = tail(&log);
-        let line = text
+        let this_run = text
+            .rsplit("Starting Squid Cache")
+            .next()
+            .unwrap_or_default();
+        let lines = this_run
             .lines()
-            .rev()
-            .find_map(|line| line.split_once("| evictd: "));
-        line.map(|(_, words)| format!("; {} says: {words}", log.display()))
-            .unwrap_or_default()
+            .filter_map(|line| line.split_once("| evictd: "));
+        lines
+            .map(|(_, words)| format!("{} says: {words}", log.display()))
+            .collect()
     }
 }
 

@@ -5,6 +5,8 @@ use evictd_protocol::{Reply, Victims};
 use super::{Session, TURN};
 use crate::cache::{Demand, Evicted};
 
+/// In events: a victim comes from the cold end of every table, and cannot be fetched ahead.
+const VICTIM_COST: usize = 8;
 const KEPT_ROOM_BYTES: usize = 64 * 1024;
 
 pub struct Eviction {
@@ -33,7 +35,7 @@ impl Session {
             pieces,
         } = eviction;
         let mut keys = std::mem::take(&mut self.victims);
-        let max = (demand.max - done.count).min(TURN);
+        let max = (demand.max - done.count).min(TURN / VICTIM_COST);
         let slice = Demand {
             bytes: demand.bytes - done.bytes,
             max,
@@ -51,7 +53,7 @@ impl Session {
         self.daemon
             .changed
             .update(|changed| changed || evicted.count > 0);
-        self.spent += evicted.count;
+        self.spent += evicted.count * VICTIM_COST;
         done.count += evicted.count;
         done.bytes = done.bytes.saturating_add(evicted.bytes);
 
@@ -74,6 +76,7 @@ impl Session {
                     .reply_in_pieces(done.count as u32, done.bytes, std::mem::take(pieces));
             }
         }
+        self.answered += u32::from(is_complete);
         is_complete
     }
 }

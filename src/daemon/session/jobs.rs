@@ -45,9 +45,6 @@ impl Session {
                 None => self.refuse(Code::SaveFailed, &"evictd was started without --state-dir"),
             },
         }
-        // A job that found little to do has not yielded, and a pipeline of them would never do so.
-        yield_now().await;
-        self.begin_batch();
     }
 
     async fn change(&mut self, change: &Change, all: bool) {

@@ -22,7 +22,7 @@ use crate::cache::{Key, Resync};
 
 /// Lines parsed ahead, so that their objects are fetched from memory together and not one by one.
 const LOOKAHEAD: usize = 32;
-/// The lines and victims of one turn on the loop: about a millisecond.
+/// The work of one turn on the loop, in events: about a millisecond.
 const TURN: usize = 2048;
 
 /// Why a session stopped before the end of its lines.

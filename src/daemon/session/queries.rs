@@ -24,7 +24,6 @@ impl Session {
                 if !self.evict_slice(&mut eviction) {
                     return Some(Pause::Job(Job::Evict(eviction)));
                 }
-                self.answered += 1;
             }
             Query::Hello {
                 cache,
