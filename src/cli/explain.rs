@@ -5,7 +5,8 @@ use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Result, bail};
-use evictd_protocol::{Code, Query, field};
+use evictd_protocol::{Client, Code, Query, field};
+use md5::{Digest, Md5};
 
 use super::connect::{self, SocketArg};
 use super::text::table;
@@ -24,9 +25,9 @@ const FIELDS: [(&str, &str); 6] = [
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   evictd explain /logo.png
-  evictd explain /logo.png --cache default")]
+  evictd explain http://example.com/logo.png --cache squid:disk0")]
 pub struct Args {
-    /// The key, as the proxy reports it; the guide to each proxy says what that is
+    /// The key as the proxy reports it. For the Squid plugin, the URL of an object without Vary will do
     key: OsString,
 
     /// Look only in this cache [default: all]
@@ -52,11 +53,8 @@ pub fn run(args: Args) -> Result<()> {
                 all: false,
             })?
             .to_owned();
-        let fields = match client.ask(Query::Explain {
-            key: args.key.as_bytes(),
-        }) {
-            Err(error) if error.is(Code::UnknownKey) => continue,
-            fields => fields?,
+        let Some(fields) = look_up(&mut client, args.key.as_bytes())? else {
+            continue;
         };
         let mut rows = vec![
             vec!["cache".into(), cache.clone()],
@@ -65,7 +63,7 @@ pub fn run(args: Args) -> Result<()> {
         rows.extend(FIELDS.iter().filter_map(|(name, unit)| {
             Some(vec![
                 name.to_string(),
-                format!("{}{unit}", field(fields, name)?),
+                format!("{}{unit}", field(&fields, name)?),
             ])
         }));
         found.push(table("", &rows));
@@ -77,4 +75,20 @@ pub fn run(args: Args) -> Result<()> {
         bail!("{:?} is not in {place}", args.key);
     }
     Ok(write!(io::stdout(), "{}", found.join("\n"))?)
+}
+
+/// Tries the key as it is, and then as the URL of a GET, which Squid knows by a digest.
+fn look_up(client: &mut Client, key: &[u8]) -> Result<Option<String>> {
+    const SQUID_GET: [u8; 1] = [1];
+    let squid_key = format!(
+        "{:X}",
+        Md5::new_with_prefix(SQUID_GET).chain_update(key).finalize()
+    );
+    for key in [key, squid_key.as_bytes()] {
+        match client.ask(Query::Explain { key }) {
+            Err(error) if error.is(Code::UnknownKey) => {}
+            fields => return Ok(Some(fields?.to_owned())),
+        }
+    }
+    Ok(None)
 }

@@ -89,7 +89,9 @@ impl Traffic {
 
     /// The same for figures that people read, which count nothing until a latency has been reported.
     pub fn delay_ms(&self, latency: Latency) -> f64 {
-        self.latency_ms.get().map_or(0.0, |_| self.fetch_ms(latency))
+        self.latency_ms
+            .get()
+            .map_or(0.0, |_| self.fetch_ms(latency))
     }
 }
 

@@ -6,6 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use anyhow::Result;
 use evictd_protocol::Mode;
 use evictd_testkit::daemon::Daemon;
+use evictd_testkit::origin::Object;
+use evictd_testkit::squid::Rig;
 use serde_json::Value;
 
 use crate::wire::Wire;
@@ -119,6 +121,16 @@ fn explain_searches_every_cache() -> Result<()> {
         "without spaces or control characters",
     );
     Ok(())
+}
+
+#[test]
+fn explain_finds_an_object_of_squid_by_its_url() -> Result<()> {
+    let mut rig = Rig::attached(EVICTD.as_ref(), "lru", "")?;
+    let object = Object::new(1, 1000);
+    rig.fetch(&object)?;
+    let url = rig.origin.url(&object);
+    rig.squid
+        .wait_for("the object", || rig.daemon.run(&["explain", &url]).is_ok())
 }
 
 #[test]
