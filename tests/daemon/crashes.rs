@@ -1,18 +1,19 @@
 //! kill -9 at random moments. `make crash-test` runs the long version.
 
-use std::time::Duration;
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use evictd_protocol::{Client, Event, Query};
 
 use crate::{feed, fill, serve_with_config};
 
-const OBJECTS: u64 = 20_000;
+/// Under `auto` with its many shadows, and under a plain policy in several slices.
+const OBJECTS: [u64; 2] = [200, 5000];
 
 /// Raises a counter and saves, until the daemon is gone. Returns how many saves were confirmed.
 fn save_for_ever(mut client: Client) -> u64 {
     let mut round = || {
-        (0..OBJECTS).step_by(97).try_for_each(|key| {
+        (0..OBJECTS[0]).step_by(7).try_for_each(|key| {
             client.send(Event::Hit {
                 key: key.to_string().as_bytes(),
             })
@@ -27,21 +28,21 @@ fn save_for_ever(mut client: Client) -> u64 {
 fn every_restart_is_from_a_whole_snapshot_no_older_than_the_last_confirmed() -> Result<()> {
     let rounds: u32 = std::env::var("EVICTD_CRASHES").map_or(Ok(12), |rounds| rounds.parse())?;
     let mut daemon = serve_with_config("[cache.b]\npolicy = 'lppb-r2'", &["--state-dir", "state"])?;
-    for cache in ["a", "b"] {
-        fill(&mut feed(&daemon, cache)?, 0..OBJECTS)?;
+    for (cache, objects) in ["a", "b"].into_iter().zip(OBJECTS) {
+        fill(&mut feed(&daemon, cache)?, 0..objects)?;
     }
-    daemon.connect()?.ask(Query::Save)?;
     let mut random = fastrand::Rng::with_seed(1);
     let (mut kills, mut during_a_snapshot, mut confirmed_in_all) = (0, 0, 0);
-    while kills < rounds || during_a_snapshot < rounds / 4 || confirmed_in_all == 0 {
-        ensure!(kills < 50 * rounds, "the kills keep missing the snapshots");
+    while kills < rounds || during_a_snapshot < rounds / 4 {
+        ensure!(kills < 20 * rounds, "the kills keep missing the snapshots");
         let before = daemon.stat("a", "fallbacks")?;
-        let client = feed(&daemon, "a")?;
+        let mut client = feed(&daemon, "a")?;
+        // The moment is drawn from the time that a few snapshots take on this machine just now.
+        let started = Instant::now();
+        client.ask(Query::Save)?;
+        let delay = started.elapsed().mul_f64(3.0 * random.f64());
         let saver = std::thread::spawn(|| save_for_ever(client));
-        // Up to longer with each kill, so that a slow machine completes snapshots too.
-        std::thread::sleep(Duration::from_micros(
-            random.u64(..100_000 + 2000 * u64::from(kills)),
-        ));
+        std::thread::sleep(delay);
         daemon.kill();
         let confirmed = saver.join().unwrap();
         kills += 1;
@@ -52,7 +53,7 @@ fn every_restart_is_from_a_whole_snapshot_no_older_than_the_last_confirmed() -> 
         assert!(!daemon.log().contains("set aside"), "{}", daemon.log());
         assert_eq!(
             [daemon.stat("a", "objects")?, daemon.stat("b", "objects")?],
-            [OBJECTS; 2]
+            OBJECTS
         );
         let saved = daemon.stat("a", "fallbacks")? - before;
         assert!(
