@@ -3,7 +3,6 @@
 use std::env;
 
 use anyhow::{Context, Result};
-use evictd::internals::catalog;
 use evictd_testkit::workload::Workload;
 
 use crate::header;
@@ -16,13 +15,11 @@ fn generate(workload: Workload) -> Result<Requests> {
     Ok(Requests::new(workload.requests(count, 1)))
 }
 
-/// Every policy at its defaults, and the strongest of them tuned for each goal.
+/// The policies that do well on real traces, and GDSF and LUV tuned for each goal.
 fn fixed_policies() -> Vec<String> {
-    let mut policies: Vec<_> = catalog()
-        .iter()
-        .map(|entry| entry.name.to_owned())
-        .filter(|name| name != "auto")
-        .collect();
+    let mut policies = ["lppb-r1", "lppb-r2", "gdsf", "lfuda", "sieve", "s3-fifo"]
+        .map(String::from)
+        .to_vec();
     for goal in ["hits", "bytes"] {
         policies.push(format!("gdsf:goal={goal},history=true,admission=true"));
         policies.extend(

@@ -3,12 +3,12 @@
 //! Arguments name the parts to run. `BENCH_REQUESTS` shortens the generated workloads.
 
 mod generated;
+#[path = "../parts/mod.rs"]
+mod parts;
 mod real;
 mod replay;
 
-use std::env;
-
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 type Part = fn() -> Result<()>;
 
@@ -19,19 +19,9 @@ const PARTS: [(&str, Part); 3] = [
 ];
 
 fn main() -> Result<()> {
-    let wanted: Vec<_> = env::args()
-        .skip(1)
-        .filter(|word| word != "--bench")
-        .collect();
-    let names = PARTS.map(|(name, _)| name);
-    ensure!(
-        wanted.iter().all(|name| names.contains(&name.as_str())),
-        "the parts are {names:?}"
-    );
-    let mut chosen = PARTS
+    parts::chosen(&PARTS)?
         .iter()
-        .filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name));
-    chosen.try_for_each(|(_, part)| part())
+        .try_for_each(|(_, part)| part())
 }
 
 fn header(columns: &[&str]) {

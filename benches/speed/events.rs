@@ -42,7 +42,8 @@ struct Rig {
 
 impl Rig {
     fn filled(policy: &str, objects: usize) -> Result<Self> {
-        let daemon = Daemon::start(EVICTD, &["--policy", policy])?;
+        // An aging pass on a timer would part the daemon from the cache in process.
+        let daemon = Daemon::start(EVICTD, &["--policy", policy, "--aging-period", "24h"])?;
         let mut cache = Cache::new(&policy.parse()?, usize::MAX);
         // As the daemon has by default.
         cache.set_shadows(&["lru".parse()?]);

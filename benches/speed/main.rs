@@ -5,6 +5,8 @@
 
 mod events;
 mod footprint;
+#[path = "../parts/mod.rs"]
+mod parts;
 mod redis;
 mod round_trip;
 mod simulator;
@@ -64,21 +66,11 @@ fn main() -> Result<()> {
             .context("BENCH_OBJECTS")?,
     };
     ensure!(plan.rounds > 0, "BENCH_ROUNDS must be at least 1");
-    let wanted: Vec<_> = env::args()
-        .skip(1)
-        .filter(|word| word != "--bench")
-        .collect();
-    let names = PARTS.map(|(name, _)| name);
-    ensure!(
-        wanted.iter().all(|name| names.contains(&name.as_str())),
-        "the parts are {names:?}"
-    );
+    let parts = parts::chosen(&PARTS)?;
 
     let mut table = Table::start();
-    for (name, part) in PARTS {
-        if wanted.is_empty() || wanted.iter().any(|word| word == name) {
-            part(&plan, &mut table).with_context(|| format!("measuring {name}"))?;
-        }
+    for (name, part) in parts {
+        part(&plan, &mut table).with_context(|| format!("measuring {name}"))?;
     }
     table.finish();
     Ok(())
