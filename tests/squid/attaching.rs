@@ -50,6 +50,17 @@ fn the_memory_cache_is_governed_too() -> Result<()> {
 }
 
 #[test]
+fn a_large_memory_cache_is_trimmed_in_batches() -> Result<()> {
+    let mut rig = Rig::attached(evictd(), "lppb-r2", "cache_mem 40 MB")?;
+    fetch_small(&mut rig)?;
+    fetch_all(&mut rig, 100..400, 200_000)?;
+    rig.wait_for_stat("memory", "evictions", 1)?;
+    rig.wait_for_agreement("memory")?;
+    assert_eq!(fetch_small(&mut rig)?, 20);
+    Ok(())
+}
+
+#[test]
 fn a_swap_changes_what_squid_deletes() -> Result<()> {
     let mut rig = Rig::attached(evictd(), "lppb-r2", DISK)?;
     fetch_small(&mut rig)?;

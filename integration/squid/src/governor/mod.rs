@@ -24,6 +24,10 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const RESPITE: Duration = Duration::from_secs(60);
 /// Objects listed in one tick of a resync: about a millisecond of Squid's time.
 const SLICE: usize = 2048;
+/// A cache of this size or more gathers events and excess for up to [`LINGER`], which spares
+/// wake-ups. In a smaller one, what arrives in that time is enough to change the choice of victims.
+const LARGE_CACHE_BYTES: u64 = 32 << 20;
+const LINGER: Duration = Duration::from_millis(200);
 const SOON: Duration = Duration::from_millis(10);
 const AT_ONCE: Duration = Duration::from_millis(1);
 
@@ -35,7 +39,7 @@ pub struct Gauge {
     pub target: u64,
     /// Above this Squid stores nothing.
     pub capacity: u64,
-    /// Up to this, Squid may be told to come back later for victims that are on their way.
+    /// Up to this, Squid may be told again and again to come back for victims that are on their way.
     pub wait_limit: u64,
 }
 
@@ -87,6 +91,9 @@ pub struct Governor {
     /// Since when victims have been wanted and no usable one has come.
     wanting_since: Option<Instant>,
     is_overdue: bool,
+    /// Whether Squid has been put off since the cache went over its wait limit. It may be once: a
+    /// single large object can take it there an instant before Squid asks.
+    has_waited_over_limit: bool,
     /// Those that the daemon has not been told of.
     fallbacks: u64,
     last_failure: String,
@@ -105,6 +112,7 @@ impl Governor {
             revised: 0,
             wanting_since: None,
             is_overdue: false,
+            has_waited_over_limit: false,
             fallbacks: 0,
             last_failure: String::new(),
             complained_at: None,
@@ -114,10 +122,15 @@ impl Governor {
     /// Takes in what the link has brought, and gives it the next batch.
     pub fn tick(&mut self, contents: &mut impl Contents, now: Instant) {
         self.catch_up(contents, now);
-        let demand = self.demand(contents.gauge());
+        let gauge = contents.gauge();
+        let demand = self.demand(gauge);
+        let may_linger = gauge.capacity >= LARGE_CACHE_BYTES && !self.is_pressed(gauge);
         let Some(session) = &mut self.session else {
             return;
         };
+        if may_linger && session.phase == Phase::Synced && now - session.sent_at < LINGER {
+            return;
+        }
         let Some(mut batch) = session.batch.take() else {
             return;
         };
@@ -152,18 +165,23 @@ impl Governor {
     /// How soon the next tick is needed, if that is before the regular one.
     pub fn haste(&self, gauge: Gauge) -> Option<Duration> {
         let session = self.session.as_ref().filter(|_| !self.is_overdue)?;
-        if session.phase == Phase::Listing || self.outbox.events().len() > Outbox::LIMIT / 4 {
-            return Some(AT_ONCE);
+        match session.phase {
+            Phase::Unsynced => None,
+            Phase::Listing => Some(AT_ONCE),
+            Phase::Synced if self.is_pressed(gauge) => Some(AT_ONCE),
+            Phase::Synced => {
+                (gauge.capacity < LARGE_CACHE_BYTES && self.demand(gauge).is_some()).then_some(SOON)
+            }
         }
-        let demand = self
-            .demand(gauge)
-            .filter(|_| session.phase == Phase::Synced)?;
+    }
+
+    /// Whether a quarter of the outbox, or of the room above the target, is used up.
+    fn is_pressed(&self, gauge: Gauge) -> bool {
         let slack = gauge.capacity.saturating_sub(gauge.target);
-        Some(if demand.bytes > slack / 4 {
-            AT_ONCE
-        } else {
-            SOON
-        })
+        self.outbox.events().len() > Outbox::LIMIT / 4
+            || self
+                .demand(gauge)
+                .is_some_and(|demand| demand.bytes > slack / 4)
     }
 
     pub fn choose(&mut self, contents: &impl Contents, now: Instant) -> Choice {
@@ -173,7 +191,8 @@ impl Governor {
             Choice::Victim(key)
         } else if !self.is_governing() {
             Choice::Lru
-        } else if !self.is_overdue && gauge.used <= gauge.wait_limit {
+        } else if !self.is_overdue && !self.has_waited_over_limit {
+            self.has_waited_over_limit = gauge.used > gauge.wait_limit;
             Choice::Later
         } else {
             if self.is_overdue && self.complained_at.is_none_or(|at| now - at > RESPITE) {
@@ -230,7 +249,9 @@ impl Governor {
         self.victims.expire(now);
         self.margin.decay(now);
 
-        let is_wanting = self.demand(contents.gauge()).is_some();
+        let gauge = contents.gauge();
+        self.has_waited_over_limit &= gauge.used > gauge.wait_limit;
+        let is_wanting = self.demand(gauge).is_some();
         self.wanting_since = is_wanting.then(|| self.wanting_since.unwrap_or(now));
         let away_since = self
             .session

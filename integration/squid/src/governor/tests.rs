@@ -175,9 +175,12 @@ fn lru_takes_over_from_a_silent_daemon() {
 }
 
 #[test]
-fn a_nearly_full_cache_does_not_wait_at_all() {
+fn a_nearly_full_cache_waits_only_once() {
     let mut bench = Bench::connected(16, Mode::Govern);
+    assert_eq!(bench.choose(), Choice::Later);
     assert_eq!(bench.choose(), Choice::Lru);
+    bench.model.objects.remove(&0);
+    assert_eq!(bench.choose(), Choice::Later);
 }
 
 #[test]
