@@ -4,11 +4,11 @@ use anyhow::Result;
 use evictd_testkit::squid::built_evictd;
 use evictd_testkit::squid::cost::{Load, Round, measure};
 
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 5;
 
 fn main() -> Result<()> {
     println!("load     stock µs  plugin µs  ratio (median, least to most of {ROUNDS} rounds)");
-    for load in [Load::Hits, Load::Misses] {
+    for load in [Load::Hits, Load::Filling, Load::Misses] {
         let rounds = measure(&built_evictd()?, load, ROUNDS)?;
         let sorted = |value: fn(&Round) -> f64| {
             let mut values: Vec<_> = rounds.iter().map(value).collect();

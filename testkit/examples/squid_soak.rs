@@ -15,7 +15,6 @@ use evictd_testkit::workload::Workload;
 
 const SETTINGS: &str = "cache_mem 4 MB\ncache_dir aufs {dir}/cache 16 4 4\ncache_swap_low 75";
 const POLICIES: [&str; 8] = [
-    "auto",
     "lppb-r2",
     "luv",
     "alfu",
@@ -23,11 +22,15 @@ const POLICIES: [&str; 8] = [
     "s3-fifo",
     "accumulative",
     "gdsf",
+    "auto",
 ];
 const REQUEST_GAP: Duration = Duration::from_millis(10);
 const ROUNDS: u32 = 24;
-/// Peak memory is compared between these rounds and the last three, which run the same policies.
-/// The daemon is killed only before them, since a new process would hide a leak.
+/// The daemon is killed in these first rounds only, since a new process would hide a leak. Later it
+/// is frozen instead.
+const KILL_ROUNDS: u32 = 8;
+/// Peak memory is compared between these rounds and the last three. By then the daemon has been
+/// through every policy several times, which its allocator needs to reach its full size.
 const BASELINE: RangeInclusive<u32> = 14..=16;
 const FLAT_BYTES: i64 = 1 << 20;
 
@@ -126,10 +129,10 @@ fn disturb(
 ) -> Result<[i64; 3]> {
     let pause = |share: u32| thread::sleep(round_time / share);
     let (mut baseline, mut last) = ([0; 3], [0; 3]);
-    println!("round  policy        resident KiB: Squid    stock   evictd");
+    println!("round  resident KiB: Squid    stock   evictd");
     for round in (1..=ROUNDS).take_while(|_| !is_over.load(SeqCst)) {
         let ends = Instant::now() + round_time;
-        if round < BASELINE.start() - 1 {
+        if round <= KILL_ROUNDS {
             rig.daemon.kill();
             pause(10);
             rig.daemon.launch()?;
@@ -138,9 +141,10 @@ fn disturb(
             pause(10);
             rig.daemon.signal(Signal::CONT)?;
         }
-        pause(5);
-        let policy = POLICIES[round as usize % POLICIES.len()];
-        rig.daemon.run(&["policy", policy])?;
+        for policy in POLICIES {
+            pause(20);
+            rig.daemon.run(&["policy", policy])?;
+        }
         for squid in [&rig.squid, &stock.squid] {
             pause(10);
             squid.reconfigure()?;
@@ -163,7 +167,7 @@ fn disturb(
             }
         }
         let [squid, control, daemon] = latest.map(|bytes| bytes / 1024);
-        println!("{round:>5}  {policy:<25}{squid:>8} {control:>8} {daemon:>8}");
+        println!("{round:>5}  {squid:>19} {control:>8} {daemon:>8}");
     }
     Ok(std::array::from_fn(|at| last[at] - baseline[at]))
 }

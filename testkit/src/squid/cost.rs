@@ -13,8 +13,8 @@ use crate::origin::Object;
 const CONNECTIONS: u64 = 4;
 const OBJECT_BYTES: u64 = 7000;
 const HOT_OBJECTS: u64 = 2000;
-/// More objects than fill the cache.
-const WARM_UP: u64 = 5000;
+/// More objects than fill Squid's default `cache_mem` of 256 MB.
+const TO_FILL: u64 = 33_000;
 /// The two Squids take turns this often, so that both meet the same state of the machine.
 const TURN: u64 = 500;
 const TURNS: u64 = 40;
@@ -23,8 +23,11 @@ const TURNS: u64 = 40;
 pub enum Load {
     /// Every request is a hit in memory, the cheapest thing that Squid does.
     Hits,
-    /// Every request is a miss on a full memory cache.
+    /// Every request is a miss on a full memory cache. Stock Squid then stores about one object a
+    /// second and drops the rest; with the plugin it stores each, and evicts another.
     Misses,
+    /// Every request is a miss on a memory cache with room, so both Squids store each object.
+    Filling,
 }
 
 /// Microseconds of CPU a request, over all threads of the worker, the plugin's included.
@@ -40,23 +43,22 @@ pub fn measure(evictd: &Path, load: Load, rounds: usize) -> Result<Vec<Round>> {
 }
 
 fn round(evictd: &Path, load: Load) -> Result<Round> {
-    let start = || {
-        Rig::stock(
-            evictd,
-            "auto",
-            &format!("cache_mem 32 MB\n{STOCK_READ_AHEAD}"),
-        )
-    };
+    let start = || Rig::stock(evictd, "auto", STOCK_READ_AHEAD);
     let mut rigs = [start()?, start()?];
     rigs[0].squid.reconfigure()?;
     rigs[1].attach()?;
+    let warm_up = if load == Load::Misses {
+        TO_FILL
+    } else {
+        HOT_OBJECTS
+    };
     for rig in &rigs {
-        send(rig, load, 0..WARM_UP)?;
+        send(rig, load, 0..warm_up)?;
     }
     let read = |rig: &Rig| anyhow::Ok((cpu_ns(rig)?, rig.origin.fetches()));
     let before = [read(&rigs[0])?, read(&rigs[1])?];
     for turn in 0..TURNS {
-        let first = WARM_UP + turn * TURN;
+        let first = warm_up + turn * TURN;
         for side in [turn % 2, 1 - turn % 2] {
             send(&rigs[side as usize], load, first..first + TURN)?;
         }
@@ -65,6 +67,7 @@ fn round(evictd: &Path, load: Load) -> Result<Round> {
     // The plugin is charged for everything, up to the last event it has to deliver.
     match load {
         Load::Hits => rigs[1].wait_for_stat("memory", "hits", requests)?,
+        Load::Filling => rigs[1].wait_for_stat("memory", "admits", warm_up + requests)?,
         Load::Misses => rigs[1].wait_for_stat("memory", "evictions", requests / 2)?,
     }
     let per_request = |side: usize| {
