@@ -99,8 +99,9 @@ impl Cache {
         self.lab.set_rivals(&specs, self.store.table());
     }
 
+    /// A removal costs several times what the other jobs do for an object.
     fn sweep_absent(&mut self) -> bool {
-        let Some(absent) = self.roll.next_absent(SLICE, self.store.table()) else {
+        let Some(absent) = self.roll.next_absent(SLICE / 4, self.store.table()) else {
             return false;
         };
         for id in absent {

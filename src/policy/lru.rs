@@ -60,6 +60,10 @@ impl Policy for Line {
         self.stamp(id, facts) as f64
     }
 
+    fn likely_victims(&self, ids: &mut [Id]) -> usize {
+        self.queue.first(0, ids)
+    }
+
     fn warm(&self, ids: &[Id]) {
         if self.hits_count {
             self.queue.warm(ids);

@@ -29,7 +29,7 @@ mod timeline;
 pub use catalog::{Entry, catalog};
 pub use facts::{Facts, Id, Latency, Mean, Object, Past, Traffic};
 pub use goal::Goal;
-pub use order::warm;
+pub use order::{fill, warm};
 pub use spec::{Spec, SpecError};
 pub use timeline::Timeline;
 
@@ -112,4 +112,9 @@ pub trait Policy: Send {
 
     /// A hint that these objects are about to be hit: see [`warm`].
     fn warm(&self, _ids: &[Id]) {}
+
+    /// Fills `ids` with a guess at the next victims, so that they can be warmed. Returns how many.
+    fn likely_victims(&self, _ids: &mut [Id]) -> usize {
+        0
+    }
 }

@@ -175,6 +175,10 @@ impl<F: Formula> Policy for Ranked<F> {
             .map_or(F::FIRST_FLOOR, f64::from_bits);
     }
 
+    fn likely_victims(&self, ids: &mut [Id]) -> usize {
+        self.heap.top(ids)
+    }
+
     fn warm(&self, ids: &[Id]) {
         let positions = || ids.iter().map(|&id| self.slots[id as usize].position);
         warm(positions().map(u64::from));

@@ -202,6 +202,10 @@ impl Policy for S3Fifo {
         }
     }
 
+    fn likely_victims(&self, ids: &mut [Id]) -> usize {
+        self.queues.first(self.queue_to_shrink(), ids)
+    }
+
     fn warm(&self, ids: &[Id]) {
         warm(ids.iter().map(|&id| self.slots[id as usize].stamp));
     }

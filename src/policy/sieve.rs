@@ -102,6 +102,10 @@ impl Policy for Sieve {
         }
     }
 
+    fn likely_victims(&self, ids: &mut [Id]) -> usize {
+        self.queues.first(self.ahead, ids)
+    }
+
     fn warm(&self, ids: &[Id]) {
         warm(ids.iter().map(|&id| self.visited[id as usize].into()));
     }

@@ -22,6 +22,16 @@ pub struct Index {
     shards: Box<[Shard; SHARDS]>,
     /// Random, so that chosen keys cannot be made to crowd one spot.
     seed: u64,
+    density: Density,
+}
+
+/// Trades memory for shorter probes.
+#[derive(Clone, Copy)]
+pub enum Density {
+    /// From a half to three quarters full: at most 16 bytes an object.
+    Tight,
+    /// From a quarter to half full.
+    Roomy,
 }
 
 fn slot_of(tag: u32, id: Id) -> u64 {
@@ -59,10 +69,9 @@ impl Shard {
         self.slots[at] = slot;
     }
 
-    /// Grows by half, not double: the index is then never less than half full.
     #[cold]
-    fn grow(&mut self) {
-        let larger = vec![EMPTY; (self.slots.len() * 3 / 2).max(8)];
+    fn grow(&mut self, slots: usize) {
+        let larger = vec![EMPTY; slots.max(8)];
         for slot in std::mem::replace(&mut self.slots, larger.into()) {
             if slot != EMPTY {
                 self.place(slot);
@@ -86,8 +95,9 @@ impl Shard {
 }
 
 impl Index {
-    pub fn new() -> Self {
+    pub fn new(density: Density) -> Self {
         Self {
+            density,
             shards: Box::new(std::array::from_fn(|_| Shard::default())),
             seed: RandomState::new().hash_one(0),
         }
@@ -113,8 +123,11 @@ impl Index {
         let (shard, tag) = self.locate(fingerprint);
         let shard = &mut self.shards[shard];
         shard.used += 1;
-        if shard.used * 4 > shard.slots.len() * 3 {
-            shard.grow();
+        let slots = shard.slots.len();
+        match self.density {
+            Density::Tight if shard.used * 4 > slots * 3 => shard.grow(slots * 3 / 2),
+            Density::Roomy if shard.used * 2 > slots => shard.grow(slots * 2),
+            _ => (),
         }
         shard.place(slot_of(tag, id));
     }
@@ -127,12 +140,16 @@ impl Index {
         shard.used -= 1;
     }
 
-    /// Reads where a lookup will start, and the cache line after: see [`crate::policy::warm`].
+    /// Reads where a lookup will start, and where it will probably end: see [`crate::policy::warm`].
     pub fn touch(&self, fingerprint: u64) -> u64 {
         let (shard, tag) = self.locate(fingerprint);
         let shard = &self.shards[shard];
         let read = |at: usize| shard.slots.get(at).copied().unwrap_or(EMPTY);
-        read(shard.home(tag)) ^ read(shard.home(tag) + 6)
+        let usual_run = match self.density {
+            Density::Tight => 6,
+            Density::Roomy => 1,
+        };
+        read(shard.home(tag)) ^ read(shard.home(tag) + usual_run)
     }
 }
 
@@ -144,7 +161,7 @@ mod tests {
     #[test]
     fn agrees_with_a_hash_map_under_growth_and_churn() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut index, mut model) = (Index::new(), HashMap::new());
+        let (mut index, mut model) = (Index::new(Density::Tight), HashMap::new());
         for _ in 0..300_000 {
             let id = random.u32(..20_000);
             // Four ids share each fingerprint.

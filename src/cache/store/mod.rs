@@ -7,6 +7,7 @@ mod key;
 mod saved;
 mod swap;
 mod table;
+mod warming;
 
 pub use history::ghosts_per_resident;
 pub use key::{Key, fingerprint};
@@ -17,13 +18,7 @@ use history::History;
 use swap::{Ordering, Swap};
 
 use super::image::Ghost;
-use crate::policy::{Facts, Id, Latency, Mark, Moment, Object, Past, Policy, Spec, Traffic, warm};
-
-/// How many keys are warmed together: about what a CPU keeps in flight and in its first cache.
-const WARM_BATCH: usize = 64;
-
-/// Below this many objects all is in the CPU's cache anyway.
-const WARM_FROM: usize = 8192;
+use crate::policy::{Facts, Id, Latency, Mark, Moment, Object, Past, Policy, Spec, Traffic};
 
 /// An evicted object, with all it takes to undo that.
 #[derive(Clone, Copy)]
@@ -49,6 +44,8 @@ pub struct Store {
     pub ghosts_per_resident: Option<f64>,
     /// The fingerprint of the latest admission.
     newest: Option<u64>,
+    /// Evictions until the next victims are warmed.
+    warmed_victims: usize,
     /// What the latest swap left behind. Freeing it can take tens of milliseconds.
     garbage: Option<Box<dyn Send>>,
 }
@@ -64,6 +61,7 @@ impl Store {
             memos_since: 0,
             ghosts_per_resident: None,
             newest: None,
+            warmed_victims: 0,
             garbage: None,
         }
     }
@@ -193,6 +191,7 @@ impl Store {
         traffic: &Traffic,
         named: impl FnOnce(&[u8], u64),
     ) -> Option<Victim> {
+        self.warm_victims();
         let facts = Facts {
             objects: self.table.objects(),
             traffic,
@@ -291,29 +290,6 @@ impl Store {
             });
         }
         Some(refs < before.refs)
-    }
-
-    pub fn warm(&self, keys: &[Key]) {
-        if self.table.len() < WARM_FROM {
-            return;
-        }
-        for keys in keys.chunks(WARM_BATCH) {
-            if let Some(history) = &self.history {
-                warm(keys.iter().map(|key| history.touch(key.fingerprint)));
-            }
-            self.live
-                .policy
-                .warm(self.table.warm(keys, &mut [0; WARM_BATCH]));
-        }
-    }
-
-    /// Reads the first memory that a request for this key will: see [`warm`].
-    pub fn touch(&self, fingerprint: u64) -> u64 {
-        self.table.touch(fingerprint)
-            ^ self
-                .history
-                .as_ref()
-                .map_or(0, |history| history.touch(fingerprint))
     }
 
     /// A copy of an anonymous store under another policy.

@@ -185,6 +185,7 @@ impl StoreRestorer {
                 .ghosts_per_resident
                 .map(|ratio| ratio.min(GREATEST_RATIO)),
             newest: end.newest,
+            warmed_victims: 0,
             garbage: None,
         })
     }

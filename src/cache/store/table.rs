@@ -1,9 +1,9 @@
 //! The object table: keys and shared facts, addressed by dense ids.
 
 use super::arena::Arena;
-use super::index::Index;
+use super::index::{Density, Index};
 use super::key::{Key, fingerprint};
-use crate::policy::{Id, Object, warm};
+use crate::policy::{Id, Object, fill, warm};
 
 const NO_FREE_ID: u64 = u64::MAX;
 
@@ -23,7 +23,11 @@ impl Table {
         Self {
             objects: Vec::new(),
             first_free: NO_FREE_ID,
-            index: Index::new(),
+            index: Index::new(if keeps_keys {
+                Density::Tight
+            } else {
+                Density::Roomy
+            }),
             keys: keeps_keys.then(Arena::default),
             len: 0,
             bytes: 0,
@@ -157,12 +161,12 @@ impl Table {
         let likely = keys
             .iter()
             .filter_map(|key| self.index.find(key.fingerprint, |_| true));
-        let count = ids
-            .iter_mut()
-            .zip(likely)
-            .map(|(slot, id)| *slot = id)
-            .count();
-        let ids = &ids[..count];
+        let count = fill(ids, likely);
+        self.warm_objects(&ids[..count]);
+        &ids[..count]
+    }
+
+    pub fn warm_objects(&self, ids: &[Id]) {
         warm(
             ids.iter()
                 .map(|&id| self.get(id))
@@ -179,6 +183,5 @@ impl Table {
                     .map(|&id| ends(keys.get(self.get(id).key)).into()),
             );
         }
-        ids
     }
 }

@@ -78,6 +78,11 @@ impl Heap {
         }
     }
 
+    /// Fills `ids` from the top levels, where the lowest entries are, and returns how many.
+    pub fn top(&self, ids: &mut [Id]) -> usize {
+        super::fill(ids, self.entries.iter().map(|entry| entry.id))
+    }
+
     /// Reads what a hit at `position` will read: see [`super::warm`].
     pub fn touch(&self, position: u32) -> u64 {
         let position = position as usize;

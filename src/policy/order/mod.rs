@@ -23,6 +23,15 @@ pub fn warm(values: impl Iterator<Item = u64>) {
     std::hint::black_box(values.fold(0, |all, value| all ^ value));
 }
 
+/// Copies as many ids as fit, and returns how many that was.
+pub fn fill(slots: &mut [Id], ids: impl Iterator<Item = Id>) -> usize {
+    slots
+        .iter_mut()
+        .zip(ids)
+        .map(|(slot, id)| *slot = id)
+        .count()
+}
+
 /// The numbers of the bits that are set, lowest first.
 pub fn set_bits(mut bits: u64) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {

@@ -1,6 +1,6 @@
 //! Queues of objects in the order of a stamp, such as the time of last use.
 
-use super::{Entry, Heap, slot, warm};
+use super::{Entry, Heap, fill, slot, warm};
 use crate::policy::Id;
 
 /// Links at or above this name a queue rather than an object: `END + q` ends the list of queue `q`,
@@ -98,6 +98,16 @@ impl Queues {
     pub fn is_empty(&self, queue: usize) -> bool {
         let Queue { ends, late, .. } = &self.queues[queue];
         ends.next >= END && late.lowest().is_none()
+    }
+
+    /// Fills `ids` from the old end of a queue's list, and returns how many there were.
+    pub fn first(&self, queue: usize, ids: &mut [Id]) -> usize {
+        let listed = |id: u32| (id < END).then_some(id);
+        let first = listed(self.queues[queue].ends.next);
+        fill(
+            ids,
+            std::iter::successors(first, |&id| listed(self.links[id as usize].next)),
+        )
     }
 
     /// Reads what unlinking these objects will touch.
