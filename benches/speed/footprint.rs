@@ -1,11 +1,11 @@
 //! What the daemon takes of the machine: memory an object, memory after a mass eviction, idle CPU.
 
+use std::thread;
 use std::time::Duration;
-use std::{fs, thread};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use evictd_testkit::daemon::Daemon;
-use evictd_testkit::process::{resident_bytes, wait_until};
+use evictd_testkit::process::{cpu_time, resident_bytes, wait_until};
 
 use crate::table::{Series, Table, Target, objects};
 use crate::wire::Wire;
@@ -111,19 +111,4 @@ fn reuse_and_idle(count: u64, table: &mut Table) -> Result<()> {
         Target::AtMost(0.01),
     );
     Ok(())
-}
-
-fn cpu_time(pid: u32) -> Result<Duration> {
-    let mut total = Duration::ZERO;
-    for thread in fs::read_dir(format!("/proc/{pid}/task"))? {
-        let times = fs::read_to_string(thread?.path().join("schedstat"))?;
-        total += Duration::from_nanos(
-            times
-                .split(' ')
-                .next()
-                .context("empty schedstat")?
-                .parse()?,
-        );
-    }
-    Ok(total)
 }

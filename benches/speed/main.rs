@@ -77,9 +77,13 @@ fn main() -> Result<()> {
 }
 
 fn squid(plan: &Plan, table: &mut Table) -> Result<()> {
-    for (load, name) in [(Load::Hits, "hits"), (Load::Misses, "misses")] {
+    for (load, name) in [
+        (Load::Hits, "hits"),
+        (Load::Filling, "misses, cache with room"),
+        (Load::Misses, "misses, cache full"),
+    ] {
         // A few percent are at stake, so this needs more rounds than the rest.
-        let rounds = cost::measure(Path::new(EVICTD), load, plan.rounds * 3)?;
+        let rounds = cost::measure(Path::new(EVICTD), load, plan.rounds + 2)?;
         let plugin = Series::of(rounds.iter().map(|round| round.plugin_us));
         let stock = Series::of(rounds.iter().map(|round| round.stock_us));
         let what = format!("Squid's CPU a request, all {name}");

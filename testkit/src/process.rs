@@ -52,6 +52,16 @@ pub fn resident_bytes(pid: u32) -> Result<u64> {
     Ok(status_number(pid, "VmRSS")? * 1024)
 }
 
+/// The CPU time of all threads of a process.
+pub fn cpu_time(pid: u32) -> Result<Duration> {
+    let mut total = Duration::ZERO;
+    for thread in fs::read_dir(format!("/proc/{pid}/task"))? {
+        let times = fs::read_to_string(thread?.path().join("schedstat"))?;
+        total += Duration::from_nanos(times.split(' ').next().unwrap_or_default().parse()?);
+    }
+    Ok(total)
+}
+
 /// The number that a line of `/proc/PID/status` begins with, such as `VmHWM` in KiB.
 pub fn status_number(pid: u32, name: &str) -> Result<u64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status"))?;

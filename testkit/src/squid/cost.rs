@@ -1,6 +1,5 @@
 //! Squid's CPU time per request with the plugin, beside stock Squid's.
 
-use std::fs;
 use std::ops::Range;
 use std::path::Path;
 use std::thread;
@@ -9,6 +8,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use super::{Rig, STOCK_READ_AHEAD};
 use crate::origin::Object;
+use crate::process::cpu_time;
 
 const CONNECTIONS: u64 = 4;
 const OBJECT_BYTES: u64 = 7000;
@@ -111,10 +111,5 @@ fn send(rig: &Rig, load: Load, numbers: Range<u64>) -> Result<()> {
 
 fn cpu_ns(rig: &Rig) -> Result<u64> {
     let worker = *rig.squid.workers().first().context("Squid has no worker")?;
-    let mut total = 0;
-    for thread in fs::read_dir(format!("/proc/{worker}/task"))? {
-        let times = fs::read_to_string(thread?.path().join("schedstat"))?;
-        total += times.split(' ').next().unwrap_or_default().parse::<u64>()?;
-    }
-    Ok(total)
+    Ok(cpu_time(worker)?.as_nanos() as u64)
 }
