@@ -14,7 +14,7 @@ build: ## build the daemon and the Squid plugin into target/release
 test: ## install what the tests need, then run the linters and every test
 	scripts/need-packages $(sort $(TEST_PACKAGES))
 	$(MAKE) lint
-	$(CARGO) build --locked --workspace
+	$(CARGO) build --locked --workspace --all-targets
 	$(CARGO) test --locked --workspace
 
 lint: ## run rustfmt, clippy and shellcheck

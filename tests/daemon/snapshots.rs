@@ -148,15 +148,13 @@ fn a_file_that_cannot_be_used_is_set_aside_and_never_overwritten() -> Result<()>
 #[test]
 fn a_full_disk_keeps_the_last_good_snapshot() -> Result<()> {
     let script = "mkdir state && mount -t tmpfs -o size=128k tmpfs state && exec \"$@\"";
-    let wrapper = [
-        "unshare",
-        "--map-root-user",
-        "--mount",
-        "sh",
-        "-c",
-        script,
-        "sh",
-    ];
+    // Root needs no user namespace, and in a chroot it cannot have one.
+    let unshare_flags = if rustix::process::geteuid().is_root() {
+        "-m"
+    } else {
+        "-rm"
+    };
+    let wrapper = ["unshare", unshare_flags, "sh", "-c", script, "sh"];
     if !Daemon::prepare(EVICTD, &[])?
         .wrapped_command(&wrapper)
         .arg("--version")
