@@ -8,6 +8,7 @@ mod cli;
 mod daemon;
 #[cfg(feature = "internals")]
 pub mod internals;
+mod memory;
 mod policy;
 mod simulate;
 mod trace;

@@ -85,7 +85,7 @@ pub struct Cache {
 
 impl Cache {
     pub fn new(spec: &Spec, max_objects: usize) -> Self {
-        let mut cache = Self::over(Store::new(&auto::starting_policy(spec), true), spec);
+        let mut cache = Self::empty(spec, true);
         cache.victims = Some(LruCache::unbounded());
         cache.set_max_objects(max_objects);
         cache
@@ -93,11 +93,18 @@ impl Cache {
 
     /// A cache for [`Key::anonymous`]. It evicts the same objects, but cannot say their keys.
     pub fn anonymous(spec: &Spec) -> Self {
-        Self::over(Store::new(&auto::starting_policy(spec), false), spec)
+        Self::empty(spec, false)
     }
 
+    fn empty(spec: &Spec, keeps_keys: bool) -> Self {
+        let mut cache = Self::over(Store::new(&auto::starting_policy(spec), keeps_keys), spec);
+        cache.lab.set_live_policy(spec, cache.store.table());
+        cache
+    }
+
+    /// Its lab is idle as yet.
     fn over(store: Store, spec: &Spec) -> Self {
-        let mut cache = Self {
+        Self {
             spec: spec.clone(),
             store,
             max_objects: MAX_OBJECTS,
@@ -113,9 +120,7 @@ impl Cache {
             shadow_list: Vec::new(),
             watch_only: false,
             capture: None,
-        };
-        cache.lab.set_live_policy(spec, cache.store.table());
-        cache
+        }
     }
 
     /// A miss was stored. For a known key this is a new version, and counts as a reference.

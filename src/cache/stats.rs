@@ -75,15 +75,6 @@ pub struct Leader {
     /// A clause for people to read.
     pub reason: String,
     pub changes: u64,
-    /// Best first.
-    pub candidates: Vec<CandidateStats>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct CandidateStats {
-    pub policy: String,
-    /// The share of the recent miss cost that it would have saved, from 0 to 1.
-    pub saved: f64,
 }
 
 /// What a shadow would have earned on the requests since it started.
@@ -119,6 +110,10 @@ pub struct Explanation {
 }
 
 impl Cache {
+    pub fn counters(&self) -> Counters {
+        self.counters
+    }
+
     pub fn stats(&self) -> Stats {
         Stats {
             policy: self.spec.to_string(),

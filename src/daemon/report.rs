@@ -228,7 +228,6 @@ impl CacheReport {
                      policy,
                      reason,
                      changes,
-                     ..
                  }| LeaderReport {
                     policy,
                     reason,

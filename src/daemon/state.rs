@@ -171,7 +171,7 @@ impl Daemon {
     /// One aging pass over every cache.
     pub async fn age(&self) {
         self.each_slot(async |slot| {
-            let aged = || slot.cache.borrow().stats().counters.aged;
+            let aged = || slot.cache.borrow().counters().aged;
             let before = aged();
             slot.cache
                 .borrow_mut()

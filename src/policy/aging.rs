@@ -31,6 +31,10 @@ impl Aging {
         }
     }
 
+    pub fn expect_ids(&mut self, limit: Id) {
+        self.queues.expect_ids(limit);
+    }
+
     /// Starts to watch an object, and returns its standing.
     pub fn watch(&mut self, id: Id, struck: bool, facts: Facts) -> u8 {
         let object = facts.of(id);
@@ -92,7 +96,11 @@ impl Aging {
         self.passes = Timeline::from_words(state);
     }
 
-    pub fn warm(&self, ids: &[Id]) {
-        self.queues.warm(ids);
+    pub fn warm(&self, id: Id) {
+        self.queues.warm(id);
+    }
+
+    pub fn warm_neighbours(&self, id: Id) {
+        self.queues.warm_neighbours(id);
     }
 }

@@ -4,10 +4,16 @@
 //! in one queue per bit length of their size, least frequently used first. The victim is the
 //! lowest of the queue heads, whose value is below twice the true minimum.
 
+use bytemuck::Zeroable;
+
 use super::aging::{Aging, STRUCK};
-use super::order::{self, Heap, set_bits, slot, warm};
+use super::order::{self, Column, Heap, Rank, set_bits};
 use super::param::{ADMISSION, Kind, Param};
 use super::{Entry, Facts, Id, Mark, Moment, Object, Policy, Spec};
+use crate::memory::warm;
+
+/// One for each bit length of a size.
+const QUEUES: usize = 64;
 
 const IDLE: Param = Param {
     name: "idle",
@@ -27,7 +33,7 @@ pub const TYPE_1: Entry = Entry::new(
     "lppb-r1",
     "least popularity per byte: count / size, with aging",
     "hit ratio, with steady popularity",
-    |spec| Lppb::boxed(spec, Popularity::Count),
+    |spec| build(spec, Popularity::Count),
 )
 .taking(&[IDLE, EXACT, ADMISSION]);
 
@@ -35,7 +41,7 @@ pub const TYPE_2: Entry = Entry::new(
     "lppb-r2",
     "least popularity per byte: beta^-count / size, with aging",
     "hit ratio, giving up fewer bytes than lppb-r1",
-    |spec| Lppb::boxed(spec, Popularity::Doublings(-spec.number("beta").log2())),
+    |spec| build(spec, Popularity::Doublings(-spec.number("beta").log2())),
 )
 .taking(&[
     Param {
@@ -71,26 +77,54 @@ impl Popularity {
     }
 }
 
-/// Packed, as padding would cost two bytes an object.
-#[derive(Clone, Copy, Default)]
+/// The queue that an object belongs in, and its rank there.
+type Placing<R> = fn(Popularity, &Object) -> (usize, R);
+
+fn build(spec: &Spec, popularity: Popularity) -> Box<dyn Policy> {
+    if spec.flag("exact") {
+        Lppb::boxed(spec, popularity, |popularity, object| {
+            (0, order::Entry::rank_of(popularity.per_byte(object)))
+        })
+    } else {
+        Lppb::boxed(spec, popularity, |_, object| {
+            (object.size_class() - 1, object.refs)
+        })
+    }
+}
+
+/// Packed, as padding would cost three bytes an object.
+#[derive(Clone, Copy, Zeroable)]
 #[repr(C, packed)]
 struct Slot {
     position: u32,
-    queue: u8,
-    standing: u8,
+    /// The queue in the low bits, and the standing with [`Aging`] above them.
+    bits: u8,
 }
 
-struct Lppb {
+impl Slot {
+    fn queue(self) -> usize {
+        usize::from(self.bits) % QUEUES
+    }
+
+    fn standing(self) -> u8 {
+        self.bits / QUEUES as u8
+    }
+
+    fn set(&mut self, queue: usize, standing: u8) {
+        self.bits = standing * QUEUES as u8 + queue as u8;
+    }
+}
+
+struct Lppb<R> {
     popularity: Popularity,
-    /// If so there is one queue, by value.
-    exact: bool,
-    queues: Vec<Heap>,
+    placing: Placing<R>,
+    queues: [Heap<R>; QUEUES],
     /// Each queue's head by value, and a bit for each queue that holds objects, or has changed
     /// since its head was valued.
-    heads: [u128; 64],
+    heads: [u128; QUEUES],
     occupied: u64,
     changed: u64,
-    slots: Vec<Slot>,
+    slots: Column<Slot>,
     aging: Aging,
 }
 
@@ -98,16 +132,16 @@ fn placed(slots: &mut [Slot]) -> impl FnMut(Id, u32) {
     |id, position| slots[id as usize].position = position
 }
 
-impl Lppb {
-    fn boxed(spec: &Spec, popularity: Popularity) -> Box<dyn Policy> {
+impl<R: Rank> Lppb<R> {
+    fn boxed(spec: &Spec, popularity: Popularity, placing: Placing<R>) -> Box<dyn Policy> {
         Box::new(Self {
             popularity,
-            exact: spec.flag("exact"),
-            queues: vec![Heap::default(); 64],
-            heads: [0; 64],
+            placing,
+            queues: std::array::from_fn(|_| Heap::new()),
+            heads: [0; QUEUES],
             occupied: 0,
             changed: 0,
-            slots: Vec::new(),
+            slots: Column::default(),
             aging: Aging::new(spec.span("idle")),
         })
     }
@@ -121,67 +155,60 @@ impl Lppb {
         }
     }
 
-    /// The queue that an object belongs in, and its entry there.
-    fn place(&self, id: Id, facts: Facts) -> (usize, order::Entry) {
-        if self.exact {
-            return (0, self.by_value(id, facts));
-        }
-        let object = facts.of(id);
-        (
-            object.size_class() - 1,
-            order::Entry {
-                rank: object.refs.into(),
-                stamp: object.last_used,
-                id,
-            },
-        )
+    fn place(&self, id: Id, facts: Facts) -> (usize, order::Entry<R>) {
+        let (queue, rank) = (self.placing)(self.popularity, facts.of(id));
+        let stamp = facts.of(id).last_used;
+        (queue, order::Entry { rank, stamp, id })
     }
 
-    fn enqueue(&mut self, id: Id, facts: Facts) {
+    fn enqueue(&mut self, id: Id, standing: u8, facts: Facts) {
         let (queue, entry) = self.place(id, facts);
-        slot(&mut self.slots, id).queue = queue as u8;
+        self.slots.slot(id).set(queue, standing);
         self.queues[queue].push(entry, placed(&mut self.slots));
         self.changed |= u64::from(self.slots[id as usize].position == 0) << queue;
     }
 
-    fn dequeue(&mut self, id: Id) {
-        let Slot {
-            position, queue, ..
-        } = self.slots[id as usize];
-        self.queues[usize::from(queue)].remove(position, placed(&mut self.slots));
-        self.changed |= u64::from(position == 0) << queue;
+    /// Returns the object's standing.
+    fn dequeue(&mut self, id: Id) -> u8 {
+        let slot = self.slots[id as usize];
+        self.queues[slot.queue()].remove(slot.position, placed(&mut self.slots));
+        self.changed |= u64::from(slot.position == 0) << slot.queue();
+        slot.standing()
     }
 }
 
-impl Policy for Lppb {
+impl<R: Rank> Policy for Lppb<R> {
+    fn expect_ids(&mut self, limit: Id) {
+        self.slots = Column::for_ids(limit);
+        self.aging.expect_ids(limit);
+    }
+
     fn adopt(&mut self, id: Id, facts: Facts) {
         self.restore(id, Mark::default(), facts);
     }
 
     fn restore(&mut self, id: Id, [struck, _]: Mark, facts: Facts) {
-        self.enqueue(id, facts);
-        self.slots[id as usize].standing = self.aging.watch(id, struck != 0, facts);
+        let standing = self.aging.watch(id, struck != 0, facts);
+        self.enqueue(id, standing, facts);
     }
 
     fn hit(&mut self, id: Id, _idle: u64, facts: Facts) {
-        let Slot {
-            position, standing, ..
-        } = self.slots[id as usize];
+        let slot = self.slots[id as usize];
         let (queue, entry) = self.place(id, facts);
-        self.queues[queue].replace(position, entry, placed(&mut self.slots));
-        self.changed |= u64::from(position == 0) << queue;
-        self.aging.forget(id, standing);
-        self.slots[id as usize].standing = self.aging.watch(id, false, facts);
+        self.queues[queue].replace(slot.position, entry, placed(&mut self.slots));
+        self.changed |= u64::from(slot.position == 0) << queue;
+        self.aging.forget(id, slot.standing());
+        self.slots[id as usize].set(queue, self.aging.watch(id, false, facts));
     }
 
     fn revise(&mut self, id: Id, _before: &Object, facts: Facts) {
-        self.dequeue(id);
-        self.enqueue(id, facts);
+        let standing = self.dequeue(id);
+        self.enqueue(id, standing, facts);
     }
 
     fn remove(&mut self, id: Id, _facts: Facts) {
-        self.dequeue(id);
-        self.aging.forget(id, self.slots[id as usize].standing);
+        let standing = self.dequeue(id);
+        self.aging.forget(id, standing);
     }
 
     fn victim(&mut self, _wanted: u64, facts: Facts) -> Option<Id> {
@@ -197,7 +224,7 @@ impl Policy for Lppb {
     }
 
     fn mark(&self, id: Id, _facts: Facts) -> Mark {
-        [(self.slots[id as usize].standing == STRUCK).into(), 0]
+        [(self.slots[id as usize].standing() == STRUCK).into(), 0]
     }
 
     fn value(&self, id: Id, facts: Facts) -> f64 {
@@ -210,7 +237,8 @@ impl Policy for Lppb {
 
     fn next_demotion(&mut self, facts: Facts) -> Option<(Id, u32)> {
         let (id, standing, refs) = self.aging.strike(facts)?;
-        self.slots[id as usize].standing = standing;
+        let slot = &mut self.slots[id as usize];
+        slot.set(slot.queue(), standing);
         Some((id, refs))
     }
 
@@ -222,10 +250,15 @@ impl Policy for Lppb {
         self.aging.restore_state(state);
     }
 
-    fn warm(&self, ids: &[Id]) {
-        let slots = || ids.iter().map(|&id| self.slots[id as usize]);
-        warm(slots().map(|slot| slot.position.into()));
-        self.aging.warm(ids);
-        warm(slots().map(|slot| self.queues[usize::from(slot.queue)].touch(slot.position)));
+    fn warm(&self, id: Id) {
+        warm(&self.slots, id as usize);
+        self.aging.warm(id);
+    }
+
+    fn warm_neighbours(&self, id: Id) {
+        if let Some(slot) = self.slots.get(id as usize) {
+            self.queues[slot.queue()].warm(slot.position);
+        }
+        self.aging.warm_neighbours(id);
     }
 }

@@ -38,6 +38,10 @@ impl Line {
 }
 
 impl Policy for Line {
+    fn expect_ids(&mut self, limit: Id) {
+        self.queue.expect_ids(limit);
+    }
+
     fn adopt(&mut self, id: Id, facts: Facts) {
         self.queue.insert(0, id, self.stamp(id, facts));
     }
@@ -64,9 +68,11 @@ impl Policy for Line {
         self.queue.first(0, ids)
     }
 
-    fn warm(&self, ids: &[Id]) {
-        if self.hits_count {
-            self.queue.warm(ids);
-        }
+    fn warm(&self, id: Id) {
+        self.queue.warm(id);
+    }
+
+    fn warm_neighbours(&self, id: Id) {
+        self.queue.warm_neighbours(id);
     }
 }

@@ -29,7 +29,6 @@ mod timeline;
 pub use catalog::{Entry, catalog};
 pub use facts::{Facts, Id, Latency, Mean, Object, Past, Traffic};
 pub use goal::Goal;
-pub use order::{fill, warm};
 pub use spec::{Spec, SpecError};
 pub use timeline::Timeline;
 
@@ -52,6 +51,10 @@ pub struct Moment<'a> {
 /// passed to the other methods only in between. No decision may depend on the value of an id:
 /// ids differ after a restart, and victims must not.
 pub trait Policy: Send {
+    /// Comes first where ids below `limit` will enter in any order, as they do in a swap. Growing a
+    /// column up to a high id at once would keep a query waiting.
+    fn expect_ids(&mut self, limit: Id);
+
     /// A miss was stored just now.
     fn admit(&mut self, id: Id, _past: Option<Past>, facts: Facts) {
         self.adopt(id, facts);
@@ -110,8 +113,11 @@ pub trait Policy: Send {
 
     fn restore_state(&mut self, _state: &[u64]) {}
 
-    /// A hint that these objects are about to be hit: see [`warm`].
-    fn warm(&self, _ids: &[Id]) {}
+    /// A hint that the object will soon be hit or evicted: [`crate::memory::warm`] what is kept of it.
+    fn warm(&self, _id: Id) {}
+
+    /// A later hint, when that has arrived: warm what it leads to. The id may have left meanwhile.
+    fn warm_neighbours(&self, _id: Id) {}
 
     /// Fills `ids` with a guess at the next victims, so that they can be warmed. Returns how many.
     fn likely_victims(&self, _ids: &mut [Id]) -> usize {

@@ -1,7 +1,10 @@
 //! Turns a formula into a policy: the lowest value goes first, then the least recently used.
 
-use super::order::{Entry, Heap, slot, warm};
+use bytemuck::Zeroable;
+
+use super::order::{Column, Entry, Heap};
 use super::{Facts, Id, Mark, Object, Past, Policy, Traffic};
+use crate::memory::warm;
 
 /// A value for each object, fixed until that object's next event.
 ///
@@ -31,7 +34,7 @@ pub trait Formula: Send + 'static {
 }
 
 /// Packed, as padding would cost four bytes an object.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Zeroable)]
 #[repr(C, packed(4))]
 struct Slot {
     credit: f64,
@@ -42,15 +45,15 @@ pub struct Ranked<F> {
     formula: F,
     floor: f64,
     heap: Heap,
-    slots: Vec<Slot>,
+    slots: Column<Slot>,
 }
 
 pub fn ranked<F: Formula>(formula: F) -> Box<dyn Policy> {
     Box::new(Ranked {
         formula,
         floor: F::FIRST_FLOOR,
-        heap: Heap::default(),
-        slots: Vec::new(),
+        heap: Heap::new(),
+        slots: Column::default(),
     })
 }
 
@@ -90,6 +93,10 @@ impl<F: Formula> Ranked<F> {
 }
 
 impl<F: Formula> Policy for Ranked<F> {
+    fn expect_ids(&mut self, limit: Id) {
+        self.slots = Column::for_ids(limit);
+    }
+
     fn admit(&mut self, id: Id, past: Option<Past>, facts: Facts) {
         let Some(Past {
             idle,
@@ -110,7 +117,7 @@ impl<F: Formula> Policy for Ranked<F> {
     }
 
     fn restore(&mut self, id: Id, [rank, credit]: Mark, facts: Facts) {
-        slot(&mut self.slots, id).credit = f64::from_bits(credit);
+        self.slots.slot(id).credit = f64::from_bits(credit);
         self.heap.push(
             Entry {
                 rank,
@@ -179,9 +186,13 @@ impl<F: Formula> Policy for Ranked<F> {
         self.heap.top(ids)
     }
 
-    fn warm(&self, ids: &[Id]) {
-        let positions = || ids.iter().map(|&id| self.slots[id as usize].position);
-        warm(positions().map(u64::from));
-        warm(positions().map(|position| self.heap.touch(position)));
+    fn warm(&self, id: Id) {
+        warm(&self.slots, id as usize);
+    }
+
+    fn warm_neighbours(&self, id: Id) {
+        if let Some(slot) = self.slots.get(id as usize) {
+            self.heap.warm(slot.position);
+        }
     }
 }

@@ -4,10 +4,13 @@
 //! sends an object round again for each hit, up to three. An object that comes back soon after
 //! it left the small queue goes straight to the main one; the shared history is the ghost queue.
 
-use super::order::{Queues, slot, warm};
+use bytemuck::Zeroable;
+
+use super::order::{Column, Queues};
 use super::param::{ADMISSION, Kind, Param};
 use super::reprieves::Reprieves;
 use super::{Entry, Facts, Id, Mark, Object, Past, Policy};
+use crate::memory::warm;
 
 pub const ENTRY: Entry = Entry::new(
     "s3-fifo",
@@ -34,7 +37,7 @@ const HITS_TO_PROMOTE: u8 = 2;
 /// A stamp is the clock with room below it for the moves made within one tick.
 const STAMPS_A_TICK: u64 = 1 << 16;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Zeroable)]
 struct Slot {
     stamp: u64,
     queue: u8,
@@ -44,7 +47,7 @@ struct Slot {
 struct S3Fifo {
     small_share: f64,
     queues: Queues,
-    slots: Vec<Slot>,
+    slots: Column<Slot>,
     bytes: [u128; 2],
     objects: u32,
     last_stamp: u64,
@@ -58,7 +61,7 @@ impl S3Fifo {
         Self {
             small_share,
             queues: Queues::new(2),
-            slots: Vec::new(),
+            slots: Column::default(),
             bytes: [0; 2],
             objects: 0,
             last_stamp: 0,
@@ -68,7 +71,7 @@ impl S3Fifo {
     }
 
     fn insert(&mut self, id: Id, new: Slot, facts: Facts) {
-        *slot(&mut self.slots, id) = new;
+        *self.slots.slot(id) = new;
         self.queues.insert(new.queue.into(), id, new.stamp);
         self.bytes[usize::from(new.queue)] += u128::from(facts.of(id).size);
         self.objects += 1;
@@ -96,6 +99,11 @@ impl S3Fifo {
 }
 
 impl Policy for S3Fifo {
+    fn expect_ids(&mut self, limit: Id) {
+        self.queues.expect_ids(limit);
+        self.slots = Column::for_ids(limit);
+    }
+
     fn admit(&mut self, id: Id, past: Option<Past>, facts: Facts) {
         let is_ghost = past.is_some_and(|past| match past.memo {
             Some(place) => place != 0 && self.ghosts_made.wrapping_sub(place) < self.objects,
@@ -206,7 +214,7 @@ impl Policy for S3Fifo {
         self.queues.first(self.queue_to_shrink(), ids)
     }
 
-    fn warm(&self, ids: &[Id]) {
-        warm(ids.iter().map(|&id| self.slots[id as usize].stamp));
+    fn warm(&self, id: Id) {
+        warm(&self.slots, id as usize);
     }
 }

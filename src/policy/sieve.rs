@@ -4,9 +4,10 @@
 //! that was hit, and evicts the first that was not. The paper's one list is two queues here, cut
 //! at the hand, so that a victim given back finds its place again.
 
-use super::order::{Queues, slot, warm};
+use super::order::{Column, Queues};
 use super::reprieves::Reprieves;
 use super::{Entry, Facts, Id, Mark, Past, Policy};
+use crate::memory::warm;
 
 pub const ENTRY: Entry = Entry::new(
     "sieve",
@@ -17,7 +18,7 @@ pub const ENTRY: Entry = Entry::new(
             queues: Queues::new(2),
             ahead: 0,
             hand: 0,
-            visited: Vec::new(),
+            visited: Column::default(),
             reprieves: Reprieves::default(),
         })
     },
@@ -29,7 +30,7 @@ struct Sieve {
     ahead: usize,
     /// Objects admitted before this tick are behind the hand.
     hand: u64,
-    visited: Vec<bool>,
+    visited: Column<bool>,
     reprieves: Reprieves,
 }
 
@@ -43,6 +44,11 @@ impl Sieve {
 }
 
 impl Policy for Sieve {
+    fn expect_ids(&mut self, limit: Id) {
+        self.queues.expect_ids(limit);
+        self.visited = Column::for_ids(limit);
+    }
+
     fn admit(&mut self, id: Id, _past: Option<Past>, facts: Facts) {
         self.restore(id, [0, 0], facts);
     }
@@ -52,7 +58,7 @@ impl Policy for Sieve {
     }
 
     fn restore(&mut self, id: Id, [visited, _]: Mark, facts: Facts) {
-        *slot(&mut self.visited, id) = visited != 0;
+        *self.visited.slot(id) = visited != 0;
         let stamp = facts.of(id).admitted_at;
         self.queues
             .insert(self.ahead ^ usize::from(stamp < self.hand), id, stamp);
@@ -106,7 +112,7 @@ impl Policy for Sieve {
         self.queues.first(self.ahead, ids)
     }
 
-    fn warm(&self, ids: &[Id]) {
-        warm(ids.iter().map(|&id| self.visited[id as usize].into()));
+    fn warm(&self, id: Id) {
+        warm(&self.visited, id as usize);
     }
 }

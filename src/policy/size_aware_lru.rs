@@ -80,6 +80,10 @@ impl SizeQueues {
 }
 
 impl Policy for SizeQueues {
+    fn expect_ids(&mut self, limit: Id) {
+        self.queues.expect_ids(limit);
+    }
+
     fn adopt(&mut self, id: Id, facts: Facts) {
         let class = self.class(facts.of(id));
         self.occupied[class / 64] |= 1 << (class % 64);
@@ -125,7 +129,11 @@ impl Policy for SizeQueues {
         }
     }
 
-    fn warm(&self, ids: &[Id]) {
-        self.queues.warm(ids);
+    fn warm(&self, id: Id) {
+        self.queues.warm(id);
+    }
+
+    fn warm_neighbours(&self, id: Id) {
+        self.queues.warm_neighbours(id);
     }
 }

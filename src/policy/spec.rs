@@ -15,6 +15,8 @@ pub struct Spec {
     /// One for each of the entry's parameters.
     values: Vec<Value>,
     text: String,
+    /// Worked out once, as shadows ask at every miss.
+    admits_first: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -60,7 +62,7 @@ impl Spec {
 
     /// Whether a simulation stores a miss before it evicts, unless told otherwise.
     pub fn admits_first(&self) -> bool {
-        self.auto_goal().is_some() || self.flag("admission")
+        self.admits_first
     }
 
     /// Whether the ranking rests on fetch times.
@@ -160,11 +162,14 @@ impl FromStr for Spec {
         let values = (entry.params.iter().zip(given))
             .map(|(param, given)| value_of(entry, param, given.unwrap_or(param.default)))
             .collect::<Result<_, _>>()?;
-        Ok(Self {
+        let mut spec = Self {
             entry,
             values,
             text,
-        })
+            admits_first: false,
+        };
+        spec.admits_first = spec.auto_goal().is_some() || spec.flag("admission");
+        Ok(spec)
     }
 }
 

@@ -5,7 +5,7 @@
 //! `last_used <= oldest + (now - oldest) * p`. The victim is the least recently used near object
 //! if that is old, else the least recently used of all.
 
-use super::order::{Queues, slot};
+use super::order::{Column, Queues};
 use super::param::{ADMISSION, Kind, Param};
 use super::{Entry, Facts, Id, Mark, Object, Policy};
 
@@ -18,7 +18,7 @@ pub const ENTRY: Entry = Entry::new(
             threshold_ms: spec.number("threshold"),
             p: spec.number("p"),
             queues: Queues::new(2),
-            is_far: Vec::new(),
+            is_far: Column::default(),
         })
     },
 )
@@ -47,7 +47,7 @@ struct Tdif {
     p: f64,
     queues: Queues,
     /// Kept, because the estimate for an unknown latency moves.
-    is_far: Vec<bool>,
+    is_far: Column<bool>,
 }
 
 impl Tdif {
@@ -57,12 +57,17 @@ impl Tdif {
 }
 
 impl Policy for Tdif {
+    fn expect_ids(&mut self, limit: Id) {
+        self.queues.expect_ids(limit);
+        self.is_far = Column::for_ids(limit);
+    }
+
     fn adopt(&mut self, id: Id, facts: Facts) {
         self.restore(id, [self.judge_far(id, facts).into(), 0], facts);
     }
 
     fn restore(&mut self, id: Id, [far, _]: Mark, facts: Facts) {
-        *slot(&mut self.is_far, id) = far != 0;
+        *self.is_far.slot(id) = far != 0;
         self.queues.insert(
             if far != 0 { FAR } else { NEAR },
             id,
@@ -105,7 +110,11 @@ impl Policy for Tdif {
         facts.of(id).last_used as f64
     }
 
-    fn warm(&self, ids: &[Id]) {
-        self.queues.warm(ids);
+    fn warm(&self, id: Id) {
+        self.queues.warm(id);
+    }
+
+    fn warm_neighbours(&self, id: Id) {
+        self.queues.warm_neighbours(id);
     }
 }

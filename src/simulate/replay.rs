@@ -6,7 +6,7 @@ use crate::trace::{Request, Totals};
 
 /// In place of the daemon's timer.
 const REQUESTS_PER_AGING: u64 = 10_000;
-const WARMED_AT_ONCE: usize = 32;
+const WARMED_AT_ONCE: usize = 64;
 
 /// Whether a miss is stored after or before room is made.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]

@@ -3,8 +3,9 @@
 //! With millions of objects a lookup costs a miss of the CPU's cache. A general hash map takes
 //! two, one after the other; here it is one, and `warm` lets those of many keys overlap.
 
-use std::hint::black_box;
 use std::num::NonZeroU64;
+
+use crate::memory::{warm, written_zeros};
 
 /// Open addressing with linear probing. Fingerprints are already hashes, so their top bits are
 /// the slot, and growing reads and writes memory in order.
@@ -27,15 +28,18 @@ impl KeyMap {
 
     fn with_bits(bits: u32) -> Self {
         Self {
-            slots: vec![[0; 2]; 1 << bits],
+            slots: written_zeros(1 << bits),
             shift: u64::BITS - bits,
             len: 0,
         }
     }
 
-    /// Pulls the slots of `keys` into the CPU's cache.
+    /// Starts to pull the slots of `keys`, and the runs after them, into the CPU's cache.
     pub fn warm(&self, keys: impl Iterator<Item = u64>) {
-        black_box(keys.fold(0, |sum, key| sum ^ self.slots[self.home(key)][1]));
+        for home in keys.map(|key| self.home(key)) {
+            warm(&self.slots, home);
+            warm(&self.slots, home + 4);
+        }
     }
 
     pub fn get(&self, key: u64) -> Option<NonZeroU64> {

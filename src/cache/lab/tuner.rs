@@ -2,9 +2,9 @@
 
 use super::shadow::{Bench, Request, Shadow};
 use crate::cache::image::{Damaged, TunerImage};
-use crate::cache::stats::{CandidateStats, Leader};
+use crate::cache::stats::Leader;
 use crate::cache::store::Store;
-use crate::policy::{Goal, Latency, Spec, Traffic, auto, warm};
+use crate::policy::{Goal, Latency, Spec, Traffic, auto};
 
 /// Sampled requests between elections.
 const TERM: u64 = 512;
@@ -83,10 +83,8 @@ impl Tuner {
     pub fn observe(&mut self, request: &Request, store: &mut Store, bench: Bench) {
         let cost = self.cost(request.size, request.latency, bench);
         self.requested += cost;
-        warm(
-            self.shadows()
-                .map(|shadow| shadow.store.touch(request.fingerprint)),
-        );
+        self.shadows()
+            .for_each(|shadow| shadow.store.warm_lookup(request.fingerprint));
         for candidate in &mut self.candidates {
             if !candidate.shadow.request(request, bench) {
                 candidate.missed += cost;
@@ -176,38 +174,29 @@ impl Tuner {
     }
 
     pub fn report(&self) -> Leader {
-        let stats = |candidate: &Candidate| CandidateStats {
-            policy: candidate.spec().to_string(),
-            saved: if self.requested > 0.0 {
-                (1.0 - candidate.missed / self.requested).max(0.0)
-            } else {
-                0.0
-            },
+        let leader = &self.candidates[self.leader];
+        let others = || {
+            self.candidates
+                .iter()
+                .filter(|other| other.spec() != leader.spec())
         };
-        let leader = stats(&self.candidates[self.leader]);
-        let mut candidates: Vec<_> = self.candidates.iter().map(stats).collect();
-        candidates.sort_by(|a, b| b.saved.total_cmp(&a.saved));
-        let differ = candidates
-            .iter()
-            .any(|candidate| candidate.saved != leader.saved);
-        let reason = match candidates
-            .iter()
-            .find(|candidate| candidate.policy != leader.policy)
-        {
-            Some(rival) if differ => format!(
+        let saved =
+            |candidate: &Candidate| 100.0 * (1.0 - candidate.missed / self.requested).max(0.0);
+        let differ = others().any(|other| saved(other) != saved(leader));
+        let reason = match others().min_by(|a, b| a.missed.total_cmp(&b.missed)) {
+            Some(other) if differ => format!(
                 "it lately saved {:.2}% of the miss cost (goal={}); the best other, {}, saved {:.2}%",
-                leader.saved * 100.0,
+                saved(leader),
                 self.goal.name(),
-                rival.policy,
-                rival.saved * 100.0,
+                other.spec(),
+                saved(other),
             ),
             _ => "no candidate has done better or worse than another yet".into(),
         };
         Leader {
-            policy: leader.policy,
+            policy: leader.spec().to_string(),
             reason,
             changes: self.changes,
-            candidates,
         }
     }
 

@@ -4,6 +4,7 @@
 //! table would need three times the memory, and would stall the daemon each time it grew.
 
 use crate::cache::image::Ghost;
+use crate::memory::warm;
 
 pub const SHARDS: usize = 256;
 const WAYS: usize = 4;
@@ -92,12 +93,12 @@ impl History {
         Some(std::mem::take(ghost))
     }
 
-    /// Reads the bucket of a key: see [`crate::policy::warm`].
-    pub fn touch(&self, fingerprint: u64) -> u64 {
+    pub fn warm(&self, fingerprint: u64) {
         let (shard, tag) = locate(fingerprint);
         let shard = &self.shards[shard];
-        let bucket = shard.get(bucket_at(shard, tag));
-        bucket.map_or(0, |bucket| u64::from(bucket[0].tag ^ bucket[WAYS - 1].refs))
+        // The start of the next bucket stands for the end of this one.
+        warm(shard, bucket_at(shard, tag));
+        warm(shard, bucket_at(shard, tag) + 1);
     }
 
     /// A shard's places in order, empty ones too.

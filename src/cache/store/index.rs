@@ -6,6 +6,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 
+use crate::memory::{warm, written_zeros};
 use crate::policy::Id;
 
 const SHARDS: usize = 256;
@@ -28,10 +29,20 @@ pub struct Index {
 /// Trades memory for shorter probes.
 #[derive(Clone, Copy)]
 pub enum Density {
-    /// From a half to three quarters full: at most 16 bytes an object.
+    /// Up to four fifths full: about 11 bytes an object.
     Tight,
     /// From a quarter to half full.
     Roomy,
+}
+
+impl Density {
+    /// How many slots from a key's home most lookups read.
+    fn usual_run(self) -> usize {
+        match self {
+            Self::Tight => 8,
+            Self::Roomy => 3,
+        }
+    }
 }
 
 fn slot_of(tag: u32, id: Id) -> u64 {
@@ -40,6 +51,17 @@ fn slot_of(tag: u32, id: Id) -> u64 {
 
 fn tag_in(slot: u64) -> u32 {
     (slot >> 32) as u32
+}
+
+/// The next size of a tight shard: a quarter more. Each shard has its own ladder of sizes, so that
+/// they grow one after another. All at once, they would keep a query waiting, and leave the memory
+/// that they had before unused.
+fn staggered(shard: usize, slots: usize) -> usize {
+    const FIRST_RUNG: usize = 4 * SHARDS;
+    match slots + slots / 4 {
+        larger if slots < FIRST_RUNG && larger >= FIRST_RUNG => FIRST_RUNG + shard,
+        larger => larger,
+    }
 }
 
 impl Shard {
@@ -71,7 +93,7 @@ impl Shard {
 
     #[cold]
     fn grow(&mut self, slots: usize) {
-        let larger = vec![EMPTY; slots.max(8)];
+        let larger = written_zeros::<u64>(slots.max(8));
         for slot in std::mem::replace(&mut self.slots, larger.into()) {
             if slot != EMPTY {
                 self.place(slot);
@@ -120,12 +142,12 @@ impl Index {
     }
 
     pub fn insert(&mut self, fingerprint: u64, id: Id) {
-        let (shard, tag) = self.locate(fingerprint);
-        let shard = &mut self.shards[shard];
+        let (number, tag) = self.locate(fingerprint);
+        let shard = &mut self.shards[number];
         shard.used += 1;
         let slots = shard.slots.len();
         match self.density {
-            Density::Tight if shard.used * 4 > slots * 3 => shard.grow(slots * 3 / 2),
+            Density::Tight if shard.used * 5 > slots * 4 => shard.grow(staggered(number, slots)),
             Density::Roomy if shard.used * 2 > slots => shard.grow(slots * 2),
             _ => (),
         }
@@ -140,16 +162,25 @@ impl Index {
         shard.used -= 1;
     }
 
-    /// Reads where a lookup will start, and where it will probably end: see [`crate::policy::warm`].
-    pub fn touch(&self, fingerprint: u64) -> u64 {
+    /// A guess at [`Index::find`] from the usual run alone, which needs no branch that would be
+    /// mispredicted half of the time.
+    pub fn guess(&self, fingerprint: u64) -> Option<Id> {
         let (shard, tag) = self.locate(fingerprint);
         let shard = &self.shards[shard];
-        let read = |at: usize| shard.slots.get(at).copied().unwrap_or(EMPTY);
-        let usual_run = match self.density {
-            Density::Tight => 6,
-            Density::Roomy => 1,
-        };
-        read(shard.home(tag)) ^ read(shard.home(tag) + usual_run)
+        let home = shard.home(tag);
+        let run = shard.slots.get(home..home + self.density.usual_run())?;
+        let found = run.iter().fold(EMPTY, |found, &slot| {
+            std::hint::select_unpredictable(tag_in(slot) == tag, slot, found)
+        });
+        (found as u32).checked_sub(1)
+    }
+
+    /// Warms where a lookup will start, and where it will probably end.
+    pub fn warm(&self, fingerprint: u64) {
+        let (shard, tag) = self.locate(fingerprint);
+        let shard = &self.shards[shard];
+        warm(&shard.slots, shard.home(tag));
+        warm(&shard.slots, shard.home(tag) + self.density.usual_run() - 1);
     }
 }
 

@@ -80,13 +80,7 @@ impl Store {
     }
 
     pub fn value(&self, id: Id, traffic: &Traffic) -> f64 {
-        self.live.policy.value(
-            id,
-            Facts {
-                objects: self.table.objects(),
-                traffic,
-            },
-        )
+        self.live.policy.value(id, self.table.facts(traffic))
     }
 
     /// Stores a key that is not resident, referenced at the present tick.
@@ -110,10 +104,7 @@ impl Store {
             }
         });
         let id = self.table.insert(key, object);
-        let facts = Facts {
-            objects: self.table.objects(),
-            traffic,
-        };
+        let facts = self.table.facts(traffic);
         self.live.policy.admit(id, past, facts);
         if let Some(swap) = &mut self.swap {
             swap.note_entry(id);
@@ -192,10 +183,7 @@ impl Store {
         named: impl FnOnce(&[u8], u64),
     ) -> Option<Victim> {
         self.warm_victims();
-        let facts = Facts {
-            objects: self.table.objects(),
-            traffic,
-        };
+        let facts = self.table.facts(traffic);
         let Ordering { spec, policy } = &mut self.live;
         let mut id = policy.victim(wanted, facts)?;
         let mut key = self.table.key(id);
@@ -223,65 +211,13 @@ impl Store {
         Some(victim)
     }
 
-    /// Starts to rank by another policy. A paced swap is driven by [`Store::pace`], so that it ends
-    /// at the same event in every run; any other by [`Store::build`].
-    pub fn begin_swap(&mut self, spec: &Spec, paced: bool, traffic: &Traffic) {
-        if let Some(abandoned) = self.swap.take() {
-            self.garbage = Some(abandoned);
-        }
-        if spec.orders_like(&self.live.spec) {
-            self.live.spec = spec.clone();
-        } else {
-            self.swap = Some(Box::new(Swap::new(spec, &self.table, traffic, paced)));
-            self.pace(traffic);
-        }
-    }
-
-    pub fn is_swapping(&self) -> bool {
-        self.swap.is_some()
-    }
-
-    /// Call after each reference.
-    pub fn pace(&mut self, traffic: &Traffic) {
-        if self
-            .swap
-            .as_mut()
-            .is_some_and(|swap| swap.pace(&self.table))
-        {
-            self.complete_swap(traffic);
-        }
-    }
-
-    /// Does a slice of a swap that is not paced, and returns whether there was one.
-    pub fn build(&mut self, count: u32, traffic: &Traffic) -> bool {
-        self.swap.as_ref().is_some_and(|swap| !swap.is_paced()) && self.hurry(count, traffic)
-    }
-
-    /// Does a slice of any swap, and returns whether there was one.
-    pub fn hurry(&mut self, count: u32, traffic: &Traffic) -> bool {
-        let Some(swap) = &mut self.swap else {
-            return false;
-        };
-        if swap.sweep(count, &self.table) {
-            self.complete_swap(traffic);
-        }
-        true
-    }
-
-    pub fn take_garbage(&mut self) -> Option<Box<dyn Send>> {
-        self.garbage.take()
-    }
-
     pub fn begin_aging(&mut self, now: &Moment) {
         self.live.policy.begin_aging(now);
     }
 
     /// Takes one step of the aging pass: `None` at its end, else whether a count fell.
     pub fn demote_one(&mut self, traffic: &Traffic) -> Option<bool> {
-        let (id, refs) = self.live.policy.next_demotion(Facts {
-            objects: self.table.objects(),
-            traffic,
-        })?;
+        let (id, refs) = self.live.policy.next_demotion(self.table.facts(traffic))?;
         let before = *self.table.get(id);
         if refs < before.refs {
             let cut = |object: &mut Object| object.refs = refs;
@@ -315,10 +251,7 @@ impl Store {
     fn enter(&mut self, key: Key, object: Object, mark: Option<Mark>, traffic: &Traffic) -> Id {
         self.take_ghost(key);
         let id = self.table.insert(key, object);
-        let facts = Facts {
-            objects: self.table.objects(),
-            traffic,
-        };
+        let facts = self.table.facts(traffic);
         match mark {
             Some(mark) => self.live.policy.restore(id, mark, facts),
             None => self.live.policy.adopt(id, facts),
@@ -341,10 +274,7 @@ impl Store {
             swap.include(id, &self.table);
         }
         self.table.update(id, edit);
-        let facts = Facts {
-            objects: self.table.objects(),
-            traffic,
-        };
+        let facts = self.table.facts(traffic);
         tell(self.live.policy.as_mut(), facts);
         if let Some(swap) = &mut self.swap {
             tell(swap.next.policy.as_mut(), facts);
@@ -375,29 +305,11 @@ impl Store {
     }
 
     fn depart(&mut self, id: Id, fingerprint: u64, traffic: &Traffic) {
-        let facts = Facts {
-            objects: self.table.objects(),
-            traffic,
-        };
+        let facts = self.table.facts(traffic);
         self.live.policy.remove(id, facts);
         if let Some(swap) = &mut self.swap {
             swap.remove(id, facts);
         }
         self.table.remove(id, fingerprint);
-    }
-
-    #[cold]
-    fn complete_swap(&mut self, traffic: &Traffic) {
-        let Some(swap) = self.swap.take() else {
-            return;
-        };
-        let retired = std::mem::replace(&mut self.live, swap.next).policy;
-        let mut history = self.history.take();
-        if self.live.spec.keeps_history() {
-            self.history = history.take().or_else(|| Some(History::new()));
-        }
-        self.garbage = Some(Box::new((retired, history)));
-        self.generation = self.generation.wrapping_add(1);
-        self.memos_since = traffic.clock + 1;
     }
 }

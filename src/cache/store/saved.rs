@@ -4,7 +4,7 @@ use super::history::{GREATEST_RATIO, History, SHARDS};
 use super::swap::Ordering;
 use super::{Key, Store, Table};
 use crate::cache::image::{Damaged, Record, StoreEnd, StorePart};
-use crate::policy::{Facts, Id, Mark, Spec, Traffic};
+use crate::policy::{Id, Mark, Spec, Traffic};
 
 const OBJECTS_A_PART: usize = 4096;
 const KEY_BYTES_A_PART: usize = 1 << 20;
@@ -57,10 +57,7 @@ impl StoreCapture {
 
     fn objects(&mut self, store: &Store, traffic: &Traffic) -> StorePart {
         let table = &store.table;
-        let facts = Facts {
-            objects: table.objects(),
-            traffic,
-        };
+        let facts = table.facts(traffic);
         let (mut keys, mut records) = (Vec::new(), Vec::new());
         for _ in 0..OBJECTS_A_PART / 64 {
             for id in table.scan(&mut self.cursor, 64) {
@@ -161,10 +158,7 @@ impl StoreRestorer {
         {
             return Err(Damaged::because("an object was used after the clock's end"));
         }
-        let facts = Facts {
-            objects: self.table.objects(),
-            traffic,
-        };
+        let facts = self.table.facts(traffic);
         for (_, id) in by_use {
             match self.marks[id as usize] {
                 (generation, mark) if generation == end.generation => {

@@ -2,6 +2,8 @@
 
 use fixedbitset::FixedBitSet;
 
+use super::Store;
+use super::history::History;
 use super::table::Table;
 use crate::policy::{Facts, Id, Policy, Spec, Traffic};
 
@@ -37,10 +39,12 @@ pub struct Swap {
 }
 
 impl Swap {
-    pub fn new(spec: &Spec, table: &Table, traffic: &Traffic, paced: bool) -> Self {
+    fn new(spec: &Spec, table: &Table, traffic: &Traffic, paced: bool) -> Self {
         let references = table.len().saturating_sub(PACED_AT_ONCE) / PACED_PER_REFERENCE;
+        let mut next = Ordering::new(spec);
+        next.policy.expect_ids(table.id_limit());
         Self {
-            next: Ordering::new(spec),
+            next,
             traffic_then: *traffic,
             members: FixedBitSet::with_capacity(table.id_limit() as usize),
             cursor: 0,
@@ -48,7 +52,7 @@ impl Swap {
         }
     }
 
-    pub fn is_paced(&self) -> bool {
+    fn is_paced(&self) -> bool {
         self.references_left.is_some()
     }
 
@@ -56,13 +60,7 @@ impl Swap {
     pub fn include(&mut self, id: Id, table: &Table) {
         if !self.members.contains(id as usize) {
             self.note_entry(id);
-            self.next.policy.adopt(
-                id,
-                Facts {
-                    objects: table.objects(),
-                    traffic: &self.traffic_then,
-                },
-            );
+            self.next.policy.adopt(id, table.facts(&self.traffic_then));
         }
     }
 
@@ -78,7 +76,7 @@ impl Swap {
     }
 
     /// Sweeps `count` ids, and returns whether the ordering is complete.
-    pub fn sweep(&mut self, count: u32, table: &Table) -> bool {
+    fn sweep(&mut self, count: u32, table: &Table) -> bool {
         for id in table.scan(&mut self.cursor, count) {
             self.include(id, table);
         }
@@ -86,12 +84,78 @@ impl Swap {
     }
 
     /// Does one reference's share of a paced swap, and returns whether that was the last.
-    pub fn pace(&mut self, table: &Table) -> bool {
+    fn pace(&mut self, table: &Table) -> bool {
         let Some(left) = self.references_left else {
             return false;
         };
         self.sweep((table.id_limit() - self.cursor).div_ceil(left + 1), table);
         self.references_left = Some(left.saturating_sub(1));
         left == 0
+    }
+}
+
+impl Store {
+    /// Starts to rank by another policy. A paced swap is driven by [`Store::pace`], so that it ends
+    /// at the same event in every run; any other by [`Store::build`].
+    pub fn begin_swap(&mut self, spec: &Spec, paced: bool, traffic: &Traffic) {
+        if let Some(abandoned) = self.swap.take() {
+            self.garbage = Some(abandoned);
+        }
+        if spec.orders_like(&self.live.spec) {
+            self.live.spec = spec.clone();
+        } else {
+            self.swap = Some(Box::new(Swap::new(spec, &self.table, traffic, paced)));
+            self.pace(traffic);
+        }
+    }
+
+    pub fn is_swapping(&self) -> bool {
+        self.swap.is_some()
+    }
+
+    /// Call after each reference.
+    pub fn pace(&mut self, traffic: &Traffic) {
+        if self
+            .swap
+            .as_mut()
+            .is_some_and(|swap| swap.pace(&self.table))
+        {
+            self.complete_swap(traffic);
+        }
+    }
+
+    /// Does a slice of a swap that is not paced, and returns whether there was one.
+    pub fn build(&mut self, count: u32, traffic: &Traffic) -> bool {
+        self.swap.as_ref().is_some_and(|swap| !swap.is_paced()) && self.hurry(count, traffic)
+    }
+
+    /// Does a slice of any swap, and returns whether there was one.
+    pub fn hurry(&mut self, count: u32, traffic: &Traffic) -> bool {
+        let Some(swap) = &mut self.swap else {
+            return false;
+        };
+        if swap.sweep(count, &self.table) {
+            self.complete_swap(traffic);
+        }
+        true
+    }
+
+    pub fn take_garbage(&mut self) -> Option<Box<dyn Send>> {
+        self.garbage.take()
+    }
+
+    #[cold]
+    fn complete_swap(&mut self, traffic: &Traffic) {
+        let Some(swap) = self.swap.take() else {
+            return;
+        };
+        let retired = std::mem::replace(&mut self.live, swap.next).policy;
+        let mut history = self.history.take();
+        if self.live.spec.keeps_history() {
+            self.history = history.take().or_else(|| Some(History::new()));
+        }
+        self.garbage = Some(Box::new((retired, history)));
+        self.generation = self.generation.wrapping_add(1);
+        self.memos_since = traffic.clock + 1;
     }
 }

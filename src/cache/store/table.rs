@@ -2,8 +2,9 @@
 
 use super::arena::Arena;
 use super::index::{Density, Index};
-use super::key::{Key, fingerprint};
-use crate::policy::{Id, Object, fill, warm};
+use super::key::Key;
+use crate::memory::warm;
+use crate::policy::{Facts, Id, Object, Traffic};
 
 const NO_FREE_ID: u64 = u64::MAX;
 
@@ -42,9 +43,12 @@ impl Table {
         u64::try_from(self.bytes).unwrap_or(u64::MAX)
     }
 
-    /// Indexed by id; free ids too.
-    pub fn objects(&self) -> &[Object] {
-        &self.objects
+    /// What a policy is handed.
+    pub fn facts<'a>(&'a self, traffic: &'a Traffic) -> Facts<'a> {
+        Facts {
+            objects: &self.objects,
+            traffic,
+        }
     }
 
     /// One more than the highest id ever used.
@@ -86,10 +90,7 @@ impl Table {
     }
 
     pub fn fingerprint(&self, id: Id) -> u64 {
-        let handle = self.get(id).key;
-        self.keys
-            .as_ref()
-            .map_or(handle, |keys| fingerprint(keys.get(handle)))
+        self.key(id).fingerprint
     }
 
     /// Appends a key as snapshots hold it, and returns its length there.
@@ -151,37 +152,26 @@ impl Table {
         object.key = std::mem::replace(&mut self.first_free, id.into());
     }
 
-    pub fn touch(&self, fingerprint: u64) -> u64 {
-        self.index.touch(fingerprint)
+    pub fn warm_lookup(&self, fingerprint: u64) {
+        self.index.warm(fingerprint);
     }
 
-    /// Reads what looking up these keys will read, and returns the ids they probably have.
-    pub fn warm<'a>(&self, keys: &[Key], ids: &'a mut [Id]) -> &'a [Id] {
-        warm(keys.iter().map(|key| self.index.touch(key.fingerprint)));
-        let likely = keys
-            .iter()
-            .filter_map(|key| self.index.find(key.fingerprint, |_| true));
-        let count = fill(ids, likely);
-        self.warm_objects(&ids[..count]);
-        &ids[..count]
+    /// The id that a key probably has, found without reading the object.
+    pub fn likely_id(&self, fingerprint: u64) -> Option<Id> {
+        self.index.guess(fingerprint)
     }
 
-    pub fn warm_objects(&self, ids: &[Id]) {
-        warm(
-            ids.iter()
-                .map(|&id| self.get(id))
-                .map(|object| object.key ^ object.last_used ^ u64::from(object.refs)),
-        );
+    pub fn warm_object(&self, id: Id) {
+        // The start of the next object stands for the end of this one.
+        warm(&self.objects, id as usize);
+        warm(&self.objects, id as usize + 1);
+    }
+
+    pub fn warm_key(&self, id: Id) {
         if let Some(keys) = &self.keys {
-            let ends = |key: &[u8]| {
-                key.first()
-                    .zip(key.last())
-                    .map_or(0, |(first, last)| first ^ last)
-            };
-            warm(
-                ids.iter()
-                    .map(|&id| ends(keys.get(self.get(id).key)).into()),
-            );
+            let key = keys.get(self.get(id).key);
+            warm(key, 0);
+            warm(key, key.len().saturating_sub(1));
         }
     }
 }

@@ -1,12 +1,15 @@
-//! Reads memory ahead of its use, so that cache misses overlap. Nothing here changes a result.
+//! Fetches memory ahead of its use. Nothing here changes a result.
+//!
+//! An event reads the index, then the object, then its key, each a cache miss that waits for the one
+//! before. Taking each step for a whole batch lets those of different events overlap.
 
 use super::{Key, Store};
-use crate::policy::warm;
+use crate::policy::Id;
 
-/// How many keys are warmed together: about what a CPU keeps in flight and in its first cache.
-const WARM_BATCH: usize = 64;
+/// How many keys are warmed together: about what a CPU keeps in its first cache.
+const KEY_BATCH: usize = 64;
 
-/// How many likely victims are warmed together.
+/// How many likely victims are warmed together: the top three levels of a heap.
 const VICTIM_BATCH: usize = 21;
 
 /// Below this many objects all is in the CPU's cache anyway.
@@ -17,27 +20,33 @@ impl Store {
         if self.table.len() < WARM_FROM {
             return;
         }
-        for keys in keys.chunks(WARM_BATCH) {
-            if let Some(history) = &self.history {
-                warm(keys.iter().map(|key| history.touch(key.fingerprint)));
+        for keys in keys.chunks(KEY_BATCH) {
+            for key in keys {
+                self.warm_lookup(key.fingerprint);
             }
-            self.live
-                .policy
-                .warm(self.table.warm(keys, &mut [0; WARM_BATCH]));
+            let (mut ids, mut count) = ([0; KEY_BATCH], 0);
+            for key in keys {
+                // Without a branch, as hits and misses come in no order.
+                let id = self.table.likely_id(key.fingerprint);
+                ids[count] = id.unwrap_or_default();
+                count += usize::from(id.is_some());
+            }
+            self.warm_objects(&ids[..count]);
+            for &id in &ids[..count] {
+                self.live.policy.warm_neighbours(id);
+            }
         }
     }
 
-    /// Reads the first memory that a request for this key will: see [`warm`].
-    pub fn touch(&self, fingerprint: u64) -> u64 {
-        self.table.touch(fingerprint)
-            ^ self
-                .history
-                .as_ref()
-                .map_or(0, |history| history.touch(fingerprint))
+    /// Warms the first memory that a request for this key will read.
+    pub fn warm_lookup(&self, fingerprint: u64) {
+        self.table.warm_lookup(fingerprint);
+        if let Some(history) = &self.history {
+            history.warm(fingerprint);
+        }
     }
 
-    /// An eviction reads the object, then its key, then its places in the index and the history,
-    /// each a cache miss that waits for the one before. Across victims they can overlap.
+    /// Call before each eviction, which takes the same steps the other way round.
     pub(super) fn warm_victims(&mut self) {
         if self.table.len() < WARM_FROM {
             return;
@@ -45,18 +54,20 @@ impl Store {
         if self.warmed_victims == 0 {
             let mut ids = [0; VICTIM_BATCH];
             let count = self.live.policy.likely_victims(&mut ids);
-            self.table.warm_objects(&ids[..count]);
-            let mut fingerprints = [0; VICTIM_BATCH];
-            for (fingerprint, &id) in fingerprints.iter_mut().zip(&ids[..count]) {
-                *fingerprint = self.table.fingerprint(id);
+            self.warm_objects(&ids[..count]);
+            for &id in &ids[..count] {
+                self.warm_lookup(self.table.fingerprint(id));
             }
-            warm(
-                fingerprints[..count]
-                    .iter()
-                    .map(|&fingerprint| self.touch(fingerprint)),
-            );
             self.warmed_victims = VICTIM_BATCH;
         }
         self.warmed_victims -= 1;
+    }
+
+    fn warm_objects(&self, ids: &[Id]) {
+        for &id in ids {
+            self.table.warm_object(id);
+            self.live.policy.warm(id);
+        }
+        ids.iter().for_each(|&id| self.table.warm_key(id));
     }
 }

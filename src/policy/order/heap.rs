@@ -1,16 +1,27 @@
 //! A min-heap whose entries can be changed and removed in place.
 
+use super::{Column, fill};
+use crate::memory::warm;
 use crate::policy::Id;
 
 /// Four children lie side by side in memory, which halves the cache misses of a binary heap.
 const ARITY: usize = 4;
 
+/// How many entries fit in a line of the CPU's cache, at least.
+const ENTRIES_A_LINE: usize = 64 / size_of::<Entry>();
+
+/// An unsigned integer. The narrower, the smaller a heap.
+pub trait Rank: Copy + Into<u64> + Send + 'static {}
+
+impl Rank for u32 {}
+impl Rank for u64 {}
+
 /// Ordered by `rank`, then by `stamp`. Packed, as padding would cost four bytes an object.
 #[derive(Clone, Copy)]
 #[repr(C, packed(4))]
-pub struct Entry {
+pub struct Entry<R = u64> {
     pub stamp: u64,
-    pub rank: u64,
+    pub rank: R,
     pub id: Id,
 }
 
@@ -35,34 +46,41 @@ impl Entry {
             !rank
         })
     }
+}
 
+impl<R: Rank> Entry<R> {
     pub fn key(&self) -> u128 {
-        u128::from(self.rank) << 64 | u128::from(self.stamp)
+        u128::from(self.rank.into()) << 64 | u128::from(self.stamp)
     }
 }
 
 /// The owner keeps each id's position, so that several heaps can share one column. Every method
 /// that moves entries reports their new positions to `placed`.
-#[derive(Clone, Default)]
-pub struct Heap {
-    entries: Vec<Entry>,
+pub struct Heap<R = u64> {
+    entries: Column<Entry<R>>,
 }
 
-impl Heap {
-    pub fn lowest(&self) -> Option<&Entry> {
+impl<R: Rank> Heap<R> {
+    pub fn new() -> Self {
+        Self {
+            entries: Column::default(),
+        }
+    }
+
+    pub fn lowest(&self) -> Option<&Entry<R>> {
         self.entries.first()
     }
 
-    pub fn at(&self, position: u32) -> &Entry {
+    pub fn at(&self, position: u32) -> &Entry<R> {
         &self.entries[position as usize]
     }
 
-    pub fn push(&mut self, entry: Entry, placed: impl FnMut(Id, u32)) {
+    pub fn push(&mut self, entry: Entry<R>, placed: impl FnMut(Id, u32)) {
         self.entries.push(entry);
         self.sift_up(self.entries.len() - 1, entry, placed);
     }
 
-    pub fn replace(&mut self, position: u32, entry: Entry, placed: impl FnMut(Id, u32)) {
+    pub fn replace(&mut self, position: u32, entry: Entry<R>, placed: impl FnMut(Id, u32)) {
         if entry.key() < self.at(position).key() {
             self.sift_up(position as usize, entry, placed);
         } else {
@@ -80,17 +98,18 @@ impl Heap {
 
     /// Fills `ids` from the top levels, where the lowest entries are, and returns how many.
     pub fn top(&self, ids: &mut [Id]) -> usize {
-        super::fill(ids, self.entries.iter().map(|entry| entry.id))
+        fill(ids, self.entries.iter().map(|entry| entry.id))
     }
 
-    /// Reads what a hit at `position` will read: see [`super::warm`].
-    pub fn touch(&self, position: u32) -> u64 {
+    /// Warms what a hit at `position` will read.
+    pub fn warm(&self, position: u32) {
         let position = position as usize;
-        let rank_at = |at: usize| self.entries[at.min(self.entries.len() - 1)].rank;
-        rank_at(position) ^ rank_at(position * ARITY + 1) ^ rank_at(position * ARITY + ARITY)
+        for at in [position, position * ARITY + 1, position * ARITY + ARITY] {
+            warm(&self.entries, at);
+        }
     }
 
-    fn sift_up(&mut self, mut hole: usize, entry: Entry, mut placed: impl FnMut(Id, u32)) {
+    fn sift_up(&mut self, mut hole: usize, entry: Entry<R>, mut placed: impl FnMut(Id, u32)) {
         while hole > 0 {
             let parent = (hole - 1) / ARITY;
             if self.entries[parent].key() <= entry.key() {
@@ -102,7 +121,7 @@ impl Heap {
         self.put(hole, entry, &mut placed);
     }
 
-    fn sift_down(&mut self, mut hole: usize, entry: Entry, mut placed: impl FnMut(Id, u32)) {
+    fn sift_down(&mut self, mut hole: usize, entry: Entry<R>, mut placed: impl FnMut(Id, u32)) {
         while let Some(child) = self.lowest_child(hole)
             && self.entries[child].key() < entry.key()
         {
@@ -115,6 +134,10 @@ impl Heap {
     fn lowest_child(&self, parent: usize) -> Option<usize> {
         let first = parent * ARITY + 1;
         let children = self.entries.get(first..)?;
+        // Whichever child wins, its own children are then already on their way.
+        for grandchild in (0..=ARITY * ARITY).step_by(ENTRIES_A_LINE) {
+            warm(&self.entries, first * ARITY + 1 + grandchild);
+        }
         let Some(four) = children.first_chunk::<ARITY>() else {
             return (first..self.entries.len()).min_by_key(|&at| self.entries[at].key());
         };
@@ -125,7 +148,7 @@ impl Heap {
         Some(first + std::hint::select_unpredictable(right_wins, right, left))
     }
 
-    fn put(&mut self, position: usize, entry: Entry, placed: &mut impl FnMut(Id, u32)) {
+    fn put(&mut self, position: usize, entry: Entry<R>, placed: &mut impl FnMut(Id, u32)) {
         self.entries[position] = entry;
         placed(entry.id, position as u32);
     }

@@ -1,6 +1,9 @@
 //! Queues of objects in the order of a stamp, such as the time of last use.
 
-use super::{Entry, Heap, fill, slot, warm};
+use bytemuck::Zeroable;
+
+use super::{Column, Entry, Heap, fill};
+use crate::memory::warm;
 use crate::policy::Id;
 
 /// Links at or above this name a queue rather than an object: `END + q` ends the list of queue `q`,
@@ -8,18 +11,17 @@ use crate::policy::Id;
 const END: u32 = u32::MAX - 0x1_ffff;
 const LATE: u32 = END + 0x1_0000;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Zeroable)]
 struct Link {
     prev: u32,
     next: u32,
 }
 
-#[derive(Clone)]
 struct Queue {
     /// `next` is the oldest of the list and `prev` the newest.
     ends: Link,
     highest_stamp: u64,
-    late: Heap,
+    late: Heap<u32>,
 }
 
 /// A fixed number of queues; an object is in at most one.
@@ -28,7 +30,7 @@ struct Queue {
 /// (a victim given back, an object adopted in a swap) would need a walk to find its place, so it
 /// waits in a heap beside the list instead, and the order stays exact.
 pub struct Queues {
-    links: Vec<Link>,
+    links: Column<Link>,
     queues: Vec<Queue>,
 }
 
@@ -40,16 +42,20 @@ impl Queues {
                 next: END + queue,
             },
             highest_stamp: 0,
-            late: Heap::default(),
+            late: Heap::new(),
         };
         Self {
-            links: Vec::new(),
+            links: Column::default(),
             queues: (0..u32::from(count)).map(empty).collect(),
         }
     }
 
+    pub fn expect_ids(&mut self, limit: Id) {
+        self.links = Column::for_ids(limit);
+    }
+
     pub fn insert(&mut self, queue: usize, id: Id, stamp: u64) {
-        slot(&mut self.links, id);
+        self.links.slot(id);
         let end = END + queue as u32;
         let Queue {
             ends,
@@ -110,14 +116,16 @@ impl Queues {
         )
     }
 
-    /// Reads what unlinking these objects will touch.
-    pub fn warm(&self, ids: &[Id]) {
-        let link = |id: u32| self.links.get(id as usize).copied().unwrap_or_default();
-        warm(ids.iter().map(|&id| u64::from(link(id).next)));
-        warm(
-            ids.iter()
-                .map(|&id| u64::from(link(link(id).prev).next ^ link(link(id).next).prev)),
-        );
+    pub fn warm(&self, id: Id) {
+        warm(&self.links, id as usize);
+    }
+
+    /// Warms what unlinking the object will touch.
+    pub fn warm_neighbours(&self, id: Id) {
+        if let Some(&Link { prev, next }) = self.links.get(id as usize) {
+            self.warm(prev);
+            self.warm(next);
+        }
     }
 
     fn link(&mut self, at: u32) -> &mut Link {

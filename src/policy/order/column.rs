@@ -1,0 +1,69 @@
+//! A vector with an element for each object, which never holds up the daemon however long it is.
+
+use std::ops::{Deref, DerefMut};
+
+use bytemuck::Zeroable;
+
+use crate::policy::Id;
+
+/// The kernel takes about a tenth of a millisecond for each megabyte that it gets back, and
+/// meanwhile no thread of the process can get more.
+const BYTES_FREED_AT_ONCE: usize = 2 << 20;
+
+pub struct Column<T>(Vec<T>);
+
+impl<T> Column<T> {
+    pub fn push(&mut self, value: T) {
+        self.0.push(value);
+    }
+
+    pub fn pop(&mut self) -> Option<T> {
+        self.0.pop()
+    }
+}
+
+impl<T: Zeroable + Clone> Column<T> {
+    /// Zeros for all ids below `limit`, whose pages cost nothing until they are used.
+    pub fn for_ids(limit: Id) -> Self {
+        Self(bytemuck::zeroed_vec(limit as usize))
+    }
+
+    /// The element of `id`, which may be the first of its number.
+    pub fn slot(&mut self, id: Id) -> &mut T {
+        let index = id as usize;
+        if index >= self.0.len() {
+            self.0.resize(index + 1, T::zeroed());
+        }
+        &mut self.0[index]
+    }
+}
+
+impl<T> Default for Column<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T> Deref for Column<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Column<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.0
+    }
+}
+
+impl<T> Drop for Column<T> {
+    fn drop(&mut self) {
+        let step = BYTES_FREED_AT_ONCE / size_of::<T>();
+        self.0.clear();
+        for capacity in (1..self.0.capacity()).step_by(step).rev() {
+            self.0.shrink_to(capacity);
+        }
+    }
+}
