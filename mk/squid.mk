@@ -1,6 +1,6 @@
 TEST_PACKAGES += squid
 
-.PHONY: demo squid-tools squid-replay squid-auto squid-cost squid-soak test-squid-openssl test-squid-debian13
+.PHONY: demo squid-tools squid-replay squid-auto squid-soak test-squid-openssl test-squid-debian13
 
 # A folder for the private Squids that goes away even after Ctrl-C.
 SQUID_RUN = export TMPDIR=$$(mktemp -d) && chmod 755 "$$TMPDIR" && \
@@ -19,9 +19,6 @@ squid-replay: squid-tools ## replay a real trace through Squid: lppb-r2 against 
 
 squid-auto: squid-tools ## the same for auto, against its simulation and Squid's heap policies
 	@$(SQUID_RUN)/squid_replay auto
-
-squid-cost: squid-tools ## Squid's CPU per request, with the plugin and without
-	@$(SQUID_RUN)/squid_cost
 
 squid-soak: squid-tools ## 30 minutes of traffic with swaps, daemon kills and reconfigures
 	@$(SQUID_RUN)/squid_soak $(SOAK_MINUTES)

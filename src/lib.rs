@@ -11,6 +11,7 @@ pub mod internals;
 mod memory;
 mod policy;
 mod simulate;
+mod throttle;
 mod trace;
 
 pub use cli::run;

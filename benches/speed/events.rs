@@ -3,6 +3,7 @@
 //! The proxy that is played stores its misses and trims after every 64 requests. The cache in
 //! process goes first; what it hit and evicted is then written out for the daemon and for Redis.
 
+use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -16,17 +17,36 @@ use crate::{EVICTD, Plan, workload};
 
 const BATCH: usize = 64;
 const EVENTS_A_ROUND: usize = 1 << 21;
+/// Redis gets only the first of them, which take it about as long.
+const EVENTS_FOR_REDIS: usize = EVENTS_A_ROUND / 8;
 
 struct Request {
     number: u64,
     key: [u8; 32],
     size: u64,
     latency_ms: f32,
-    was_hit: bool,
+    was_hit: Cell<bool>,
 }
 
-/// The bytes asked for after a batch, and the victims that took.
-type Trim = (u64, usize);
+impl Request {
+    fn new(number: u64) -> Self {
+        Self {
+            number,
+            key: workload::key(number),
+            size: workload::size(number),
+            latency_ms: workload::latency_ms(number),
+            was_hit: Cell::new(false),
+        }
+    }
+}
+
+/// Requests, the bytes asked for after them, and the victims that took.
+#[derive(Default)]
+struct Batch {
+    requests: Vec<Request>,
+    excess: u64,
+    victims: usize,
+}
 
 struct Rig {
     capacity: u64,
@@ -34,7 +54,6 @@ struct Rig {
     cache: Cache,
     daemon: Daemon,
     wire: Wire,
-    redis: Redis,
     in_process: Series,
     over_socket: Series,
     with_redis: Series,
@@ -53,116 +72,114 @@ impl Rig {
             cache,
             wire: Wire::connect(&daemon.socket())?,
             daemon,
-            redis: Redis::start()?,
             in_process: Series::default(),
             over_socket: Series::default(),
             with_redis: Series::default(),
         };
-        while rig.cache.stats().counters.evictions < objects as u64 / 20 {
-            rig.play(objects / 4)?;
+        while rig.cache.counters().evictions < objects as u64 / 20 {
+            let (batches, _) = rig.serve(objects / 4)?;
+            rig.tell_daemon(&batches)?;
         }
         Ok(rig)
     }
 
-    fn round(&mut self) -> Result<()> {
-        let times = self.play(EVENTS_A_ROUND)?;
-        for (series, time) in [
-            &mut self.in_process,
-            &mut self.over_socket,
-            &mut self.with_redis,
-        ]
-        .into_iter()
-        .zip(times)
-        {
-            series.push(EVENTS_A_ROUND as f64 / time.as_secs_f64() / 1e6);
-        }
+    fn round(&mut self, redis: &mut Redis) -> Result<()> {
+        let rate = |events: usize, time: Duration| events as f64 / time.as_secs_f64() / 1e6;
+        let (batches, time) = self.serve(EVENTS_A_ROUND)?;
+        self.in_process.push(rate(EVENTS_A_ROUND, time));
+        let time = self.tell_daemon(&batches)?;
+        self.over_socket.push(rate(EVENTS_A_ROUND, time));
+        let time = tell_redis(redis, &batches[..EVENTS_FOR_REDIS / BATCH])?;
+        self.with_redis.push(rate(EVENTS_FOR_REDIS, time));
         Ok(())
     }
 
-    fn play(&mut self, count: usize) -> Result<[Duration; 3]> {
-        let request = |number| Request {
-            number,
-            key: workload::key(number),
-            size: workload::size(number),
-            latency_ms: workload::latency_ms(number),
-            was_hit: false,
+    /// Serves the next `count` requests in process.
+    fn serve(&mut self, count: usize) -> Result<(Vec<Batch>, Duration)> {
+        let batch = |_| Batch {
+            requests: self
+                .numbers
+                .by_ref()
+                .take(BATCH)
+                .map(Request::new)
+                .collect(),
+            ..Batch::default()
         };
-        let mut requests: Vec<_> = self.numbers.by_ref().take(count).map(request).collect();
+        let mut batches: Vec<_> = (0..count.div_ceil(BATCH)).map(batch).collect();
         let started = Instant::now();
-        let trims = requests
-            .chunks_mut(BATCH)
-            .map(|batch| self.serve(batch))
-            .collect::<Result<Vec<_>>>()?;
-        let in_process = started.elapsed();
-
-        let (mut ours, mut theirs) = (Script::default(), Script::default());
-        for (batch, (bytes, victims)) in requests.chunks(BATCH).zip(trims) {
-            for request in batch {
-                if request.was_hit {
-                    ours.hit(request.number)
-                } else {
-                    ours.admit(request.number)
-                }
-                redis::reference(&mut theirs, request.number);
-            }
-            if victims > 0 {
-                ours.line(format_args!("EVICT {bytes} stored=true"));
-                redis::evict(&mut theirs, victims);
-            }
+        for batch in &mut batches {
+            self.serve_batch(batch)?;
         }
-        let times = [
-            in_process,
-            self.wire.play(&ours)?,
-            self.redis.wire.play(&theirs)?,
-        ];
-        ensure!(
-            self.daemon.stat("default", "bytes")? == self.cache.bytes(),
-            "the daemon named other victims"
-        );
-        Ok(times)
+        Ok((batches, started.elapsed()))
     }
 
-    fn serve(&mut self, batch: &mut [Request]) -> Result<Trim> {
-        let keys: Vec<_> = batch.iter().map(|request| Key::new(&request.key)).collect();
+    fn serve_batch(&mut self, batch: &mut Batch) -> Result<()> {
+        let keys: Vec<_> = batch.requests.iter().map(|it| Key::new(&it.key)).collect();
         self.cache.warm(&keys);
-        let mut hits = [false; BATCH];
-        for ((request, &key), hit) in batch.iter().zip(&keys).zip(&mut hits) {
-            *hit = self.cache.request(key);
-            if !*hit {
+        for (request, &key) in batch.requests.iter().zip(&keys) {
+            request.was_hit.set(self.cache.request(key));
+            if !request.was_hit.get() {
                 self.cache
                     .admit(key, request.size, Some(request.latency_ms))?;
             }
         }
-        batch
-            .iter_mut()
-            .zip(hits)
-            .for_each(|(request, hit)| request.was_hit = hit);
-        let bytes = self.cache.bytes().saturating_sub(self.capacity);
-        Ok((
-            bytes,
-            self.cache
-                .evict(
-                    Demand {
-                        bytes,
-                        max: 1024,
-                        stored: true,
-                    },
-                    |_, _| (),
-                )
-                .count,
-        ))
+        batch.excess = self.cache.bytes().saturating_sub(self.capacity);
+        let demand = Demand {
+            bytes: batch.excess,
+            max: 1024,
+            stored: true,
+        };
+        batch.victims = self.cache.evict(demand, |_, _| ()).count;
+        Ok(())
+    }
+
+    fn tell_daemon(&mut self, batches: &[Batch]) -> Result<Duration> {
+        let mut script = Script::default();
+        for batch in batches {
+            for request in &batch.requests {
+                if request.was_hit.get() {
+                    script.hit(request.number)
+                } else {
+                    script.admit(request.number)
+                }
+            }
+            if batch.victims > 0 {
+                script.line(format_args!("EVICT {} stored=true", batch.excess));
+            }
+        }
+        let time = self.wire.play(&script)?;
+        ensure!(
+            self.daemon.stat("default", "bytes")? == self.cache.bytes(),
+            "the daemon named other victims"
+        );
+        Ok(time)
     }
 }
 
+fn tell_redis(redis: &mut Redis, batches: &[Batch]) -> Result<Duration> {
+    let mut script = Script::default();
+    for batch in batches {
+        for request in &batch.requests {
+            redis::reference(&mut script, request.number);
+        }
+        if batch.victims > 0 {
+            redis::evict(&mut script, batch.victims);
+        }
+    }
+    redis.wire.play(&script)
+}
+
 pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
+    let sizes = || plan.sizes.iter().copied();
+    let mut peers = sizes().map(Redis::filled).collect::<Result<Vec<_>>>()?;
     for policy in ["auto", "lppb-r2"] {
-        let mut rigs = plan
-            .sizes
-            .iter()
-            .map(|&size| Rig::filled(policy, size))
+        let mut rigs = sizes()
+            .map(|size| Rig::filled(policy, size))
             .collect::<Result<Vec<_>>>()?;
         for _ in 0..plan.rounds {
-            rigs.iter_mut().try_for_each(Rig::round)?;
+            for (rig, redis) in rigs.iter_mut().zip(&mut peers) {
+                rig.round(redis)?;
+            }
         }
         for (rig, &size) in rigs.iter().zip(&plan.sizes) {
             let what = format!("events over the socket, `{policy}`, {}", objects(size));

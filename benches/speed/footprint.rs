@@ -11,8 +11,6 @@ use crate::table::{Series, Table, Target, objects};
 use crate::wire::Wire;
 use crate::{EVICTD, PAPERS, Plan};
 
-const BATCH: u64 = 64;
-
 /// Longer than the default aging period, so that a pass falls within it.
 const IDLE_TIME: Duration = Duration::from_secs(12);
 
@@ -21,8 +19,8 @@ fn churn(wire: &mut Wire, first: u64, count: u64, resident: u64) -> Result<()> {
     wire.play_each(0..count, |script, at| {
         script.admit(first + at);
         script.hit(first + at);
-        if at >= resident && at % BATCH == 0 {
-            script.line(format_args!("EVICT {} max={BATCH}", u32::MAX));
+        if at >= resident {
+            script.trim_after(at);
         }
     })
 }

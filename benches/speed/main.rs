@@ -3,6 +3,7 @@
 //! Arguments name the parts to run. `BENCH_ROUNDS` and `BENCH_OBJECTS` (such as `100000,1000000`)
 //! make a run shorter.
 
+mod echo;
 mod events;
 mod footprint;
 #[path = "../parts/mod.rs"]
@@ -10,18 +11,17 @@ mod parts;
 mod redis;
 mod round_trip;
 mod simulator;
+mod squid;
 mod stalls;
 mod table;
 mod wire;
 mod workload;
 
 use std::env;
-use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use evictd_testkit::squid::cost::{self, Load};
 
-use table::{Series, Table, Target};
+use table::Table;
 
 const EVICTD: &str = env!("CARGO_BIN_EXE_evictd");
 
@@ -44,7 +44,7 @@ struct Plan {
 type Part = fn(&Plan, &mut Table) -> Result<()>;
 
 const PARTS: [(&str, Part); 6] = [
-    ("squid", squid),
+    ("squid", squid::measure),
     ("simulate", simulator::measure),
     ("events", events::measure),
     ("round-trip", round_trip::measure),
@@ -53,6 +53,9 @@ const PARTS: [(&str, Part); 6] = [
 ];
 
 fn main() -> Result<()> {
+    if echo::is_asked_for() {
+        return echo::serve();
+    }
     let setting = |name, default: &str| env::var(name).unwrap_or(default.into());
     let sizes = setting("BENCH_OBJECTS", "1000000,10000000");
     let plan = Plan {
@@ -73,27 +76,5 @@ fn main() -> Result<()> {
         part(&plan, &mut table).with_context(|| format!("measuring {name}"))?;
     }
     table.finish();
-    Ok(())
-}
-
-fn squid(plan: &Plan, table: &mut Table) -> Result<()> {
-    for (load, name) in [
-        (Load::Hits, "hits"),
-        (Load::Filling, "misses, cache with room"),
-        (Load::Misses, "misses, cache full"),
-    ] {
-        // A few percent are at stake, so this needs more rounds than the rest.
-        let rounds = cost::measure(Path::new(EVICTD), load, plan.rounds + 2)?;
-        let plugin = Series::of(rounds.iter().map(|round| round.plugin_us));
-        let stock = Series::of(rounds.iter().map(|round| round.stock_us));
-        let what = format!("Squid's CPU a request, all {name}");
-        table.ratio(
-            &what,
-            "µs",
-            &plugin,
-            ("stock Squid", &stock),
-            Target::AtMost(1.03),
-        );
-    }
     Ok(())
 }

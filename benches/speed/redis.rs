@@ -5,6 +5,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::Result;
 use evictd_testkit::process::{Process, wait_for};
+use evictd_testkit::workload::SKEW;
 use tempfile::TempDir;
 
 use crate::wire::{Script, Wire};
@@ -17,7 +18,24 @@ pub struct Redis {
 }
 
 impl Redis {
-    pub fn start() -> Result<Self> {
+    /// Holds the most popular objects, each with the count that it would have on average. Getting
+    /// there by `ZINCRBY` would take several minutes.
+    pub fn filled(objects: usize) -> Result<Self> {
+        let mut redis = Self::start()?;
+        redis.wire.play_each(0..objects as u64, |script, number| {
+            let count = (objects as f64 / (number + 1) as f64)
+                .powf(SKEW)
+                .round()
+                .to_string();
+            command(
+                script,
+                &[b"ZADD", b"cache", count.as_bytes(), &workload::key(number)],
+            );
+        })?;
+        Ok(redis)
+    }
+
+    fn start() -> Result<Self> {
         let directory = tempfile::tempdir()?;
         let socket = directory.path().join("redis.sock");
         let mut command = Command::new("redis-server");

@@ -1,15 +1,17 @@
 //! How long an EVICT takes to be answered, beside a bare echo.
+//!
+//! Waking another core costs several times what either peer does. So both are measured on the
+//! client's core, on another, and wherever the scheduler puts them.
 
-use std::io::{Read, Write};
-use std::os::unix::net::UnixStream;
-use std::thread;
+use std::process;
 
-use anyhow::Result;
+use anyhow::{Result, bail, ensure};
 use evictd_testkit::daemon::Daemon;
+use evictd_testkit::process::{confine, cores};
 
 use crate::table::{Series, Table, Target, objects};
 use crate::wire::{Script, Wire};
-use crate::{EVICTD, Plan};
+use crate::{EVICTD, Plan, echo};
 
 pub const EVICT_ONE: &str = "EVICT 1 max=1 stored=true\n";
 
@@ -17,43 +19,49 @@ pub const EVICT_ONE: &str = "EVICT 1 max=1 stored=true\n";
 const RUN: usize = 200;
 const RUNS_A_ROUND: usize = 50;
 
-/// A thread that sends back what it reads, until the wire is dropped.
-pub fn echo() -> Result<Wire> {
-    let (ours, mut theirs) = UnixStream::pair()?;
-    thread::spawn(move || {
-        let mut buffer = [0; 256];
-        while let Ok(length @ 1..) = theirs.read(&mut buffer)
-            && theirs.write_all(&buffer[..length]).is_ok()
-        {}
-    });
-    Wire::over(ours)
-}
-
 pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
+    let all = cores()?;
+    let [first, second, ..] = all[..] else {
+        bail!("this needs two cores");
+    };
+    // The last leaves this process as it was.
+    let placements = [
+        ("one core", &[first][..], &[first][..]),
+        ("two cores", &[first], &[second]),
+        ("unpinned", &all, &all),
+    ];
     for &size in &plan.sizes {
-        let daemon = Daemon::start(EVICTD, &[])?;
-        let mut wires = [Wire::connect(&daemon.socket())?, echo()?];
-        wires[0].play_each(0..size as u64, Script::admit)?;
-        let mut medians = [Series::default(), Series::default()];
-        for _ in 0..plan.rounds {
-            let mut times = [Series::default(), Series::default()];
-            for trip in 0..2 * RUN * RUNS_A_ROUND {
-                let peer = trip / RUN % 2;
-                times[peer].push(wires[peer].round_trip(EVICT_ONE)?.as_secs_f64() * 1e6);
+        let (daemon, (to_echo, echo)) = (Daemon::start(EVICTD, &[])?, echo::start()?);
+        let mut wires = [Wire::connect(&daemon.socket())?, to_echo];
+        let victims = placements.len() * plan.rounds * RUN * RUNS_A_ROUND;
+        wires[0].play_each(0..(size + victims) as u64, Script::admit)?;
+        for (placement, client, peers) in placements {
+            confine(process::id(), client)?;
+            confine(daemon.pid()?, peers)?;
+            confine(echo.pid(), peers)?;
+            let (mut ours, mut theirs) = (Series::default(), Series::default());
+            for _ in 0..plan.rounds {
+                let [our_us, their_us] = round(&mut wires)?;
+                ours.push(our_us);
+                theirs.push(their_us);
             }
-            medians
-                .iter_mut()
-                .zip(times)
-                .for_each(|(medians, times)| medians.push(times.median()));
+            let what = format!("EVICT round trip, {placement}, {}", objects(size));
+            table.ratio(&what, "µs", &ours, ("echo", &theirs), Target::AtMost(1.3));
         }
-        let what = format!("EVICT round trip, {}", objects(size));
-        table.ratio(
-            &what,
-            "µs",
-            &medians[0],
-            ("echo", &medians[1]),
-            Target::AtMost(1.3),
+        ensure!(
+            daemon.stat("default", "objects")? == size as u64,
+            "not every trip named a victim"
         );
     }
     Ok(())
+}
+
+/// The median microseconds of each peer.
+fn round(wires: &mut [Wire; 2]) -> Result<[f64; 2]> {
+    let mut times = [Series::default(), Series::default()];
+    for trip in 0..2 * RUN * RUNS_A_ROUND {
+        let peer = trip / RUN % 2;
+        times[peer].push(wires[peer].round_trip(EVICT_ONE)?.as_secs_f64() * 1e6);
+    }
+    Ok(times.map(|times| times.median()))
 }

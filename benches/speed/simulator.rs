@@ -7,7 +7,9 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
+use evictd_testkit::process::output;
+use evictd_testkit::simulate;
 
 use crate::table::{Series, Table, Target, objects};
 use crate::{EVICTD, PAPERS, Plan, workload};
@@ -46,25 +48,13 @@ fn write_trace(path: &Path, objects: usize) -> Result<()> {
     Ok(file.into_inner()?.sync_all()?)
 }
 
-fn output(command: &mut Command) -> Result<String> {
-    let output = command
-        .output()
-        .with_context(|| format!("running {:?}", command.get_program()))?;
-    ensure!(
-        output.status.success(),
-        "{command:?}: {}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    Ok(String::from_utf8(output.stdout)?)
-}
-
-fn peer_seconds(policy: &str, trace: &Path, capacity: &str) -> Result<f64> {
+fn peer_seconds(policy: &str, trace: &Path, capacity: u64) -> Result<f64> {
     let python = env::var("BENCH_PYTHON").unwrap_or("python3".into());
     let printed = output(
         Command::new(python)
             .args(["-c", PEER, policy])
             .arg(trace)
-            .arg(capacity),
+            .arg(capacity.to_string()),
     )?;
     Ok(printed
         .rsplit("seconds")
@@ -75,20 +65,9 @@ fn peer_seconds(policy: &str, trace: &Path, capacity: &str) -> Result<f64> {
 }
 
 /// From the start of the process to its end.
-fn our_seconds(policy: &str, trace: &Path, capacity: &str) -> Result<f64> {
+fn our_seconds(policy: &str, trace: &Path, capacity: u64) -> Result<f64> {
     let started = Instant::now();
-    output(
-        Command::new(EVICTD)
-            .args([
-                "simulate",
-                "--json",
-                "--policy",
-                policy,
-                "--capacity",
-                capacity,
-            ])
-            .arg(trace),
-    )?;
+    simulate::hit_ratio(Path::new(EVICTD), trace, policy, capacity)?;
     Ok(started.elapsed().as_secs_f64())
 }
 
@@ -110,15 +89,15 @@ pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
     let trace = directory.path().join("trace.oracleGeneral");
     for &size in &plan.sizes {
         write_trace(&trace, size)?;
-        let capacity = workload::capacity(size).to_string();
+        let capacity = workload::capacity(size);
         let rate = |seconds| (size * REQUESTS_PER_RESIDENT) as f64 / seconds / 1e6;
         for (peer, policies) in &groups {
             let (mut theirs, mut ours) =
                 (Series::default(), vec![Series::default(); policies.len()]);
             for _ in 0..plan.rounds {
-                theirs.push(rate(peer_seconds(peer, &trace, &capacity)?));
+                theirs.push(rate(peer_seconds(peer, &trace, capacity)?));
                 for ((policy, _), series) in policies.iter().zip(&mut ours) {
-                    series.push(rate(our_seconds(policy, &trace, &capacity)?));
+                    series.push(rate(our_seconds(policy, &trace, capacity)?));
                 }
             }
             for ((policy, factor), series) in policies.iter().zip(&ours) {

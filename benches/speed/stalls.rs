@@ -8,10 +8,10 @@ use anyhow::{Result, anyhow};
 use evictd_testkit::daemon::Daemon;
 use evictd_testkit::process::wait_until;
 
-use crate::round_trip::{EVICT_ONE, echo};
+use crate::round_trip::EVICT_ONE;
 use crate::table::{Series, Table, Target, objects};
 use crate::wire::{Script, Wire};
-use crate::{EVICTD, Plan, workload};
+use crate::{EVICTD, Plan, echo, workload};
 
 const PAUSE_BETWEEN_PROBES: Duration = Duration::from_millis(1);
 
@@ -26,11 +26,17 @@ const JOBS: [(&str, Job); 5] = [
     ("a resync", resync),
 ];
 
+/// As many objects again pass through, so that the history grows too. With one reference each, they
+/// are mostly the ones to go.
 fn grow(_: &Daemon, wire: &mut Wire, count: u64) -> Result<()> {
-    wire.play_each(0..count, |script, number| {
+    wire.play_each(0..2 * count, |script, number| {
         script.admit(number);
-        script.hit(number);
-        script.hit(number);
+        if number < count {
+            script.hit(number);
+            script.hit(number);
+        } else {
+            script.trim_after(number);
+        }
     })
 }
 
@@ -45,10 +51,10 @@ fn snapshot(_: &Daemon, wire: &mut Wire, _: u64) -> Result<()> {
 
 fn age(daemon: &Daemon, wire: &mut Wire, count: u64) -> Result<()> {
     wire.round_trip("POLICY lppb-r2:idle=1\n")?;
-    wait_until("nearly all counts to be cut", || {
+    wait_until("most counts to be cut", || {
         daemon
             .stat("default", "aged")
-            .is_ok_and(|aged| aged > count / 100 * 95)
+            .is_ok_and(|aged| aged > count / 2)
     })
 }
 
@@ -67,15 +73,23 @@ fn resync(_: &Daemon, wire: &mut Wire, count: u64) -> Result<()> {
 }
 
 /// The longest waits in milliseconds, for the daemon and for an echo, while `job` runs.
-fn worst_waits(daemon: &Daemon, job: impl FnOnce() -> Result<()>) -> Result<[f64; 2]> {
-    let mut wires = [Wire::connect(&daemon.socket())?, echo()?];
+/// Each probe is a hit on one of `count` objects, and then the query.
+fn worst_waits(daemon: &Daemon, count: u64, job: impl FnOnce() -> Result<()>) -> Result<[f64; 2]> {
+    let (mut to_daemon, (mut to_echo, _echo)) = (Wire::connect(&daemon.socket())?, echo::start()?);
+    let mut random = fastrand::Rng::with_seed(1);
     let is_done = AtomicBool::new(false);
     thread::scope(|scope| {
         let prober = scope.spawn(|| {
             let mut worst = [0.0_f64; 2];
             while !is_done.load(Ordering::Relaxed) {
-                for (worst, wire) in worst.iter_mut().zip(&mut wires) {
-                    *worst = worst.max(wire.round_trip(EVICT_ONE)?.as_secs_f64() * 1e3);
+                let key = workload::key(random.u64(..count));
+                let probe = format!("HIT {}\n{EVICT_ONE}", key.escape_ascii());
+                let waits = [
+                    to_daemon.round_trip(&probe)?,
+                    to_echo.round_trip(EVICT_ONE)?,
+                ];
+                for (worst, wait) in worst.iter_mut().zip(waits) {
+                    *worst = worst.max(wait.as_secs_f64() * 1e3);
                 }
                 thread::sleep(PAUSE_BETWEEN_PROBES);
             }
@@ -94,7 +108,9 @@ pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
         let daemon = Daemon::start(EVICTD, &["--state-dir", "state", "--aging-period", "1s"])?;
         let mut wire = Wire::connect(&daemon.socket())?;
         for ((_, job), waits) in JOBS.iter().zip(&mut waits) {
-            let worst = worst_waits(&daemon, || job(&daemon, &mut wire, size as u64))?;
+            let worst = worst_waits(&daemon, size as u64, || {
+                job(&daemon, &mut wire, size as u64)
+            })?;
             waits
                 .iter_mut()
                 .zip(worst)

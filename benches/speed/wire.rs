@@ -32,6 +32,14 @@ impl Script {
         self.event("HIT", number, format_args!(""));
     }
 
+    /// Call for each admission to a full cache, numbered in a row. Evicts as many, a batch at a time.
+    pub fn trim_after(&mut self, admission: u64) {
+        const BATCH: u64 = 64;
+        if admission.is_multiple_of(BATCH) {
+            self.line(format_args!("EVICT {} max={BATCH}", u32::MAX));
+        }
+    }
+
     pub fn line(&mut self, text: std::fmt::Arguments) {
         writeln!(self.bytes, "{text}").expect("a vector takes every write");
     }

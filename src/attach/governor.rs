@@ -2,17 +2,15 @@
 
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::Proxy;
 use super::inventory::{Inventory, Key, size_of};
 use super::oracle::Oracle;
-use super::throttle::Throttle;
+use crate::throttle::Throttle;
 
 /// How many victims go before the proxy's log is read again.
 const BATCH: u32 = 256;
@@ -33,12 +31,8 @@ pub struct Settings {
     pub dry_run: bool,
 }
 
-/// Holds the cache of `proxy` to its budget until SIGTERM or SIGINT.
-pub fn govern<P: Proxy>(proxy: P, settings: Settings) -> Result<()> {
-    let stop = Arc::new(AtomicBool::new(false));
-    for signal in [SIGTERM, SIGINT] {
-        signal_hook::flag::register(signal, Arc::clone(&stop))?;
-    }
+/// Holds the cache of `proxy` to its budget until `stop` is set.
+pub fn govern<P: Proxy>(proxy: P, settings: Settings, stop: &AtomicBool) -> Result<()> {
     let mut governor = Governor {
         proxy,
         inventory: Inventory::new(),

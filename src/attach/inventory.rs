@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use evictd_protocol::{Event, is_valid_key};
 use lru::LruCache;
 
-use super::throttle::Throttle;
+use crate::throttle::Throttle;
 
 /// Replies beyond this many are left to the proxy's own eviction.
 const MAX_PARTS: usize = 100_000_000;

@@ -11,7 +11,6 @@ pub mod nginx;
 mod oracle;
 mod purge;
 pub mod squid;
-mod throttle;
 pub mod varnish;
 mod walk;
 

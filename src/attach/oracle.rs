@@ -7,7 +7,7 @@ use anyhow::Result;
 use evictd_protocol::{Client, ClientError, Event, Mode, Query, socket};
 
 use super::inventory::{Inventory, Key};
-use super::throttle::Throttle;
+use crate::throttle::Throttle;
 
 /// Nothing is evicted while the adapter waits, so a stopped daemon must be given up soon.
 const TIMEOUT: Duration = Duration::from_secs(2);

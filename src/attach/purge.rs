@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::throttle::Throttle;
 use super::{number, split_once, words};
+use crate::throttle::Throttle;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REPLY_HEAD_BYTES: u64 = 64 * 1024;

@@ -74,6 +74,9 @@ struct NginxArgs {
     /// Do not run `nginx -T`, which usually needs root
     #[arg(long, conflicts_with = "check")]
     skip_check: bool,
+    /// Only warn of a keys_zone that is too small for the files cached now
+    #[arg(long)]
+    allow_small_zone: bool,
     #[command(flatten)]
     common: Common,
 }
@@ -142,6 +145,7 @@ fn attach_nginx(args: NginxArgs) -> Result<()> {
             &args.cache_dir,
             &args.log,
             args.common.capacity()?,
+            args.allow_small_zone,
         )?;
     }
     if args.check {
@@ -185,15 +189,13 @@ impl Common {
         let cache = self
             .cache
             .unwrap_or_else(|| format!("{proxy_name}{suffix}"));
-        govern(
-            proxy,
-            Settings {
-                socket: self.socket.socket,
-                cache,
-                budget,
-                dry_run: self.dry_run,
-            },
-        )
+        let settings = Settings {
+            socket: self.socket.socket,
+            cache,
+            budget,
+            dry_run: self.dry_run,
+        };
+        govern(proxy, settings, &*super::stop::flag()?)
     }
 }
 

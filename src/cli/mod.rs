@@ -14,6 +14,7 @@ mod setting;
 mod shadows;
 mod simulate;
 mod status;
+mod stop;
 mod text;
 mod top;
 

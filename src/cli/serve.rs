@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use crate::daemon::config::{Flags, Period, parse_address};
+use crate::daemon::config::{Flags, parse_address};
+use crate::daemon::period::Period;
 use crate::policy::Spec;
 
 /// Run the daemon

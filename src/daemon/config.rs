@@ -6,7 +6,6 @@ use std::io::{ErrorKind, Read};
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -14,6 +13,7 @@ use evictd_protocol::{is_valid_cache_name, socket};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
+use super::period::Period;
 use super::tuning::{Change, Shadows, Tuning};
 use crate::policy::Spec;
 
@@ -201,33 +201,6 @@ fn line_after(before: &[u8]) -> usize {
 fn state_dir_from_systemd() -> Option<PathBuf> {
     let directories = std::env::var_os("STATE_DIRECTORY")?;
     std::env::split_paths(&directories).find(|path| path.is_absolute())
-}
-
-/// How often a timer fires.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Period(pub Duration);
-
-impl TryFrom<String> for Period {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
-    }
-}
-
-impl FromStr for Period {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let allowed = Duration::from_millis(1)..=Duration::from_secs(365 * 24 * 3600);
-        let period = humantime::parse_duration(text)
-            .ok()
-            .filter(|period| allowed.contains(period));
-        period.map(Self).ok_or_else(|| {
-            format!("{text:?} is not a period from 1ms to 365d, such as 500ms, 10s or 5m")
-        })
-    }
 }
 
 /// A cache's name, or the beginning of names followed by `*`.

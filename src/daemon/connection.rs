@@ -2,7 +2,7 @@
 
 use std::pin::pin;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::BytesMut;
 use evictd_protocol::{Code, Reply};
@@ -16,15 +16,15 @@ use super::lines::LineRuns;
 use super::session::{Pause, Session};
 use super::socket::{Received, Socket};
 use super::state::Daemon;
+use crate::throttle::Throttle;
 
 /// How long connections get at shutdown to apply what they were already sent.
 const DRAIN_TIME: Duration = Duration::from_secs(1);
-const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Serves connections until `stop`, and returns when the last has ended.
 pub async fn accept(listener: UnixListener, daemon: Rc<Daemon>, stop: CancellationToken) {
     let mut connections = JoinSet::new();
-    let mut complained_at: Option<Instant> = None;
+    let mut complaint = Throttle::default();
     loop {
         let accepted = tokio::select! {
             biased;
@@ -44,10 +44,7 @@ pub async fn accept(listener: UnixListener, daemon: Rc<Daemon>, stop: Cancellati
                 error.to_string()
             }
         };
-        if complained_at.is_none_or(|at| at.elapsed() > COMPLAINT_INTERVAL) {
-            complained_at = Some(Instant::now());
-            tracing::warn!("cannot take a connection: {trouble}");
-        }
+        complaint.warn(format_args!("cannot take a connection: {trouble}"));
     }
     drop(listener);
     let drained = async { while connections.join_next().await.is_some() {} };

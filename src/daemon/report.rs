@@ -17,7 +17,7 @@ pub struct Report {
     pub connections: u32,
     pub queries: u64,
     pub query_seconds: f64,
-    /// What a new cache gets, unless the configuration names it.
+    /// What a new cache gets, unless the configuration names it and none was set for all at run time.
     pub default_policy: String,
     /// Why the last reload was refused.
     pub config_error: Option<String>,

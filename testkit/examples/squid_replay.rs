@@ -7,6 +7,7 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, bail, ensure};
 use evictd_testkit::replay::Pace;
+use evictd_testkit::simulate;
 use evictd_testkit::squid::contest::{self, Contestant};
 use evictd_testkit::squid::{STOCK_READ_AHEAD, built_evictd};
 use evictd_testkit::trace::{self, Request};
@@ -189,29 +190,8 @@ impl Setting {
         }
         let file = tempfile::Builder::new().suffix(".csv").tempfile()?;
         fs::write(&file, text)?;
-        let capacity = format!("{:.0}", self.cache_bytes() * LOW_WATER);
-        let mut command = std::process::Command::new(evictd);
-        command
-            .args([
-                "simulate",
-                "--json",
-                "--policy",
-                policy,
-                "--capacity",
-                &capacity,
-            ])
-            .arg(file.path());
-        let output = command.output()?;
-        ensure!(
-            output.status.success(),
-            "{}",
-            String::from_utf8_lossy(&output.stderr)
-        );
-        let report: serde_json::Value = serde_json::from_slice(&output.stdout)?;
-        Ok(100.0
-            * report["results"][0]["hit_ratio"]
-                .as_f64()
-                .context("no hit_ratio")?)
+        let capacity = (self.cache_bytes() * LOW_WATER).round() as u64;
+        Ok(100.0 * simulate::hit_ratio(evictd, file.path(), policy, capacity)?)
     }
 }
 

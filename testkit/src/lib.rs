@@ -7,6 +7,7 @@ pub mod origin;
 pub mod ports;
 pub mod process;
 pub mod replay;
+pub mod simulate;
 pub mod squid;
 pub mod trace;
 pub mod workload;

@@ -4,9 +4,10 @@ use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 pub use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 /// Generous, because it is reached only when a test fails, and the machine may be loaded.
 pub const DEADLINE: Duration = Duration::from_secs(60);
@@ -72,6 +73,35 @@ pub fn status_number(pid: u32, name: &str) -> Result<u64> {
     Ok(number
         .with_context(|| format!("process {pid} has no {name}"))?
         .parse()?)
+}
+
+/// Runs a command that must succeed, and returns what it printed.
+pub fn output(command: &mut Command) -> Result<String> {
+    let output = command
+        .output()
+        .with_context(|| format!("running {:?}", command.get_program()))?;
+    ensure!(
+        output.status.success(),
+        "{command:?} failed: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+/// The cores that the calling thread may run on.
+pub fn cores() -> Result<Vec<usize>> {
+    let allowed = sched_getaffinity(None)?;
+    Ok((0..CpuSet::MAX_CPU)
+        .filter(|&core| allowed.is_set(core))
+        .collect())
+}
+
+/// Confines the first thread of a process to `cores`.
+pub fn confine(pid: u32, cores: &[usize]) -> Result<()> {
+    let mut set = CpuSet::new();
+    cores.iter().for_each(|&core| set.set(core));
+    sched_setaffinity(Pid::from_raw(pid.try_into()?), &set)
+        .with_context(|| format!("confining {pid} to cores {cores:?}"))
 }
 
 /// A child that is killed when this is dropped.

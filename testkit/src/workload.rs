@@ -5,7 +5,7 @@ use std::f64::consts::TAU;
 use fastrand::Rng;
 
 /// The exponent of the popularity law; proxies see values from 0.6 to 0.9.
-const SKEW: f64 = 0.8;
+pub const SKEW: f64 = 0.8;
 
 /// One-off keys start here, far above those of the catalogue.
 const ONE_OFF_KEYS: u64 = 1 << 40;

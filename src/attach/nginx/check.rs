@@ -7,6 +7,7 @@ use std::process::Command;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::config::{self, Directive};
+use super::units::{self, DAY_SECONDS};
 use super::{files, log};
 use crate::attach::walk::{Entry, Walk};
 
@@ -17,10 +18,22 @@ const KEYS_PER_OBJECT: u64 = 4;
 const ZONE_BYTES_PER_KEY: u64 = 131;
 /// Assumed of a cache that has too few files to tell.
 const USUAL_OBJECT_BYTES: u64 = 32 * 1024;
-const DAY_SECONDS: u64 = 86_400;
+
+/// What the keys zone has to hold.
+#[derive(Clone, Copy)]
+struct ZoneNeed {
+    objects: u64,
+    only_warn: bool,
+}
 
 /// Runs `nginx -T`, and fails with all that has to change.
-pub fn check(nginx_conf: Option<&Path>, cache_dir: &Path, log: &Path, capacity: u64) -> Result<()> {
+pub fn check(
+    nginx_conf: Option<&Path>,
+    cache_dir: &Path,
+    log: &Path,
+    capacity: u64,
+    allow_small_zone: bool,
+) -> Result<()> {
     let mut command = Command::new(if Path::new("/usr/sbin/nginx").exists() {
         "/usr/sbin/nginx"
     } else {
@@ -36,12 +49,15 @@ pub fn check(nginx_conf: Option<&Path>, cache_dir: &Path, log: &Path, capacity: 
         "`nginx -T` failed. If it needs root, run with --check as root, then with --skip-check as nginx's user:\n{}",
         String::from_utf8_lossy(&output.stderr).trim_end()
     );
-    let objects = capacity / mean_file_size(cache_dir).unwrap_or(USUAL_OBJECT_BYTES);
+    let need = ZoneNeed {
+        objects: capacity / mean_file_size(cache_dir).unwrap_or(USUAL_OBJECT_BYTES),
+        only_warn: allow_small_zone,
+    };
     let problems = review(
         &config::parse(&String::from_utf8_lossy(&output.stdout))?,
         cache_dir,
         log,
-        objects,
+        need,
     )?;
     ensure!(
         problems.is_empty(),
@@ -75,7 +91,7 @@ fn review(
     top: &[Directive],
     cache_dir: &Path,
     log: &Path,
-    objects: u64,
+    need: ZoneNeed,
 ) -> Result<BTreeSet<String>> {
     let http = &top
         .iter()
@@ -105,7 +121,7 @@ fn review(
         users: 0,
         problems: BTreeSet::new(),
     };
-    review.limits(cache_path, zone_size, objects);
+    review.limits(cache_path, zone_size, need);
     review.descend(&mut vec![http]);
     if review.users == 0 {
         review.refuse(
@@ -131,16 +147,24 @@ impl<'a> Review<'a> {
         self.problems.insert(format!("{}: {advice}", at.place));
     }
 
-    fn limits(&mut self, cache_path: &Directive, zone_size: &str, objects: u64) {
+    fn limits(&mut self, cache_path: &Directive, zone_size: &str, need: ZoneNeed) {
+        let ZoneNeed { objects, only_warn } = need;
         if cache_path.option("max_size").is_some() {
             self.refuse(cache_path, "remove max_size: nginx goes on counting files that evictd has deleted, and would empty the cache");
         }
         let needed = objects.saturating_mul(KEYS_PER_OBJECT * ZONE_BYTES_PER_KEY);
-        if amount(zone_size, size_unit).is_some_and(|size| size < needed) {
+        if units::bytes(zone_size).is_some_and(|size| size < needed) {
             let (zone, megabytes) = (self.zone, needed.div_ceil(1 << 20));
-            self.refuse(cache_path, format!("set keys_zone={zone}:{megabytes}m or more: it must hold about {objects} objects and the keys of evicted ones"));
+            let advice = format!(
+                "set keys_zone={zone}:{megabytes}m or more: it must hold about {objects} objects and the keys of evicted ones"
+            );
+            if only_warn {
+                tracing::warn!("{}: {advice}", cache_path.place);
+            } else {
+                self.refuse(cache_path, advice);
+            }
         }
-        if amount(cache_path.option("inactive").unwrap_or("10m"), time_unit)
+        if units::seconds(cache_path.option("inactive").unwrap_or("10m"))
             .is_some_and(|time| time < DAY_SECONDS)
         {
             self.refuse(
@@ -258,38 +282,6 @@ fn is_same_path(configured: &str, given: &Path) -> bool {
     }
 }
 
-/// Adds up a value such as `10m` or `1d 12h`.
-fn amount(text: &str, unit: fn(char) -> Option<u64>) -> Option<u64> {
-    let terms = text
-        .split_inclusive(char::is_alphabetic)
-        .map(str::trim)
-        .filter(|term| !term.is_empty());
-    terms.into_iter().try_fold(0u64, |sum, term| {
-        let digits = term.trim_end_matches(char::is_alphabetic);
-        let scale = term[digits.len()..].chars().next().map_or(Some(1), unit)?;
-        sum.checked_add(digits.parse::<u64>().ok()?.checked_mul(scale)?)
-    })
-}
-
-fn size_unit(letter: char) -> Option<u64> {
-    "kmg"
-        .find(letter.to_ascii_lowercase())
-        .map(|power| 1024 << (10 * power))
-}
-
-fn time_unit(letter: char) -> Option<u64> {
-    let seconds = [
-        1,
-        60,
-        3600,
-        DAY_SECONDS,
-        7 * DAY_SECONDS,
-        30 * DAY_SECONDS,
-        365 * DAY_SECONDS,
-    ];
-    "smhdwMy".find(letter).map(|index| seconds[index])
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -311,7 +303,10 @@ mod tests {
             &config::parse(dump).unwrap(),
             Path::new("/c/"),
             Path::new("/l"),
-            10_000,
+            ZoneNeed {
+                objects: 10_000,
+                only_warn: false,
+            },
         )
         .unwrap()
         .into_iter()

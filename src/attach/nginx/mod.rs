@@ -4,6 +4,7 @@ mod check;
 mod config;
 mod files;
 mod log;
+mod units;
 mod watch;
 
 use std::path::Path;
@@ -13,8 +14,8 @@ use anyhow::{Context, Result};
 use rustix::fs::Access;
 
 use super::follow::LogFile;
-use super::throttle::Throttle;
 use super::{Inventory, Part, Proxy};
+use crate::throttle::Throttle;
 pub use check::check;
 use watch::Watcher;
 

@@ -10,8 +10,8 @@ use inotify::{Event, EventMask, Inotify, WatchDescriptor, WatchMask};
 
 use super::files;
 use crate::attach::inventory::{Inventory, Part, PartId};
-use crate::attach::throttle::Throttle;
 use crate::attach::walk::{Entry, Walk};
+use crate::throttle::Throttle;
 
 type Contents = Inventory<Rc<Path>>;
 

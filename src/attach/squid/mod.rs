@@ -10,9 +10,9 @@ use anyhow::Result;
 
 use super::follow::LogFile;
 use super::purge::{Dialect, Purge, Purger};
-use super::throttle::Throttle;
 use super::walk::{Entry, Walk};
 use super::{Inventory, Part, Proxy, hex, number, split_once, words};
+use crate::throttle::Throttle;
 use files::{CacheDir, SwapFile};
 
 /// A listing finds the files that outlived their purge, as all do while Squid rebuilds its index.

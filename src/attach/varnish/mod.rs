@@ -1,8 +1,10 @@
 //! Varnish: events from its shared-memory log, eviction by PURGE, and bans for what the log missed.
 
+mod assembler;
 mod records;
 mod sweep;
 mod tools;
+mod transaction;
 
 use std::fs::{self, File};
 use std::io::Read;
@@ -16,11 +18,12 @@ use lru::LruCache;
 
 use super::inventory::PartId;
 use super::purge::{Dialect, Purge, Purger, is_header_name};
-use super::throttle::Throttle;
 use super::{Inventory, Part, Proxy, hex};
-use records::{Assembler, Happening, Reply};
+use crate::throttle::Throttle;
+use assembler::{Assembler, Happening};
 use sweep::Sweeper;
 use tools::{Output, Varnishlog};
+use transaction::Reply;
 
 const SNIPPET: &str = include_str!("../../../integration/varnish/evictd.vcl.in");
 const TOKEN_MARK: &str = "Evictd-Token != \"";

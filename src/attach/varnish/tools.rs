@@ -8,8 +8,8 @@ use anyhow::{Context, Result, ensure};
 
 use super::records::Record;
 use crate::attach::lines::Lines;
-use crate::attach::throttle::Throttle;
 use crate::attach::{number, words};
+use crate::throttle::Throttle;
 
 const RESPAWN_AFTER: Duration = Duration::from_secs(1);
 

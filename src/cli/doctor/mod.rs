@@ -3,6 +3,8 @@
 mod finding;
 mod processes;
 mod squid;
+mod squid_build;
+mod tail;
 
 use std::fs;
 use std::io::{self, Write};

@@ -4,18 +4,16 @@ mod history;
 mod view;
 
 use std::io::{self, IsTerminal};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
-use signal_hook::consts::{SIGINT, SIGTERM};
 
 use self::history::History;
 use super::connect::{self, SocketArg};
-use crate::daemon::config::Period;
+use crate::daemon::period::Period;
 
 /// The screen takes no keys while it waits for a daemon that is stuck.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -42,10 +40,7 @@ pub fn run(args: Args) -> Result<()> {
         "top needs a terminal; `evictd status` prints the same once"
     );
     let history = History::new(connect::report(&mut args.socket.connect()?)?);
-    let stop = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register(signal, stop.clone())?;
-    }
+    let stop = super::stop::flag()?;
     let outcome = watch(&mut ratatui::try_init()?, history, &args, &stop);
     ratatui::try_restore()?;
     outcome

@@ -2,7 +2,7 @@
 
 mod frames;
 mod saver;
-mod store;
+mod state_dir;
 
 use std::collections::BTreeMap;
 use std::io::Read;

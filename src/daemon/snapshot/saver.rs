@@ -13,7 +13,7 @@ use tokio::sync::{Mutex, mpsc};
 use tokio::task::{spawn_blocking, yield_now};
 
 use super::frames::Writer;
-use super::store::Store;
+use super::state_dir::StateDir;
 use super::{Contents, LoadError, Record, load};
 use crate::daemon::report::SnapshotReport;
 use crate::daemon::state::Daemon;
@@ -23,7 +23,7 @@ const QUEUED_RECORDS: usize = 8;
 
 pub struct Saver {
     /// One snapshot at a time.
-    store: Arc<Mutex<Store>>,
+    state_dir: Arc<Mutex<StateDir>>,
     /// When the capture of the last good snapshot began.
     covers: Cell<Option<Instant>>,
     pub report: RefCell<SnapshotReport>,
@@ -32,8 +32,8 @@ pub struct Saver {
 impl Saver {
     /// Takes over a state directory, and loads its snapshot if there is one that can be used.
     pub fn open(directory: &Path) -> Result<(Self, Option<Contents>)> {
-        let store = Store::open(directory)?;
-        let path = store.path();
+        let state_dir = StateDir::open(directory)?;
+        let path = state_dir.path();
         let mut report = SnapshotReport {
             path: path.display().to_string(),
             ..Default::default()
@@ -42,7 +42,7 @@ impl Saver {
             Ok(contents) => contents,
             Err(error) => {
                 let trouble = format!("the snapshot {} {error}", path.display());
-                let aside = store
+                let aside = state_dir
                     .set_aside()
                     .with_context(|| format!("{trouble}, and cannot be set aside"))?;
                 let message = format!("{trouble}; it is set aside as {}", aside.display());
@@ -51,10 +51,10 @@ impl Saver {
                 None
             }
         };
-        let store = Arc::new(Mutex::new(store));
+        let state_dir = Arc::new(Mutex::new(state_dir));
         Ok((
             Self {
-                store,
+                state_dir,
                 covers: Cell::new(None),
                 report: RefCell::new(report),
             },
@@ -65,7 +65,7 @@ impl Saver {
     /// Returns when a snapshot that began after this call is on disk, or says why not.
     pub async fn save(&self, daemon: &Daemon) -> Result<(), String> {
         let asked = Instant::now();
-        let store = self.store.clone().lock_owned().await;
+        let state_dir = self.state_dir.clone().lock_owned().await;
         if self.covers.get().is_some_and(|began| began > asked) {
             return Ok(());
         }
@@ -73,13 +73,14 @@ impl Saver {
         daemon.changed.set(false);
         let (sender, receiver) = mpsc::channel(QUEUED_RECORDS);
         // The thread holds the lock and hands it back, so neither half can overlap the next snapshot.
-        let writer = spawn_blocking(move || (store.replace(|out| write(receiver, out)), store));
+        let writer =
+            spawn_blocking(move || (state_dir.replace(|out| write(receiver, out)), state_dir));
         // Capture fails only because the writer has, which knows why.
         let _ = capture(daemon, sender).await;
         let written = writer
             .await
             .map_err(io::Error::other)
-            .and_then(|(written, _store)| written);
+            .and_then(|(written, _state_dir)| written);
         let mut report = self.report.borrow_mut();
         match written {
             Ok(bytes) => {

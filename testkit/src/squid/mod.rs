@@ -1,7 +1,6 @@
 //! A private instance of the machine's stock Squid, started as Debian's unit starts it.
 
 pub mod contest;
-pub mod cost;
 mod holdings;
 mod rig;
 

@@ -11,12 +11,12 @@ use rustix::fs::{FlockOperation, flock};
 const SNAPSHOT: &str = "snapshot";
 const UNFINISHED: &str = "snapshot.new";
 
-pub struct Store {
+pub struct StateDir {
     directory: PathBuf,
     _lock: File,
 }
 
-impl Store {
+impl StateDir {
     /// Creates the directory if need be, and keeps other daemons out of it.
     pub fn open(directory: &Path) -> Result<Self> {
         let context = || format!("cannot use the state directory {}", directory.display());
@@ -34,12 +34,12 @@ impl Store {
             Err(rustix::io::Errno::WOULDBLOCK) => bail!("{}: another evictd has it", context()),
             locked => locked.with_context(context)?,
         }
-        let store = Self {
+        let state_dir = Self {
             directory: directory.to_owned(),
             _lock: lock,
         };
-        store.discard_unfinished();
-        Ok(store)
+        state_dir.discard_unfinished();
+        Ok(state_dir)
     }
 
     pub fn path(&self) -> PathBuf {

@@ -5,10 +5,12 @@ use std::path::Path;
 use std::thread;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use evictd_testkit::origin::Object;
+use evictd_testkit::process::cpu_time;
+use evictd_testkit::squid::{Rig, STOCK_READ_AHEAD};
 
-use super::{Rig, STOCK_READ_AHEAD};
-use crate::origin::Object;
-use crate::process::cpu_time;
+use crate::table::{Series, Table, Target};
+use crate::{EVICTD, Plan};
 
 const CONNECTIONS: u64 = 4;
 const OBJECT_BYTES: u64 = 7000;
@@ -17,10 +19,12 @@ const HOT_OBJECTS: u64 = 2000;
 const TO_FILL: u64 = 33_000;
 /// The two Squids take turns this often, so that both meet the same state of the machine.
 const TURN: u64 = 500;
-const TURNS: u64 = 40;
+const TURNS: u64 = 20;
+/// Two stock Squids differ by more than the few percent at stake, so this takes many short rounds.
+const ROUNDS_FOR_ONE: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Load {
+enum Load {
     /// Every request is a hit in memory, the cheapest thing that Squid does.
     Hits,
     /// Every request is a miss on a full memory cache. Stock Squid then stores about one object a
@@ -30,20 +34,34 @@ pub enum Load {
     Filling,
 }
 
-/// Microseconds of CPU a request, over all threads of the worker, the plugin's included.
-#[derive(Clone, Copy, Debug)]
-pub struct Round {
-    pub stock_us: f64,
-    pub plugin_us: f64,
+pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
+    for (load, name) in [
+        (Load::Hits, "hits"),
+        (Load::Filling, "misses, cache with room"),
+        (Load::Misses, "misses, cache full"),
+    ] {
+        let (mut stock, mut plugin) = (Series::default(), Series::default());
+        for _ in 0..plan.rounds * ROUNDS_FOR_ONE {
+            let [stock_us, plugin_us] = round(load)?;
+            stock.push(stock_us);
+            plugin.push(plugin_us);
+        }
+        let what = format!("Squid's CPU a request, all {name}");
+        table.ratio(
+            &what,
+            "µs",
+            &plugin,
+            ("stock Squid", &stock),
+            Target::AtMost(1.03),
+        );
+    }
+    Ok(())
 }
 
-/// Each round starts a new pair of Squids, and takes a few seconds. The daemon runs its `auto`.
-pub fn measure(evictd: &Path, load: Load, rounds: usize) -> Result<Vec<Round>> {
-    (0..rounds).map(|_| round(evictd, load)).collect()
-}
-
-fn round(evictd: &Path, load: Load) -> Result<Round> {
-    let start = || Rig::stock(evictd, "auto", STOCK_READ_AHEAD);
+/// Microseconds of CPU a request in a new pair of Squids, stock and with the plugin, over all threads
+/// of the worker. The daemon runs its `auto`.
+fn round(load: Load) -> Result<[f64; 2]> {
+    let start = || Rig::stock(Path::new(EVICTD), "auto", STOCK_READ_AHEAD);
     let mut rigs = [start()?, start()?];
     rigs[0].squid.reconfigure()?;
     rigs[1].attach()?;
@@ -79,10 +97,7 @@ fn round(evictd: &Path, load: Load) -> Result<Round> {
         );
         Ok((cpu - before[side].0) as f64 / 1000.0 / requests as f64)
     };
-    Ok(Round {
-        stock_us: per_request(0)?,
-        plugin_us: per_request(1)?,
-    })
+    Ok([per_request(0)?, per_request(1)?])
 }
 
 fn send(rig: &Rig, load: Load, numbers: Range<u64>) -> Result<()> {
