@@ -4,6 +4,7 @@
 //! the order of variants needs a new format version and a migration from this one. They describe
 //! objects, not the tables that hold them, which leaves those free to change.
 
+use bytemuck::{Pod, Zeroable};
 use serde::{Deserialize, Serialize};
 
 use crate::policy::{Latency, Mark, Mean, Object};
@@ -88,7 +89,8 @@ impl Record {
 }
 
 /// What history keeps of an evicted object.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, Pod, Zeroable)]
+#[repr(C)]
 pub struct Ghost {
     /// The upper half of the key's fingerprint.
     pub tag: u32,

@@ -8,6 +8,9 @@ use crate::policy::{Moment, Spec, auto};
 /// Objects handled in one slice of work: about a millisecond.
 const SLICE: u32 = 2048;
 
+/// The same for a job that takes objects out of the middle of a large heap.
+const SLOW_SLICE: u32 = SLICE / 8;
+
 impl Cache {
     pub fn begin_resync(&mut self) -> Resync {
         self.roll.begin()
@@ -99,9 +102,8 @@ impl Cache {
         self.lab.set_rivals(&specs, self.store.table());
     }
 
-    /// A removal costs several times what the other jobs do for an object.
     fn sweep_absent(&mut self) -> bool {
-        let Some(absent) = self.roll.next_absent(SLICE / 4, self.store.table()) else {
+        let Some(absent) = self.roll.next_absent(SLOW_SLICE, self.store.table()) else {
             return false;
         };
         for id in absent {
@@ -117,7 +119,7 @@ impl Cache {
     }
 
     fn demote(&mut self) -> bool {
-        for _ in 0..SLICE {
+        for _ in 0..SLOW_SLICE {
             if !self.is_aging {
                 break;
             }

@@ -21,17 +21,17 @@ pub mod snapshot;
 mod socket;
 mod state;
 mod systemd;
+mod timer;
 pub mod tuning;
 
 use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::task::{JoinSet, spawn_local};
-use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use self::config::{Config, Flags};
@@ -41,6 +41,7 @@ use self::period::Period;
 use self::signals::Signals;
 use self::snapshot::Saver;
 use self::state::Daemon;
+use self::timer::Timer;
 
 /// After a failed accept: trying again at once would spin for as long as descriptors are short.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -83,16 +84,18 @@ async fn run(
         metrics,
     ));
     chores.spawn_local(every(
+        Timer::new()?,
         daemon.clone(),
         |config| config.aging_period,
         Daemon::age,
     ));
     chores.spawn_local(every(
+        Timer::new()?,
         daemon.clone(),
         |config| config.snapshot_period,
         save_if_changed,
     ));
-    spawn_local(systemd::feed_watchdog());
+    spawn_local(systemd::feed_watchdog(Timer::new()?));
     let stop = CancellationToken::new();
     let connections = spawn_local(connection::accept(listener, daemon.clone(), stop.clone()));
     let (version, policy) = (env!("CARGO_PKG_VERSION"), daemon.default_tuning().policy);
@@ -143,13 +146,18 @@ async fn start(config: Config, socket: PathBuf) -> Result<Rc<Daemon>> {
 }
 
 /// Does `chore`, with a rest of `period` before each time. A reload can change the period.
-async fn every(daemon: Rc<Daemon>, period: fn(&Config) -> Period, chore: impl AsyncFn(&Daemon)) {
+async fn every(
+    mut timer: Timer,
+    daemon: Rc<Daemon>,
+    period: fn(&Config) -> Period,
+    chore: impl AsyncFn(&Daemon),
+) {
     let mut last = Instant::now();
     loop {
-        let due = last + period(&daemon.config()).0;
+        let rest = period(&daemon.config()).0.saturating_sub(last.elapsed());
         tokio::select! {
             () = daemon.reconfigured.notified() => {}
-            () = sleep_until(due) => {
+            () = timer.sleep(rest) => {
                 chore(&daemon).await;
                 last = Instant::now();
             }

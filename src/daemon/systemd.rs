@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use sd_notify::NotifyState;
 
+use super::timer::Timer;
+
 pub fn ready(status: &str) {
     notify(&[
         NotifyState::Ready,
@@ -27,14 +29,14 @@ pub fn stopping() {
 }
 
 /// Runs on the loop that serves the proxies, so if that is stuck, systemd restarts the daemon.
-pub async fn feed_watchdog() {
+pub async fn feed_watchdog(mut timer: Timer) {
     let mut microseconds = 0;
     if !sd_notify::watchdog_enabled(false, &mut microseconds) {
         return;
     }
     loop {
         notify(&[NotifyState::Watchdog]);
-        tokio::time::sleep(Duration::from_micros(microseconds / 3)).await;
+        timer.sleep(Duration::from_micros(microseconds / 3)).await;
     }
 }
 

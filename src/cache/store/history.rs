@@ -3,6 +3,7 @@
 //! A ghost can lie in one bucket only, and pushes out the least promising one there. A linked LRU
 //! table would need three times the memory, and would stall the daemon each time it grew.
 
+use super::block::Block;
 use crate::cache::image::Ghost;
 use crate::memory::warm;
 
@@ -28,7 +29,7 @@ pub fn ghosts_per_resident(residents: usize) -> f64 {
 
 #[derive(Clone)]
 pub struct History {
-    shards: Vec<Box<[Bucket]>>,
+    shards: Vec<Block<Bucket>>,
     len: usize,
     pub resize_credit: usize,
 }
@@ -62,7 +63,7 @@ fn ghosts_in(shard: &[Bucket]) -> impl Iterator<Item = &Ghost> {
 impl History {
     pub fn new() -> Self {
         Self {
-            shards: vec![Box::default(); SHARDS],
+            shards: vec![Block::zeroed(0); SHARDS],
             len: 0,
             resize_credit: 0,
         }
@@ -85,7 +86,8 @@ impl History {
     pub fn take(&mut self, fingerprint: u64) -> Option<Ghost> {
         let (shard, tag) = locate(fingerprint);
         let shard = &mut self.shards[shard];
-        let bucket = shard.get_mut(bucket_at(shard, tag))?;
+        let at = bucket_at(shard, tag);
+        let bucket = shard.get_mut(at)?;
         let ghost = bucket
             .iter_mut()
             .find(|ghost| ghost.tag == tag && ghost.refs != 0)?;
@@ -109,7 +111,7 @@ impl History {
     pub fn restore_places(&mut self, shard: u8, places: &[Ghost]) {
         let shard = &mut self.shards[usize::from(shard)];
         self.len -= ghosts_in(shard).count();
-        *shard = places.as_chunks().0.into();
+        *shard = Block::copy_of(places.as_chunks().0);
         self.len += ghosts_in(shard).count();
     }
 
@@ -138,7 +140,7 @@ impl History {
     #[cold]
     fn resize(&mut self, shard: usize, buckets: usize, now: u32) {
         let shard = &mut self.shards[shard];
-        let old = std::mem::replace(shard, vec![Bucket::default(); buckets].into());
+        let old = std::mem::replace(shard, Block::zeroed(buckets));
         for &ghost in ghosts_in(&old) {
             self.len -= usize::from(!place(shard, ghost, now));
         }

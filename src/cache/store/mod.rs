@@ -1,6 +1,7 @@
 //! Objects under one policy, which can be swapped. The live cache is a store, and so is each shadow.
 
 mod arena;
+mod block;
 mod history;
 mod index;
 mod key;
@@ -208,6 +209,7 @@ impl Store {
         policy.evicted(id, facts);
         self.leave_ghost(id, victim.fingerprint, traffic);
         self.depart(id, victim.fingerprint, traffic);
+        self.warm_next_victim();
         Some(victim)
     }
 

@@ -63,6 +63,15 @@ impl Store {
         self.warmed_victims -= 1;
     }
 
+    /// Call after each eviction. A heap's batch is only a guess, but its next victim is certain.
+    pub(super) fn warm_next_victim(&self) {
+        let mut next = [0];
+        if self.table.len() >= WARM_FROM && self.live.policy.likely_victims(&mut next) == 1 {
+            self.table.warm_object(next[0]);
+            self.live.policy.warm(next[0]);
+        }
+    }
+
     fn warm_objects(&self, ids: &[Id]) {
         for &id in ids {
             self.table.warm_object(id);

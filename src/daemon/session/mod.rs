@@ -7,7 +7,7 @@ mod queries;
 
 use std::fmt::Display;
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
 use evictd_protocol::{Code, Malformed, Reply, Request};
@@ -24,6 +24,8 @@ use crate::cache::{Key, Resync};
 const LOOKAHEAD: usize = 32;
 /// The work of one turn on the loop, in events: about a millisecond.
 const TURN: usize = 2048;
+/// Ends a turn early where events are slow, as when every shadow of a small cache sees each.
+const TURN_TIME: Duration = Duration::from_millis(2);
 
 /// Why a session stopped before the end of its lines.
 pub enum Pause {
@@ -101,6 +103,7 @@ impl Session {
 
     /// Applies whole lines and takes them off `lines`, until none is left or there is a pause.
     pub fn apply(&mut self, lines: &mut &[u8]) -> Option<Pause> {
+        let began = Instant::now();
         while !lines.is_empty() {
             let (mut ahead, mut keys) = (ArrayVec::new(), ArrayVec::new());
             look_ahead(lines, &mut ahead, &mut keys);
@@ -127,6 +130,10 @@ impl Session {
                     self.spent = 0;
                     return pause.or(Some(Pause::Turn));
                 }
+            }
+            if !lines.is_empty() && began.elapsed() > TURN_TIME {
+                self.spent = 0;
+                return Some(Pause::Turn);
             }
         }
         None

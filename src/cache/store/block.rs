@@ -1,0 +1,60 @@
+//! A fixed array that, if it is large, lies apart from the allocator's heap.
+//!
+//! A dropped history would leave a hole of hundreds of megabytes in that heap. The allocator would
+//! put the next policy's vectors there, and copy them whole each time they grow, while a query
+//! waits. Without such a hole it maps each by itself, and grows it in no time.
+
+use std::ops::{Deref, DerefMut};
+
+use bytemuck::{Pod, cast_slice, cast_slice_mut, zeroed_slice_box};
+use memmap2::{MmapMut, MmapOptions};
+
+const MAPPED_FROM_BYTES: usize = 32 << 10;
+
+pub enum Block<T> {
+    Allocated(Box<[T]>),
+    Mapped(MmapMut),
+}
+
+impl<T: Pod> Block<T> {
+    pub fn zeroed(len: usize) -> Self {
+        let bytes = len * size_of::<T>();
+        let map = || MmapOptions::new().len(bytes).populate().map_anon().ok();
+        match (bytes >= MAPPED_FROM_BYTES).then(map).flatten() {
+            Some(map) => Self::Mapped(map),
+            None => Self::Allocated(zeroed_slice_box(len)),
+        }
+    }
+
+    pub fn copy_of(items: &[T]) -> Self {
+        let mut block = Self::zeroed(items.len());
+        block.copy_from_slice(items);
+        block
+    }
+}
+
+impl<T: Pod> Clone for Block<T> {
+    fn clone(&self) -> Self {
+        Self::copy_of(self)
+    }
+}
+
+impl<T: Pod> Deref for Block<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        match self {
+            Self::Allocated(items) => items,
+            Self::Mapped(bytes) => cast_slice(bytes),
+        }
+    }
+}
+
+impl<T: Pod> DerefMut for Block<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        match self {
+            Self::Allocated(items) => items,
+            Self::Mapped(bytes) => cast_slice_mut(bytes),
+        }
+    }
+}
