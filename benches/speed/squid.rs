@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 use std::path::Path;
-use std::thread;
+use std::{process, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use evictd_testkit::origin::Object;
-use evictd_testkit::process::cpu_time;
+use evictd_testkit::process::{confine, cores, cpu_time};
 use evictd_testkit::squid::{Rig, STOCK_READ_AHEAD};
 
 use crate::table::{Series, Table, Target};
@@ -20,8 +20,8 @@ const TO_FILL: u64 = 33_000;
 /// The two Squids take turns this often, so that both meet the same state of the machine.
 const TURN: u64 = 500;
 const TURNS: u64 = 20;
-/// Two stock Squids differ by more than the few percent at stake, so this takes many short rounds.
-const ROUNDS_FOR_ONE: usize = 5;
+/// A few percent are at stake, so this takes more rounds than the other parts.
+const ROUNDS_FOR_ONE: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Load {
@@ -35,6 +35,10 @@ enum Load {
 }
 
 pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
+    // On several cores, waking and locking across them adds more noise than the plugin costs. All
+    // that starts from here on inherits the one core.
+    let all = cores()?;
+    confine(process::id(), &all[..1])?;
     for (load, name) in [
         (Load::Hits, "hits"),
         (Load::Filling, "misses, cache with room"),
@@ -55,7 +59,7 @@ pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
             Target::AtMost(1.03),
         );
     }
-    Ok(())
+    confine(process::id(), &all)
 }
 
 /// Microseconds of CPU a request in a new pair of Squids, stock and with the plugin, over all threads

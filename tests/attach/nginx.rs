@@ -25,6 +25,10 @@ fn settings_that_would_fight_evictd_are_refused_with_their_remedy() -> Result<()
     }
 
     rig.configure()?;
+    let large = ["--capacity", "100GiB", "--check"];
+    assert!(rig.refusal(&large)?.contains("set keys_zone=main:"));
+    run(rig.adapter_command(&large).arg("--allow-small-zone"))?;
+
     rig.proxy.server = "access_log off;".into();
     rig.proxy.reload()?;
     let complaint = rig.refusal(&["--capacity", "2MiB", "--check"])?;

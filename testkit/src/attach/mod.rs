@@ -173,7 +173,7 @@ impl<P: StockProxy> Rig<P> {
         )
     }
 
-    fn adapter_command(&self, arguments: &[&str]) -> Command {
+    pub fn adapter_command(&self, arguments: &[&str]) -> Command {
         let mut command = as_account(P::ACCOUNT, self.daemon.path("evictd"));
         command
             .args(["attach", P::NAME])
