@@ -8,6 +8,7 @@ pub mod ports;
 pub mod process;
 pub mod replay;
 pub mod simulate;
+pub mod skip;
 pub mod squid;
 pub mod trace;
 pub mod workload;

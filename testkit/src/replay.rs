@@ -18,11 +18,6 @@ pub struct Pace {
 }
 
 impl Pace {
-    pub const UNLIMITED: Self = Self {
-        requests_per_second: f64::INFINITY,
-        missed_bytes_per_second: f64::INFINITY,
-    };
-
     fn time_for(&self, size: u64, hit: bool) -> Duration {
         let missed = if hit { 0 } else { size.next_multiple_of(4096) };
         let seconds =

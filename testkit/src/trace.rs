@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use flate2::read::MultiGzDecoder;
 
+use crate::skip;
 pub use crate::workload::Request;
 
 const HEADER: &str = "time,key,size,latency_ms";
@@ -26,14 +27,7 @@ pub fn find_or_skip(name: &str) -> Option<PathBuf> {
     if path.exists() {
         return Some(path);
     }
-    assert!(
-        env::var("CI").as_deref() != Ok("true"),
-        "CI skips no test, but {} is missing",
-        path.display()
-    );
-    // Written past the test harness, which would swallow `eprintln!`.
-    let note = format!("skipped: {} is missing\n", path.display());
-    let _ = std::io::Write::write_all(&mut std::io::stderr(), note.as_bytes());
+    skip::because(&format!("{} is missing", path.display()));
     None
 }
 

@@ -1,14 +1,14 @@
 //! What is special to nginx.
 
 use std::fs;
-use std::io::Write;
-use std::os::unix::fs::symlink;
+use std::os::unix::fs::{MetadataExt, chown, symlink};
 use std::path::PathBuf;
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use evictd_testkit::attach::{Nginx, StockProxy, cache_files, run};
 use evictd_testkit::process::Signal;
+use evictd_testkit::skip;
 
 use crate::{LARGE, LIMITS, attached, fetch_all, flood, settle, settle_full, started};
 
@@ -119,9 +119,12 @@ fn nothing_but_nginxs_own_files_is_deleted() -> Result<()> {
         format!("{}.0000000001", linked.file_name().unwrap().display()),
     ]
     .map(|name| cache.join(name));
-    strays
-        .iter()
-        .try_for_each(|stray| fs::copy(&target, stray).map(drop))?;
+    // The adapter must be able to read them, or it would spare them for that reason.
+    let owner = fs::metadata(&escaped)?.uid();
+    for stray in &strays {
+        fs::copy(&target, stray)?;
+        chown(stray, Some(owner), None)?;
+    }
 
     for restart in [false, true] {
         if restart {
@@ -161,14 +164,8 @@ fn min_free_bounds_the_cache_while_evictd_is_down() -> Result<()> {
         .args(["-t", "tmpfs", "-o", options, "tmpfs"])
         .arg(&cache))
     {
-        ensure!(
-            std::env::var("CI").as_deref() != Ok("true"),
-            "CI skips no test: {error}"
-        );
-        return Ok(writeln!(
-            std::io::stderr(),
-            "skipped: the backstop's test needs to mount a tmpfs"
-        )?);
+        skip::because(&format!("a tmpfs cannot be mounted: {error}"));
+        return Ok(());
     }
     let _mounted = Tmpfs(cache);
     rig.configure()?;

@@ -162,8 +162,7 @@ fn a_full_disk_keeps_the_last_good_snapshot() -> Result<()> {
         .status
         .success()
     {
-        assert!(std::env::var_os("CI").is_none(), "cannot mount a tmpfs");
-        eprintln!("skipped: this user cannot mount a tmpfs");
+        evictd_testkit::skip::because("this user cannot mount a tmpfs");
         return Ok(());
     }
     keeps_the_last_good_snapshot(&wrapper, "No space left on device")

@@ -94,6 +94,9 @@ fn each_kind_of_directory_is_a_cache_of_its_own() -> Result<()> {
 
 #[test]
 fn each_smp_worker_has_its_own_caches() -> Result<()> {
+    if !evictd_testkit::squid::can_run_smp() {
+        return Ok(());
+    }
     let settings = "workers 2\nmemory_cache_shared off\ncache_mem 4 MB\ncache_dir ufs {dir}/cache${process_number} 8 2 2";
     let rig = Rig::attached(evictd(), "lru", settings)?;
     for key in 0..40 {

@@ -108,6 +108,9 @@ fn a_heap_policy_is_left_alone() -> Result<()> {
 
 #[test]
 fn rock_and_shared_memory_are_left_alone() -> Result<()> {
+    if !evictd_testkit::squid::can_run_smp() {
+        return Ok(());
+    }
     let lines = load(
         &mut stock("memory_cache_shared on\ncache_mem 4 MB\ncache_dir rock {dir}/rock 8")?,
         None,

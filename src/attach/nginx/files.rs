@@ -101,7 +101,8 @@ fn key_in(mut file: impl BufRead, id: PartId) -> Option<Vec<u8>> {
     let reply_offset = u16::from_ne_bytes(*header[REPLY_OFFSET_AT..].first_chunk()?);
     let mut key = vec![0; usize::from(reply_offset).checked_sub(header.len() + 1)?];
     file.read_exact(&mut key).ok()?;
-    // The first variant is named after the key, the others after the hash in the header.
+    // The first variant is named after the key, the others after the hash in the header, which is
+    // zero without Vary.
     let variant = u128::from_be_bytes(*header[VARIANT_AT..].first_chunk()?);
-    (id == md5(&key) || id == variant).then_some(key)
+    (id == md5(&key) || (id == variant && variant != 0)).then_some(key)
 }

@@ -58,3 +58,21 @@ impl<T: Pod> DerefMut for Block<T> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_small_and_a_large_block_start_as_zeros_and_clone_apart() {
+        for (len, is_mapped) in [(0, false), (3, false), (10_001, true)] {
+            let mut block = Block::<[u32; 5]>::zeroed(len);
+            assert_eq!(matches!(block, Block::Mapped(_)), is_mapped);
+            assert_eq!(block[..], vec![[0; 5]; len]);
+            block.fill([7; 5]);
+            let copy = block.clone();
+            block.fill([8; 5]);
+            assert_eq!(copy[..], vec![[7; 5]; len]);
+        }
+    }
+}

@@ -190,6 +190,26 @@ mod tests {
     use std::collections::HashMap;
 
     #[test]
+    fn a_large_index_grows_its_shards_in_turn_and_guesses_most_ids() {
+        const OBJECTS: Id = 600_000;
+        let fingerprint = |id: Id| crate::cache::fingerprint(&id.to_le_bytes());
+        let mut index = Index::new(Density::Tight);
+        for id in 0..OBJECTS {
+            index.insert(fingerprint(id), id);
+            // Shards that grew together would swing between 1.25 and 1.56 slots an object.
+            if id >= OBJECTS / 2 && id.is_multiple_of(10_000) {
+                let slots: usize = index.shards.iter().map(|shard| shard.slots.len()).sum();
+                assert!(
+                    (1.35..1.45).contains(&(slots as f64 / f64::from(id))),
+                    "{slots} for {id}"
+                );
+            }
+        }
+        let guessed = (0..OBJECTS).filter(|&id| index.guess(fingerprint(id)) == Some(id));
+        assert!(guessed.count() as Id > OBJECTS / 10 * 9);
+    }
+
+    #[test]
     fn agrees_with_a_hash_map_under_growth_and_churn() {
         let mut random = fastrand::Rng::with_seed(1);
         let (mut index, mut model) = (Index::new(Density::Tight), HashMap::new());

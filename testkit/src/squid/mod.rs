@@ -28,6 +28,16 @@ pub fn binary() -> PathBuf {
     env::var_os("EVICTD_TEST_SQUID").map_or_else(|| "/usr/sbin/squid".into(), PathBuf::from)
 }
 
+/// Whether Squid can run as several processes, which meet in a folder that only root can give it.
+/// If not, this says that the test is skipped.
+pub fn can_run_smp() -> bool {
+    let is_root = geteuid().is_root();
+    if !is_root {
+        crate::skip::because(&format!("SMP Squid needs root, for {RUN_DIR}"));
+    }
+    is_root
+}
+
 /// Undoes the one test setting that could change a measurement.
 pub const STOCK_READ_AHEAD: &str = "read_ahead_gap 16 KB";
 
