@@ -4,8 +4,10 @@ TEST_PACKAGES += systemd dpkg-dev apparmor squid
 
 .PHONY: install deb test-boot test-cargo-install
 
-# Under sudo there is often no cargo; `make build` beforehand has then done its part.
-install: $(if $(shell command -v $(CARGO)),build) ## install under DESTDIR and PREFIX (/usr/local)
+# Under sudo, `make build` beforehand has done its part. Root often has no cargo, and with one it would
+# build everything again and leave files that the user cannot replace.
+BUILT_BEFORE_SUDO = $(and $(SUDO_USER),$(wildcard $(RELEASE_DIR)/evictd))
+install: $(if $(BUILT_BEFORE_SUDO),,$(if $(shell command -v $(CARGO)),build)) ## install under DESTDIR and PREFIX (/usr/local)
 	DESTDIR="$(DESTDIR)" PREFIX="$(PREFIX)" packaging/install "$(RELEASE_DIR)"
 
 deb: build ## build the Debian package into target/debian
