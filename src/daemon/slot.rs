@@ -6,6 +6,7 @@ use tokio::task::{spawn_blocking, yield_now};
 
 use super::tuning::{Change, Tuning};
 use crate::cache::Cache;
+use crate::memory::drop_giving_way;
 
 pub struct Slot {
     pub name: String,
@@ -58,7 +59,7 @@ impl Slot {
     /// Freeing the ordering of millions of objects would hold up the loop.
     pub fn take_out_garbage(&self) {
         if let Some(garbage) = self.cache.borrow_mut().take_garbage() {
-            spawn_blocking(|| drop(garbage));
+            spawn_blocking(|| drop_giving_way(garbage));
         }
     }
 }

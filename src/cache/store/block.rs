@@ -9,6 +9,8 @@ use std::ops::{Deref, DerefMut};
 use bytemuck::{Pod, cast_slice, cast_slice_mut, zeroed_slice_box};
 use memmap2::{MmapMut, MmapOptions};
 
+use crate::memory::give_way;
+
 const MAPPED_FROM_BYTES: usize = 32 << 10;
 
 pub enum Block<T> {
@@ -36,6 +38,14 @@ impl<T: Pod> Block<T> {
 impl<T: Pod> Clone for Block<T> {
     fn clone(&self) -> Self {
         Self::copy_of(self)
+    }
+}
+
+impl<T> Drop for Block<T> {
+    fn drop(&mut self) {
+        if matches!(self, Self::Mapped(_)) {
+            give_way();
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::ops::{Deref, DerefMut};
 
 use bytemuck::Zeroable;
 
+use crate::memory::give_way;
 use crate::policy::Id;
 
 /// The kernel takes about a tenth of a millisecond for each megabyte that it gets back, and
@@ -63,6 +64,7 @@ impl<T> Drop for Column<T> {
         let step = BYTES_FREED_AT_ONCE / size_of::<T>();
         self.0.clear();
         for capacity in (1..self.0.capacity()).step_by(step).rev() {
+            give_way();
             self.0.shrink_to(capacity);
         }
     }
