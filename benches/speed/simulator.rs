@@ -8,7 +8,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use anyhow::Result;
-use evictd_testkit::process::output;
+use evictd_testkit::process::run;
 use evictd_testkit::simulate;
 
 use crate::table::{Series, Table, Target, objects};
@@ -50,12 +50,10 @@ fn write_trace(path: &Path, objects: usize) -> Result<()> {
 
 fn peer_seconds(policy: &str, trace: &Path, capacity: u64) -> Result<f64> {
     let python = env::var("BENCH_PYTHON").unwrap_or("python3".into());
-    let printed = output(
-        Command::new(python)
-            .args(["-c", PEER, policy])
-            .arg(trace)
-            .arg(capacity.to_string()),
-    )?;
+    let printed = run(Command::new(python)
+        .args(["-c", PEER, policy])
+        .arg(trace)
+        .arg(capacity.to_string()))?;
     Ok(printed
         .rsplit("seconds")
         .next()

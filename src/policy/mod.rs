@@ -116,7 +116,7 @@ pub trait Policy: Send {
     /// A hint that the object will soon be hit or evicted: [`crate::memory::warm`] what is kept of it.
     fn warm(&self, _id: Id) {}
 
-    /// A later hint, when that has arrived: warm what it leads to. The id may have left meanwhile.
+    /// A later hint, when that has arrived: warm what it leads to.
     fn warm_neighbours(&self, _id: Id) {}
 
     /// Fills `ids` with a guess at the next victims, so that they can be warmed. Returns how many.

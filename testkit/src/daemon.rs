@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use evictd_protocol::{Client, Mode, Query, field};
 use tempfile::TempDir;
 
-use crate::process::{DEADLINE, Process, Signal, output, wait_for, wait_until};
+use crate::process::{DEADLINE, Process, Signal, run, wait_for, wait_until};
 
 /// The daemon is killed and its directory removed when this is dropped.
 pub struct Daemon {
@@ -108,7 +108,7 @@ impl Daemon {
 
     /// Runs a subcommand that must succeed, and returns what it printed.
     pub fn run(&self, arguments: &[&str]) -> Result<String> {
-        output(self.command().args(arguments))
+        run(self.command().args(arguments))
     }
 
     /// A file in the daemon's directory, which is also its working directory.

@@ -76,13 +76,14 @@ pub fn status_number(pid: u32, name: &str) -> Result<u64> {
 }
 
 /// Runs a command that must succeed, and returns what it printed.
-pub fn output(command: &mut Command) -> Result<String> {
+pub fn run(command: &mut Command) -> Result<String> {
     let output = command
         .output()
         .with_context(|| format!("running {:?}", command.get_program()))?;
     ensure!(
         output.status.success(),
-        "{command:?} failed: {}",
+        "{command:?} failed: {}{}",
+        String::from_utf8_lossy(&output.stdout),
         String::from_utf8_lossy(&output.stderr)
     );
     Ok(String::from_utf8(output.stdout)?)

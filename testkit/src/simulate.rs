@@ -5,13 +5,13 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::process::output;
+use crate::process::run;
 
 /// What one policy earns on a trace with this many bytes, from 0 to 1.
 pub fn hit_ratio(evictd: &Path, trace: &Path, policy: &str, capacity: u64) -> Result<f64> {
     let mut command = Command::new(evictd);
     command.args(["simulate", "--json", "--policy", policy, "--capacity"]);
-    let printed = output(command.arg(capacity.to_string()).arg(trace))?;
+    let printed = run(command.arg(capacity.to_string()).arg(trace))?;
     let report: serde_json::Value = serde_json::from_str(&printed)?;
     report["results"][0]["hit_ratio"]
         .as_f64()

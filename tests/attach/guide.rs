@@ -4,8 +4,9 @@ use std::fs::{self, File};
 use std::process::Command;
 
 use anyhow::Result;
-use evictd_testkit::attach::{ExternalSquid, Nginx, StockProxy, Varnish, run};
+use evictd_testkit::attach::{ExternalSquid, Nginx, StockProxy, Varnish};
 use evictd_testkit::daemon::Daemon;
+use evictd_testkit::process::run;
 
 use crate::EVICTD;
 

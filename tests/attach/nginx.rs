@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
-use evictd_testkit::attach::{Nginx, StockProxy, cache_files, run};
-use evictd_testkit::process::Signal;
+use evictd_testkit::attach::{Nginx, StockProxy, cache_files};
+use evictd_testkit::process::{Signal, run};
 use evictd_testkit::skip;
 
 use crate::{LARGE, LIMITS, attached, fetch_all, flood, settle, settle_full, started};

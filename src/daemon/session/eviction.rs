@@ -5,7 +5,7 @@ use evictd_protocol::{Reply, Victims};
 use super::{Session, TURN};
 use crate::cache::{Demand, Evicted};
 
-/// In events: a victim comes from the cold end of every table, and cannot be fetched ahead.
+/// In events: a victim comes from the cold end of every table.
 const VICTIM_COST: usize = 8;
 const KEPT_ROOM_BYTES: usize = 64 * 1024;
 

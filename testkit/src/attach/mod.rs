@@ -7,7 +7,7 @@ mod varnish;
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::geteuid;
@@ -16,7 +16,7 @@ use tempfile::TempDir;
 use crate::daemon::Daemon;
 use crate::http::Client;
 use crate::origin::{Object, Origin};
-use crate::process::{Process, Signal, wait_until};
+use crate::process::{Process, Signal, run, wait_until};
 pub use nginx::Nginx;
 pub use squid::ExternalSquid;
 pub use varnish::Varnish;
@@ -201,21 +201,6 @@ fn open_folder(prefix: &str) -> Result<TempDir> {
     let folder = tempfile::Builder::new().prefix(prefix).tempdir()?;
     fs::set_permissions(&folder, Permissions::from_mode(0o755))?;
     Ok(folder)
-}
-
-/// Runs a command that must succeed, and returns what it printed.
-pub fn run(command: &mut Command) -> Result<String> {
-    let Output {
-        status,
-        stdout,
-        stderr,
-    } = command
-        .output()
-        .with_context(|| format!("cannot run {command:?}"))?;
-    let [stdout, stderr] =
-        [stdout, stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-    ensure!(status.success(), "{command:?}: {stdout}{stderr}");
-    Ok(stdout)
 }
 
 /// The regular files in the subdirectories of `root`, where both nginx and Squid keep objects.

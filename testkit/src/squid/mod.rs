@@ -19,7 +19,7 @@ use tempfile::TempDir;
 
 use crate::http::Client;
 use crate::ports::free_addr;
-use crate::process::{Process, Signal, signal, status_number, wait_until};
+use crate::process::{Process, Signal, run, signal, status_number, wait_until};
 
 const RUN_DIR: &str = "/run/squid";
 
@@ -294,18 +294,6 @@ shutdown_lifetime 0 seconds
 # A page of the cache manager that is longer than this never ends.
 read_ahead_gap 4 MB
 ";
-
-fn run(command: &mut Command) -> Result<()> {
-    let output = command
-        .output()
-        .with_context(|| format!("cannot run {command:?}"))?;
-    ensure!(
-        output.status.success(),
-        "{command:?}: {}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    Ok(())
-}
 
 fn read_lossy(path: &Path) -> String {
     String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
