@@ -15,7 +15,6 @@ pub struct Entry {
     /// Whether it needs the history of evicted objects whatever its parameters say.
     pub(super) needs_history: bool,
     pub(super) needs_model: bool,
-    pub(super) needs_origins: bool,
     pub(super) build: fn(&Spec) -> Box<dyn Policy>,
 }
 
@@ -35,7 +34,6 @@ impl Entry {
             needs_latency: false,
             needs_history: false,
             needs_model: false,
-            needs_origins: false,
             build,
         }
     }

@@ -78,11 +78,6 @@ impl Spec {
         self.entry.needs_model
     }
 
-    pub fn uses_origins(&self) -> bool {
-        let ages_them = |idle| idle != Value::Span(Span::Never);
-        self.entry.needs_origins || self.get("origin_idle").is_some_and(ages_them)
-    }
-
     /// The goal, if this is `auto`.
     pub fn auto_goal(&self) -> Option<Goal> {
         (self.name() == auto::ENTRY.name).then(|| self.goal())
