@@ -12,8 +12,8 @@ pub fn check(input: &[u8]) {
         cache.swap(&next.name.parse().unwrap());
         exercise(&mut cache);
 
-        cache.begin_capture();
-        while cache.capture_slice().is_some() {}
+        cache.begin_snapshot();
+        while cache.snapshot_slice().is_some() {}
 
         let objects = cache.stats().objects;
         let mut named = 0;

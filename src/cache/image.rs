@@ -175,7 +175,7 @@ pub struct Head {
     pub sampler: (u8, u8),
     pub shadow_list: Vec<String>,
     pub tuner: Option<TunerImage>,
-    pub rivals: Vec<RivalImage>,
+    pub comparisons: Vec<ComparisonImage>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -191,14 +191,14 @@ pub struct TunerImage {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct RivalImage {
+pub struct ComparisonImage {
     /// In version 2, a space and the doublings of its capacity follow.
     pub spec: String,
     pub tally: Vec<f64>,
     pub tuner: Option<TunerImage>,
 }
 
-/// Parts that no capture would have made.
+/// Parts that no snapshot would have made.
 #[derive(Debug, thiserror::Error)]
 #[error("the saved cache is inconsistent: {0}")]
 pub struct Damaged(pub(super) String);

@@ -13,17 +13,17 @@ const SLOW_SLICE: u32 = SLICE / 8;
 
 impl Cache {
     pub fn begin_resync(&mut self) -> Resync {
-        self.roll.begin()
+        self.resync.begin()
     }
 
     /// Starts to drop what was neither listed nor used since the resync began. Returns false, and
     /// drops nothing, if another resync has begun since.
     pub fn finish_resync(&mut self, resync: Resync) -> bool {
-        self.roll.finish(resync)
+        self.resync.finish(resync)
     }
 
     pub fn abandon_resync(&mut self, resync: Resync) {
-        self.roll.abandon(resync);
+        self.resync.abandon(resync);
     }
 
     /// The time of the events that follow.
@@ -48,7 +48,7 @@ impl Cache {
             clock_by_time: &self.clock_by_time,
         };
         self.store.begin_aging(&now);
-        self.lab.begin_aging(&now);
+        self.shadow_set.begin_aging(&now);
         self.is_aging = true;
     }
 
@@ -57,10 +57,10 @@ impl Cache {
         if *spec != self.spec {
             self.store
                 .begin_swap(&auto::starting_policy(spec), false, &self.traffic);
-            self.lab.set_live_policy(spec, self.store.table());
+            self.shadow_set.set_live_policy(spec, self.store.table());
         }
         self.spec = spec.clone();
-        self.list_rivals();
+        self.list_comparisons();
     }
 
     /// Takes the first [`MAX_SHADOWS`] different policies.
@@ -71,13 +71,13 @@ impl Cache {
                 self.shadow_list.push(spec.clone());
             }
         }
-        self.list_rivals();
+        self.list_comparisons();
     }
 
     /// While the proxy evicts for itself, the cache's own policy runs as one more shadow.
     pub fn set_watch_only(&mut self, watch_only: bool) {
         self.watch_only = watch_only;
-        self.list_rivals();
+        self.list_comparisons();
     }
 
     /// Does one slice of whatever was started, and returns whether to call again.
@@ -86,7 +86,7 @@ impl Cache {
         self.store.build(SLICE, &self.traffic)
             || self.sweep_absent()
             || self
-                .lab
+                .shadow_set
                 .seed(SLICE as usize, self.store.table(), &self.traffic)
             || self.demote()
     }
@@ -96,7 +96,7 @@ impl Cache {
         self.store.take_garbage()
     }
 
-    pub(super) fn list_rivals(&mut self) {
+    pub(super) fn list_comparisons(&mut self) {
         let own =
             Some(&self.spec).filter(|&spec| self.watch_only && !self.shadow_list.contains(spec));
         let listed = self.shadow_list.iter().chain(own);
@@ -105,17 +105,17 @@ impl Cache {
         if self.traffic.clock > 0 {
             specs.extend(sizing::shadows(&self.spec, &self.shadow_list));
         }
-        self.lab.set_rivals(&specs, self.store.table());
+        self.shadow_set.set_comparisons(&specs, self.store.table());
         self.staff_learner();
     }
 
     fn sweep_absent(&mut self) -> bool {
-        let Some(absent) = self.roll.next_absent(SLOW_SLICE, self.store.table()) else {
+        let Some(absent) = self.resync.next_absent(SLOW_SLICE, self.store.table()) else {
             return false;
         };
         for id in absent {
             let table = self.store.table();
-            self.lab.forget(
+            self.shadow_set.forget(
                 table.fingerprint(id),
                 Some(table.get(id).size),
                 &self.traffic,
@@ -132,7 +132,7 @@ impl Cache {
             }
             match self.store.demote_one(&self.traffic) {
                 Some(fell) => add(&mut self.counters.aged, fell.into()),
-                None => self.is_aging = self.lab.demote_one(&self.traffic),
+                None => self.is_aging = self.shadow_set.demote_one(&self.traffic),
             }
         }
         self.is_aging

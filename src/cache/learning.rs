@@ -31,7 +31,7 @@ impl Cache {
         };
         let store = match self.store.has_history() {
             true => &self.store,
-            false => self.lab.forecasting_store().unwrap_or(&self.store),
+            false => self.shadow_set.forecasting_store().unwrap_or(&self.store),
         };
         let is_idle_since = |fingerprint, tick| store.is_idle_since(fingerprint, tick);
         learner.tick(

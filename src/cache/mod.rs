@@ -4,10 +4,10 @@
 
 pub mod image;
 mod jobs;
-mod lab;
 mod learning;
 mod resync;
 mod saved;
+mod shadows;
 mod sizing;
 mod stats;
 mod store;
@@ -23,10 +23,10 @@ pub use store::{Key, fingerprint};
 use std::num::NonZeroUsize;
 
 use evictd_forecast::Learner;
-use lab::{Lab, Outcome, Request};
 use lru::LruCache;
-use resync::Roll;
-use saved::Capture;
+use resync::MarkAndSweep;
+use saved::SnapshotCursor;
+use shadows::{Outcome, Request, ShadowSet};
 use stats::add;
 use store::{Arrival, Pressure, Store, Victim};
 
@@ -80,12 +80,12 @@ pub struct Cache {
     unix_ms: u64,
     clock_by_time: Timeline,
     is_aging: bool,
-    roll: Roll,
-    lab: Lab,
+    resync: MarkAndSweep,
+    shadow_set: ShadowSet,
     learner: Option<Box<Learner>>,
     shadow_list: Vec<Spec>,
     watch_only: bool,
-    capture: Option<Capture>,
+    snapshot: Option<SnapshotCursor>,
 }
 
 impl Cache {
@@ -103,12 +103,12 @@ impl Cache {
 
     fn empty(spec: &Spec, keeps_keys: bool) -> Self {
         let mut cache = Self::over(Store::new(&auto::starting_policy(spec), keeps_keys), spec);
-        cache.lab.set_live_policy(spec, cache.store.table());
+        cache.shadow_set.set_live_policy(spec, cache.store.table());
         cache.staff_learner();
         cache
     }
 
-    /// Its lab is idle as yet.
+    /// It has no shadows as yet.
     fn over(store: Store, spec: &Spec) -> Self {
         Self {
             spec: spec.clone(),
@@ -121,12 +121,12 @@ impl Cache {
             unix_ms: 0,
             clock_by_time: Timeline::default(),
             is_aging: false,
-            roll: Roll::default(),
-            lab: Lab::default(),
+            resync: MarkAndSweep::default(),
+            shadow_set: ShadowSet::default(),
             learner: None,
             shadow_list: Vec::new(),
             watch_only: false,
-            capture: None,
+            snapshot: None,
         }
     }
 
@@ -164,7 +164,7 @@ impl Cache {
         add(&mut self.counters.delay_spent_us, delay_us);
         add(&mut self.counters.admits, 1);
         add(&mut self.counters.admitted_bytes, size);
-        self.lab.capacity.admitted(size);
+        self.shadow_set.capacity.admitted(size);
         self.newest_size = size;
         match known {
             Some(id) => {
@@ -260,7 +260,7 @@ impl Cache {
         let known = self.store.table().find(key);
         if removal == Removal::Dropped {
             let size = known.map(|id| self.store.table().get(id).size);
-            self.lab.forget(key.fingerprint, size, &self.traffic);
+            self.shadow_set.forget(key.fingerprint, size, &self.traffic);
         }
         self.take_victim(key);
         if let Some(id) = known {
@@ -269,7 +269,7 @@ impl Cache {
                 Removal::Dropped => self.store.outdate(id, &self.traffic),
                 Removal::Evicted => {
                     self.store.remove(id, &self.traffic);
-                    self.lab.capacity.observe(self.bytes());
+                    self.shadow_set.capacity.observe(self.bytes());
                 }
             }
         }
@@ -284,7 +284,7 @@ impl Cache {
             return false;
         }
         let id = self.store.give_back(key, &victim, &self.traffic);
-        self.roll.note_present(id);
+        self.resync.note_present(id);
         add(&mut self.counters.kept, 1);
         true
     }
@@ -298,15 +298,16 @@ impl Cache {
         match demand {
             Demand { bytes: 0, .. } => (),
             Demand { stored: true, .. } => {
-                self.lab
+                self.shadow_set
                     .capacity
                     .trimmed(self.bytes(), demand.bytes, self.newest_size)
             }
-            Demand { stored: false, .. } => {
-                self.lab.capacity.making_room(self.bytes(), demand.bytes)
-            }
+            Demand { stored: false, .. } => self
+                .shadow_set
+                .capacity
+                .making_room(self.bytes(), demand.bytes),
         }
-        let is_wary = self.lab.is_tuning();
+        let is_wary = self.shadow_set.is_tuning();
         let mut evicted = Evicted::default();
         while evicted.bytes < demand.bytes
             && evicted.count < demand.max
@@ -352,12 +353,12 @@ impl Cache {
                     payoff: Payoff::default(),
                     ..Object::new(size, latency, self.traffic.clock)
                 };
-                self.lab
+                self.shadow_set
                     .mirror(key.fingerprint, &object, None, &self.traffic);
                 self.store.join(key, object, &self.traffic)
             }
         };
-        self.roll.note_present(id);
+        self.resync.note_present(id);
         Ok(())
     }
 
@@ -389,10 +390,10 @@ impl Cache {
     fn tick(&mut self) {
         self.traffic.clock += 1;
         if self.traffic.clock == 1 {
-            self.list_rivals();
+            self.list_comparisons();
         }
         self.train();
-        self.lab.tick(self.store.table(), &self.traffic);
+        self.shadow_set.tick(self.store.table(), &self.traffic);
     }
 
     fn learn_latency(&mut self, latency: Latency) {
@@ -407,8 +408,8 @@ impl Cache {
 
     /// `bytes` are those that a hit saved.
     fn served(&mut self, id: Id, key: Key, outcome: Outcome, bytes: Option<u64>) {
-        self.roll.note_present(id);
-        if self.lab.is_active() || self.learner.is_some() {
+        self.resync.note_present(id);
+        if self.shadow_set.is_active() || self.learner.is_some() {
             let object = self.store.table().get(id);
             let request = Request {
                 fingerprint: key.fingerprint,
@@ -418,9 +419,9 @@ impl Cache {
                 payoff: object.payoff,
                 outcome,
             };
-            let shadowed = self
-                .lab
-                .observe(&request, object, &mut self.store, &self.traffic);
+            let shadowed =
+                self.shadow_set
+                    .observe(&request, object, &mut self.store, &self.traffic);
             self.learn_from(key.fingerprint, object, shadowed);
         }
     }
@@ -431,7 +432,7 @@ impl Cache {
             .store
             .revise(id, size.min(Object::MAX_SIZE), latency, &self.traffic)
         {
-            self.lab.mirror(
+            self.shadow_set.mirror(
                 key.fingerprint,
                 &self.store.table().get(id),
                 Some(size_before),

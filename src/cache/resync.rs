@@ -10,7 +10,7 @@ use crate::policy::Id;
 pub struct Resync(u64);
 
 #[derive(Default)]
-pub struct Roll {
+pub struct MarkAndSweep {
     latest: u64,
     /// Objects known to be in the proxy; present from the start of a resync to the end of its sweep.
     present: Option<FixedBitSet>,
@@ -18,7 +18,7 @@ pub struct Roll {
     sweep: Option<Id>,
 }
 
-impl Roll {
+impl MarkAndSweep {
     pub fn begin(&mut self) -> Resync {
         *self = Self {
             latest: self.latest + 1,

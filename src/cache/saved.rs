@@ -10,51 +10,52 @@ use evictd_forecast::{Cases, Learner, LearnerImage};
 use lru::LruCache;
 
 use super::image::{Damaged, Head, Part, Record, StorePart};
-use super::lab::Lab;
-use super::store::{StoreCapture, StoreRestorer, Victim};
+use super::shadows::ShadowSet;
+use super::store::{StoreCursor, StoreRestorer, Victim};
 use super::{Cache, Counters, MAX_SHADOWS};
 use crate::policy::{Spec, Timeline, Traffic};
 
 /// Above what the longest list of shadows can need.
 const MAX_SAVED_SHADOWS: u16 = 512;
 
-pub enum Capture {
-    Live(StoreCapture),
-    Shadow(u16, StoreCapture),
+pub enum SnapshotCursor {
+    Live(StoreCursor),
+    Shadow(u16, StoreCursor),
     /// The cases of this bucket are next.
     Learner(usize),
     Head,
 }
 
 impl Cache {
-    /// Starts a capture; one that was under way is dropped.
-    pub fn begin_capture(&mut self) {
-        self.capture = Some(Capture::Live(StoreCapture::default()));
+    /// Starts a snapshot; one that was under way is dropped.
+    pub fn begin_snapshot(&mut self) {
+        self.snapshot = Some(SnapshotCursor::Live(StoreCursor::default()));
     }
 
-    /// The next part of the capture, or `None` after the last.
-    pub fn capture_slice(&mut self) -> Option<Part> {
-        match self.capture.as_mut()? {
-            Capture::Live(capture) => {
-                let part = capture.next(&mut self.store, &self.traffic);
+    /// The next part of the snapshot, or `None` after the last.
+    pub fn snapshot_slice(&mut self) -> Option<Part> {
+        match self.snapshot.as_mut()? {
+            SnapshotCursor::Live(cursor) => {
+                let part = cursor.next(&mut self.store, &self.traffic);
                 if matches!(part, StorePart::End(_)) {
-                    self.capture = Some(Capture::Shadow(0, StoreCapture::default()));
+                    self.snapshot = Some(SnapshotCursor::Shadow(0, StoreCursor::default()));
                 }
                 Some(Part::Live(part))
             }
-            Capture::Shadow(number, capture) => {
+            SnapshotCursor::Shadow(number, cursor) => {
                 let number = *number;
-                let Some(store) = self.lab.stores().nth(number.into()) else {
-                    self.capture = Some(Capture::Learner(0));
+                let Some(store) = self.shadow_set.stores().nth(number.into()) else {
+                    self.snapshot = Some(SnapshotCursor::Learner(0));
                     return Some(self.victims_part());
                 };
-                let part = capture.next(store, &self.traffic);
+                let part = cursor.next(store, &self.traffic);
                 if matches!(part, StorePart::End(_)) {
-                    self.capture = Some(Capture::Shadow(number + 1, StoreCapture::default()));
+                    self.snapshot =
+                        Some(SnapshotCursor::Shadow(number + 1, StoreCursor::default()));
                 }
                 Some(Part::Shadow(number, part))
             }
-            Capture::Learner(bucket) => {
+            SnapshotCursor::Learner(bucket) => {
                 let learning = self.learner.as_mut().zip(self.traffic.model.as_mut());
                 if let Some(cases) = learning
                     .as_ref()
@@ -64,11 +65,11 @@ impl Cache {
                     return Some(Part::Cases(cases.clone()));
                 }
                 let part = learning.map(|(learner, model)| Part::Learner(learner.image(model)));
-                self.capture = Some(Capture::Head);
-                part.or_else(|| self.capture_slice())
+                self.snapshot = Some(SnapshotCursor::Head);
+                part.or_else(|| self.snapshot_slice())
             }
-            Capture::Head => {
-                self.capture = None;
+            SnapshotCursor::Head => {
+                self.snapshot = None;
                 Some(Part::Head(Box::new(self.head())))
             }
         }
@@ -104,12 +105,12 @@ impl Cache {
             shadow_list: self.shadow_list.iter().map(Spec::to_string).collect(),
             ..Head::default()
         };
-        self.lab.save(&mut head);
+        self.shadow_set.save(&mut head);
         head
     }
 }
 
-/// Makes a cache of the parts of one capture, pushed in order.
+/// Makes a cache of the parts of one snapshot, pushed in order.
 pub struct Restorer {
     live: StoreRestorer,
     shadows: BTreeMap<usize, StoreRestorer>,
@@ -171,11 +172,11 @@ impl Restorer {
             requested_size: head.requested_size,
             latency_ms: head.latency_ms,
         };
-        // A shadow that was dropped halfway through the capture has no end; it starts empty.
+        // A shadow that was dropped halfway through the snapshot has no end; it starts empty.
         let shadow = |number| self.shadows.remove(&number)?.finish(&traffic).ok();
         let live = self.live.finish(&traffic)?;
         let mut cache = Cache {
-            lab: Lab::restore(&head, &spec, shadow, &traffic)?,
+            shadow_set: ShadowSet::restore(&head, &spec, shadow, &traffic)?,
             learner: learner.map(Box::new),
             traffic,
             counters: counters(&head.counters),
@@ -196,7 +197,7 @@ impl Restorer {
             cache.store.begin_swap(&spec, false, &cache.traffic);
             cache.store.hurry(u32::MAX, &cache.traffic);
         }
-        cache.list_rivals();
+        cache.list_comparisons();
         while cache.work() {}
         for (fingerprint, generation, record) in self.victims {
             let object = record

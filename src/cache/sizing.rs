@@ -1,6 +1,6 @@
 //! What another capacity would earn, and how large an LRU cache would have to be to earn as much.
 
-use super::lab::Scaled;
+use super::shadows::Scaled;
 use super::stats::{Estimate, ShadowStats};
 use crate::policy::Spec;
 

@@ -137,15 +137,15 @@ impl Cache {
             objects: self.store.table().len() as u64,
             bytes: self.bytes(),
             history: self.store.ghosts() as u64,
-            capacity: self.lab.capacity.estimate,
+            capacity: self.shadow_set.capacity.estimate,
             counters: self.counters,
-            leader: self.lab.leader(),
-            shadows: self.lab.rivals(&self.traffic),
-            sizing: self.lab.capacity.estimate.and_then(|_| {
-                let find = |wanted: &_| self.lab.rival(wanted, &self.traffic);
+            leader: self.shadow_set.leader(),
+            shadows: self.shadow_set.comparisons(&self.traffic),
+            sizing: self.shadow_set.capacity.estimate.and_then(|_| {
+                let find = |wanted: &_| self.shadow_set.comparison(wanted, &self.traffic);
                 sizing::report(&self.spec, self.watch_only, find)
             }),
-            sampling: self.lab.sampling(),
+            sampling: self.shadow_set.sampling(),
         }
     }
 

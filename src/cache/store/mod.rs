@@ -16,7 +16,7 @@ pub use bulk::Pressure;
 pub use eviction::Victim;
 pub use history::ghosts_per_resident;
 pub use key::{Key, fingerprint};
-pub use saved::{StoreCapture, StoreRestorer};
+pub use saved::{StoreCursor, StoreRestorer};
 pub use table::Table;
 
 use bulk::Bulk;

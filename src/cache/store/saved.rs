@@ -10,16 +10,16 @@ use crate::policy::{Id, Mark, Spec, Traffic};
 const OBJECTS_A_PART: usize = 4096;
 const KEY_BYTES_A_PART: usize = 1 << 20;
 
-/// How far the capture of a store has come.
+/// How far the snapshot of a store has come.
 #[derive(Default)]
-pub struct StoreCapture {
+pub struct StoreCursor {
     cursor: Id,
     objects_done: bool,
     shard: usize,
     bulk_done: bool,
 }
 
-impl StoreCapture {
+impl StoreCursor {
     /// The next part; [`StorePart::End`] is the last.
     pub fn next(&mut self, store: &mut Store, traffic: &Traffic) -> StorePart {
         // A half-built ordering has no image, so it is completed first.

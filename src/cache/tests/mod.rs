@@ -68,11 +68,11 @@ fn hit_ratio(cache: &mut Cache, requests: impl IntoIterator<Item = Request>, cap
     f64::from(hits) / f64::from(count)
 }
 
-/// The cache as it would be after a restart. `meanwhile` runs between the parts of the capture.
+/// The cache as it would be after a restart. `meanwhile` runs between the parts of the snapshot.
 fn restarted_while(cache: &mut Cache, mut meanwhile: impl FnMut(&mut Cache)) -> Cache {
     let mut restorer = Restorer::default();
-    cache.begin_capture();
-    while let Some(part) = cache.capture_slice() {
+    cache.begin_snapshot();
+    while let Some(part) = cache.snapshot_slice() {
         restorer.push(part).unwrap();
         meanwhile(cache);
     }

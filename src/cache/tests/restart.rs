@@ -1,4 +1,4 @@
-//! A cache made from its capture carries on as if nothing had happened.
+//! A cache made from its snapshot carries on as if nothing had happened.
 
 use evictd_testkit::workload::Workload;
 
@@ -47,7 +47,7 @@ fn also_where_auto_samples_and_the_traffic_turns() {
 }
 
 #[test]
-fn a_capture_amid_traffic_and_swaps_is_a_sound_cache() {
+fn a_snapshot_amid_traffic_and_swaps_is_a_sound_cache() {
     let mut requests = Workload::Web.requests(200_000, 7);
     let mut original = cache("gdsf");
     hit_ratio(&mut original, requests.by_ref().take(60_000), 200 << 20);

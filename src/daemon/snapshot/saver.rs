@@ -18,13 +18,13 @@ use super::{Contents, LoadError, Record, load};
 use crate::daemon::report::SnapshotReport;
 use crate::daemon::state::Daemon;
 
-/// Slices that may wait for a slow disk, of about a megabyte at most. Then the capture waits.
+/// Slices that may wait for a slow disk, of about a megabyte at most. Then the copying waits.
 const QUEUED_RECORDS: usize = 8;
 
 pub struct Saver {
     /// One snapshot at a time.
     state_dir: Arc<Mutex<StateDir>>,
-    /// When the capture of the last good snapshot began.
+    /// When the last good snapshot began.
     covers: Cell<Option<Instant>>,
     pub report: RefCell<SnapshotReport>,
 }
@@ -75,8 +75,8 @@ impl Saver {
         // The thread holds the lock and hands it back, so neither half can overlap the next snapshot.
         let writer =
             spawn_blocking(move || (state_dir.replace(|out| write(receiver, out)), state_dir));
-        // Capture fails only because the writer has, which knows why.
-        let _ = capture(daemon, sender).await;
+        // Copying fails only because the writer has, which knows why.
+        let _ = copy_caches(daemon, sender).await;
         let written = writer
             .await
             .map_err(io::Error::other)
@@ -129,7 +129,7 @@ fn unix_seconds(time: SystemTime) -> Option<u64> {
         .map(|since| since.as_secs())
 }
 
-async fn capture(
+async fn copy_caches(
     daemon: &Daemon,
     out: mpsc::Sender<Record>,
 ) -> Result<(), mpsc::error::SendError<Record>> {
@@ -144,8 +144,8 @@ async fn capture(
     .await?;
     for slot in daemon.slots() {
         let configured = slot.configured.borrow().clone();
-        slot.cache.borrow_mut().begin_capture();
-        let next_part = || slot.cache.borrow_mut().capture_slice();
+        slot.cache.borrow_mut().begin_snapshot();
+        let next_part = || slot.cache.borrow_mut().snapshot_slice();
         while let Some(part) = next_part() {
             slot.take_out_garbage();
             out.send(Record::Part(part)).await?;
@@ -174,5 +174,5 @@ fn write(mut records: mpsc::Receiver<Record>, out: impl Write) -> io::Result<()>
             return Ok(());
         }
     }
-    Err(io::Error::other("the capture was cut short"))
+    Err(io::Error::other("the snapshot was cut short"))
 }

@@ -2,19 +2,19 @@
 //! sample of the live traffic.
 
 mod capacity;
-mod rival;
+mod comparison;
 mod sampler;
 mod shadow;
 mod tally;
 mod tuner;
 
-pub use rival::Scaled;
+pub use comparison::Scaled;
 pub use shadow::{Outcome, Request};
 
 use capacity::Capacity;
-use rival::Rival;
+use comparison::Comparison;
 use sampler::Sampler;
-use shadow::{Bench, Shadow};
+use shadow::{Conditions, Shadow};
 use tuner::Tuner;
 
 use super::image::{Damaged, Head, TunerImage};
@@ -26,22 +26,22 @@ use crate::policy::{Id, Moment, Object, Spec, Traffic};
 const REVIEW_PERIOD: u64 = 256;
 
 /// The operator's list, the live policy in watch-only mode, and those at other capacities.
-const MAX_RIVALS: usize = super::MAX_SHADOWS + 1 + super::sizing::SHADOWS;
+const MAX_COMPARISONS: usize = super::MAX_SHADOWS + 1 + super::sizing::SHADOWS;
 
 #[derive(Default)]
-pub struct Lab {
+pub struct ShadowSet {
     pub capacity: Capacity,
     sampler: Sampler,
     /// Present where the live policy is `auto`.
     tuner: Option<Tuner>,
-    rivals: Vec<Rival>,
+    comparisons: Vec<Comparison>,
     /// How far new shadows have been filled from the live table.
     seeding: Option<Id>,
 }
 
-impl Lab {
+impl ShadowSet {
     pub fn is_active(&self) -> bool {
-        self.tuner.is_some() || !self.rivals.is_empty()
+        self.tuner.is_some() || !self.comparisons.is_empty()
     }
 
     /// Whether the live policy is `auto`.
@@ -60,21 +60,25 @@ impl Lab {
     }
 
     /// Policies that were in the list before keep their figures.
-    pub fn set_rivals(&mut self, specs: &[Scaled], live: &Table) {
-        let mut rivals = Vec::new();
+    pub fn set_comparisons(&mut self, specs: &[Scaled], live: &Table) {
+        let mut comparisons = Vec::new();
         for spec in specs {
-            rivals.push(
-                match self.rivals.iter().position(|rival| rival.runs(spec)) {
-                    Some(at) => self.rivals.swap_remove(at),
+            comparisons.push(
+                match self
+                    .comparisons
+                    .iter()
+                    .position(|comparison| comparison.runs(spec))
+                {
+                    Some(at) => self.comparisons.swap_remove(at),
                     None => {
-                        let mut rival = Rival::new(spec);
-                        self.prepare(rival.shadows(), live);
-                        rival
+                        let mut comparison = Comparison::new(spec);
+                        self.prepare(comparison.shadows(), live);
+                        comparison
                     }
                 },
             );
         }
-        self.rivals = rivals;
+        self.comparisons = comparisons;
     }
 
     /// Readies new shadows to start from the live contents, as their policy would after a swap.
@@ -94,15 +98,15 @@ impl Lab {
         let Some(mut cursor) = self.seeding else {
             return false;
         };
-        let bench = self.bench(traffic);
+        let conditions = self.conditions(traffic);
         while budget > 0 && cursor < live.id_limit() {
             let mut spent = 1;
             for id in live.scan(&mut cursor, 1) {
                 let (fingerprint, object) = (live.fingerprint(id), live.get(id));
-                if bench.sampler.takes(fingerprint, object.size) {
+                if conditions.sampler.takes(fingerprint, object.size) {
                     let seeding = self.shadows().filter(|shadow| shadow.is_seeding);
                     spent += seeding
-                        .map(|shadow| shadow.mirror(fingerprint, &object, bench))
+                        .map(|shadow| shadow.mirror(fingerprint, &object, conditions))
                         .count();
                 }
             }
@@ -124,16 +128,16 @@ impl Lab {
         live: &mut Store,
         traffic: &Traffic,
     ) -> Option<Object> {
-        let bench = self.bench(traffic);
+        let conditions = self.conditions(traffic);
         let is_sampled = self.sampler.takes(request.fingerprint, request.size);
-        for rival in &mut self.rivals {
-            rival.observe(request, is_sampled, bench);
+        for comparison in &mut self.comparisons {
+            comparison.observe(request, is_sampled, conditions);
         }
         if let Some(tuner) = &mut self.tuner {
             live.pace(traffic);
             if is_sampled {
                 let was_hit = matches!(request.outcome, Outcome::Hit | Outcome::Touch);
-                tuner.observe(request, (was_hit, object), live, bench);
+                tuner.observe(request, (was_hit, object), live, conditions);
             }
         }
         self.forecasting().filter(|_| is_sampled)?.referenced
@@ -145,11 +149,11 @@ impl Lab {
     }
 
     fn forecasting(&self) -> Option<&Shadow> {
-        let rival = self
-            .rivals
+        let comparison = self
+            .comparisons
             .iter()
             .find(|it| it.doublings == 0 && it.spec.needs_model());
-        rival.map(|rival| &rival.shadow)
+        comparison.map(|comparison| &comparison.shadow)
     }
 
     /// Follows an object that the live store gained, or that changed from `size_before`, without a request.
@@ -160,15 +164,15 @@ impl Lab {
         size_before: Option<u64>,
         traffic: &Traffic,
     ) {
-        let bench = self.bench(traffic);
+        let conditions = self.conditions(traffic);
         let was_sampled = size_before.is_some_and(|size| self.sampler.takes(fingerprint, size));
         match (was_sampled, self.sampler.takes(fingerprint, object.size)) {
             (true, true) => self
                 .shadows()
-                .for_each(|shadow| shadow.correct(fingerprint, object, bench)),
+                .for_each(|shadow| shadow.correct(fingerprint, object, conditions)),
             (false, true) => self
                 .shadows()
-                .for_each(|shadow| shadow.mirror(fingerprint, object, bench)),
+                .for_each(|shadow| shadow.mirror(fingerprint, object, conditions)),
             (true, false) => self.forget(fingerprint, size_before, traffic),
             (false, false) => (),
         }
@@ -176,10 +180,10 @@ impl Lab {
 
     /// Follows an object that the proxy dropped, and would have dropped under any policy.
     pub fn forget(&mut self, fingerprint: u64, size: Option<u64>, traffic: &Traffic) {
-        let bench = self.bench(traffic);
+        let conditions = self.conditions(traffic);
         if size.is_none_or(|size| self.sampler.takes(fingerprint, size)) {
             self.shadows()
-                .for_each(|shadow| shadow.forget(fingerprint, bench));
+                .for_each(|shadow| shadow.forget(fingerprint, conditions));
         }
     }
 
@@ -198,10 +202,13 @@ impl Lab {
             shadow.store.ghosts_per_resident = Some(ghosts_per_resident(live.len()));
         }
         // Those at other capacities follow in proportion.
-        let rivals = self.rivals.iter_mut().filter(|rival| rival.doublings == 0);
+        let comparisons = self
+            .comparisons
+            .iter_mut()
+            .filter(|comparison| comparison.doublings == 0);
         let candidates = self.tuner.iter_mut().flat_map(Tuner::shadows);
         for shadow in candidates
-            .chain(rivals.flat_map(Rival::shadows))
+            .chain(comparisons.flat_map(Comparison::shadows))
             .filter(|it| !it.is_asleep)
         {
             largest = largest.max(shadow.store.table().len());
@@ -231,17 +238,20 @@ impl Lab {
         self.tuner.as_ref().map(Tuner::report)
     }
 
-    pub fn rivals(&self, traffic: &Traffic) -> Vec<ShadowStats> {
-        self.rivals
+    pub fn comparisons(&self, traffic: &Traffic) -> Vec<ShadowStats> {
+        self.comparisons
             .iter()
-            .filter(|rival| rival.doublings == 0)
-            .map(|rival| rival.report(traffic))
+            .filter(|comparison| comparison.doublings == 0)
+            .map(|comparison| comparison.report(traffic))
             .collect()
     }
 
-    pub fn rival(&self, wanted: &Scaled, traffic: &Traffic) -> Option<ShadowStats> {
-        let rival = self.rivals.iter().find(|rival| rival.runs(wanted));
-        rival.map(|rival| rival.report(traffic))
+    pub fn comparison(&self, wanted: &Scaled, traffic: &Traffic) -> Option<ShadowStats> {
+        let comparison = self
+            .comparisons
+            .iter()
+            .find(|comparison| comparison.runs(wanted));
+        comparison.map(|comparison| comparison.report(traffic))
     }
 
     /// One in this many small objects is sampled.
@@ -249,8 +259,8 @@ impl Lab {
         1 << self.sampler.shift
     }
 
-    fn bench<'a>(&self, traffic: &'a Traffic) -> Bench<'a> {
-        Bench {
+    fn conditions<'a>(&self, traffic: &'a Traffic) -> Conditions<'a> {
+        Conditions {
             sampler: self.sampler,
             capacity: self.capacity.estimate,
             traffic,
@@ -259,7 +269,7 @@ impl Lab {
 
     fn shadows(&mut self) -> impl Iterator<Item = &mut Shadow> {
         (self.tuner.iter_mut().flat_map(Tuner::shadows))
-            .chain(self.rivals.iter_mut().flat_map(Rival::shadows))
+            .chain(self.comparisons.iter_mut().flat_map(Comparison::shadows))
     }
 
     /// The shadows' stores, in the order that snapshots number them.
@@ -271,7 +281,7 @@ impl Lab {
         head.capacity = (self.capacity.estimate, self.capacity.awaiting_admission);
         head.sampler = (self.sampler.shift, self.sampler.whole_bits);
         head.tuner = self.tuner.as_ref().map(Tuner::image);
-        head.rivals = self.rivals.iter().map(Rival::image).collect();
+        head.comparisons = self.comparisons.iter().map(Comparison::image).collect();
     }
 
     /// `saved` gives the store with a number, where the snapshot has one. A shadow without one is
@@ -282,31 +292,41 @@ impl Lab {
         mut saved: impl FnMut(usize) -> Option<Store>,
         traffic: &Traffic,
     ) -> Result<Self, Damaged> {
-        if head.rivals.len() > MAX_RIVALS {
+        if head.comparisons.len() > MAX_COMPARISONS {
             return Err(Damaged::because("there are too many shadows"));
         }
         let sampler = Sampler::new(head.sampler.0, head.sampler.1);
-        let mut lab = Self {
+        let mut shadow_set = Self {
             capacity: Capacity {
                 estimate: head.capacity.0,
                 awaiting_admission: head.capacity.1,
             },
             sampler,
             tuner: (spec.auto_goal()).map(|goal| Tuner::from_image(goal, head.tuner.as_ref())),
-            rivals: head
-                .rivals
+            comparisons: head
+                .comparisons
                 .iter()
-                .map(Rival::from_image)
+                .map(Comparison::from_image)
                 .collect::<Result<_, _>>()?,
             seeding: None,
         };
         // The snapshot's tuners may have had other candidates, and so more stores or fewer.
         let stores_of =
             |tuner: &Option<TunerImage>| tuner.as_ref().map_or(0, |it| it.candidates.len());
-        let counts = head.rivals.iter().map(|rival| 1 + stores_of(&rival.tuner));
-        let mut groups = vec![lab.tuner.iter_mut().flat_map(Tuner::shadows).collect()];
+        let counts = head
+            .comparisons
+            .iter()
+            .map(|comparison| 1 + stores_of(&comparison.tuner));
+        let mut groups = vec![
+            shadow_set
+                .tuner
+                .iter_mut()
+                .flat_map(Tuner::shadows)
+                .collect(),
+        ];
         groups.extend(
-            lab.rivals
+            shadow_set
+                .comparisons
                 .iter_mut()
                 .map(|it| it.shadows().collect::<Vec<_>>()),
         );
@@ -321,8 +341,8 @@ impl Lab {
             }
             first += count;
         }
-        let needs_seeding = lab.shadows().any(|shadow| shadow.is_seeding);
-        lab.seeding = needs_seeding.then_some(0);
-        Ok(lab)
+        let needs_seeding = shadow_set.shadows().any(|shadow| shadow.is_seeding);
+        shadow_set.seeding = needs_seeding.then_some(0);
+        Ok(shadow_set)
     }
 }

@@ -31,7 +31,7 @@ pub enum Outcome {
 
 /// What all shadows of a cache share.
 #[derive(Clone, Copy)]
-pub struct Bench<'a> {
+pub struct Conditions<'a> {
     pub sampler: Sampler,
     pub capacity: Option<u64>,
     pub traffic: &'a Traffic,
@@ -75,7 +75,12 @@ impl Shadow {
 
     /// Returns whether the request was a hit.
     /// A newcomer takes over what is `known` of it, in place of this shadow's own history.
-    pub fn request(&mut self, request: &Request, known: Option<Object>, bench: Bench) -> bool {
+    pub fn request(
+        &mut self,
+        request: &Request,
+        known: Option<Object>,
+        conditions: Conditions,
+    ) -> bool {
         let Request {
             fingerprint,
             size,
@@ -85,26 +90,26 @@ impl Shadow {
             ..
         } = *request;
         // The capacity may have fallen, and a shadow that only hits would never notice.
-        self.trim(false, bench);
+        self.trim(false, conditions);
         if let Some(id) = self.find(fingerprint) {
-            self.revise(id, size, latency, bench);
+            self.revise(id, size, latency, conditions);
             match outcome {
-                Outcome::Refresh => self.store.replace(id, payoff, bench.traffic),
-                _ => self.store.hit(id, payoff, bench.traffic),
+                Outcome::Refresh => self.store.replace(id, payoff, conditions.traffic),
+                _ => self.store.hit(id, payoff, conditions.traffic),
             }
             self.referenced = Some(self.store.table().get(id));
             return outcome != Outcome::Refresh;
         }
-        if bench.capacity.is_some_and(|capacity| size > capacity) {
+        if conditions.capacity.is_some_and(|capacity| size > capacity) {
             self.referenced = None;
             return false;
         }
-        self.load += bench.sampler.load(size);
+        self.load += conditions.sampler.load(size);
         // Making room first spares the newcomer, and costs less than sparing it afterwards.
         let admits_first = self.store.spec().admits_first()
-            || (self.pressure(true, bench)).finds_bulky(size, self.store.table().len(), 0);
+            || (self.pressure(true, conditions)).finds_bulky(size, self.store.table().len(), 0);
         if !admits_first {
-            self.trim(false, bench);
+            self.trim(false, conditions);
         }
         let arrival = Arrival {
             size,
@@ -113,39 +118,39 @@ impl Shadow {
         };
         let key = Key::anonymous(fingerprint);
         let id = match known {
-            Some(object) => self.store.join(key, object, bench.traffic),
-            None => self.store.admit(key, arrival, bench.traffic),
+            Some(object) => self.store.join(key, object, conditions.traffic),
+            None => self.store.admit(key, arrival, conditions.traffic),
         };
         self.referenced = Some(self.store.table().get(id));
         if admits_first {
-            self.trim(true, bench);
+            self.trim(true, conditions);
         }
         false
     }
 
     /// Takes in a sampled object of the live cache, or brings its facts up to date.
-    pub fn mirror(&mut self, fingerprint: u64, object: &Object, bench: Bench) {
+    pub fn mirror(&mut self, fingerprint: u64, object: &Object, conditions: Conditions) {
         match self.find(fingerprint) {
-            Some(id) => self.revise(id, object.size, object.latency, bench),
+            Some(id) => self.revise(id, object.size, object.latency, conditions),
             None if self.is_asleep => (),
             None => {
-                self.load += bench.sampler.load(object.size);
+                self.load += conditions.sampler.load(object.size);
                 self.store
-                    .join(Key::anonymous(fingerprint), *object, bench.traffic);
+                    .join(Key::anonymous(fingerprint), *object, conditions.traffic);
             }
         }
     }
 
-    pub fn correct(&mut self, fingerprint: u64, object: &Object, bench: Bench) {
+    pub fn correct(&mut self, fingerprint: u64, object: &Object, conditions: Conditions) {
         if let Some(id) = self.find(fingerprint) {
-            self.revise(id, object.size, object.latency, bench);
+            self.revise(id, object.size, object.latency, conditions);
         }
     }
 
-    pub fn forget(&mut self, fingerprint: u64, bench: Bench) {
+    pub fn forget(&mut self, fingerprint: u64, conditions: Conditions) {
         if let Some(id) = self.find(fingerprint) {
-            self.load -= bench.sampler.load(self.store.table().get(id).size);
-            self.store.remove(id, bench.traffic);
+            self.load -= conditions.sampler.load(self.store.table().get(id).size);
+            self.store.remove(id, conditions.traffic);
         }
     }
 
@@ -194,32 +199,32 @@ impl Shadow {
         self.store.table().find(Key::anonymous(fingerprint))
     }
 
-    fn revise(&mut self, id: Id, size: u64, latency: Latency, bench: Bench) {
-        self.load = self.load - bench.sampler.load(self.store.table().get(id).size)
-            + bench.sampler.load(size);
-        self.store.revise(id, size, latency, bench.traffic);
+    fn revise(&mut self, id: Id, size: u64, latency: Latency, conditions: Conditions) {
+        self.load = self.load - conditions.sampler.load(self.store.table().get(id).size)
+            + conditions.sampler.load(size);
+        self.store.revise(id, size, latency, conditions.traffic);
     }
 
-    fn pressure(&self, stored: bool, bench: Bench) -> Pressure {
+    fn pressure(&self, stored: bool, conditions: Conditions) -> Pressure {
         let held = u64::try_from(self.load).unwrap_or(u64::MAX);
         Pressure {
             held,
-            wanted: held.saturating_sub(bench.capacity.unwrap_or(u64::MAX)),
+            wanted: held.saturating_sub(conditions.capacity.unwrap_or(u64::MAX)),
             stored,
             is_wary: self.is_wary,
         }
     }
 
-    fn trim(&mut self, stored: bool, bench: Bench) {
+    fn trim(&mut self, stored: bool, conditions: Conditions) {
         for _ in 0..MAX_VICTIMS_A_REQUEST {
-            let pressure = self.pressure(stored, bench);
+            let pressure = self.pressure(stored, conditions);
             if pressure.wanted == 0 {
                 break;
             }
-            let Some(victim) = self.store.evict(pressure, bench.traffic, |_, _| ()) else {
+            let Some(victim) = self.store.evict(pressure, conditions.traffic, |_, _| ()) else {
                 break;
             };
-            self.load -= bench.sampler.load(victim.object.size);
+            self.load -= conditions.sampler.load(victim.object.size);
         }
     }
 }

@@ -1,25 +1,25 @@
 //! A policy that the operator runs beside the live one, to see what it would have earned.
 
-use super::shadow::{Bench, Outcome, Request, Shadow};
+use super::shadow::{Conditions, Outcome, Request, Shadow};
 use super::tally::{Measures, Tally};
 use super::tuner::Tuner;
-use crate::cache::image::{Damaged, RivalImage};
+use crate::cache::image::{ComparisonImage, Damaged};
 use crate::cache::stats::ShadowStats;
 use crate::policy::{Spec, Traffic};
 
 /// A policy, and how often the capacity is doubled for it.
 pub type Scaled = (Spec, i8);
 
-pub struct Rival {
+pub struct Comparison {
     pub spec: Spec,
     pub doublings: i8,
     pub shadow: Shadow,
-    /// Present where the rival is `auto`. At another capacity that runs its first candidate alone.
+    /// Present where the comparison is `auto`. At another capacity that runs its first candidate alone.
     pub tuner: Option<Tuner>,
     tally: Tally,
 }
 
-impl Rival {
+impl Comparison {
     pub fn new((spec, doublings): &Scaled) -> Self {
         Self {
             spec: spec.clone(),
@@ -38,8 +38,8 @@ impl Rival {
         std::iter::once(&mut self.shadow).chain(self.tuner.iter_mut().flat_map(Tuner::shadows))
     }
 
-    pub fn observe(&mut self, request: &Request, is_sampled: bool, bench: Bench) {
-        let delay_ms = bench.traffic.delay_ms(request.latency);
+    pub fn observe(&mut self, request: &Request, is_sampled: bool, conditions: Conditions) {
+        let delay_ms = conditions.traffic.delay_ms(request.latency);
         let amounts: Measures = match request.outcome {
             Outcome::Touch => [0.0; 3],
             _ => [1.0, request.bytes, delay_ms],
@@ -54,19 +54,23 @@ impl Rival {
             return;
         }
         let scale = |bytes: u64| (bytes as f64 * 2f64.powi(self.doublings.into())) as u64;
-        let bench = match self.doublings {
-            0 => bench,
-            _ => Bench {
-                capacity: bench.capacity.map(scale),
-                ..bench
+        let conditions = match self.doublings {
+            0 => conditions,
+            _ => Conditions {
+                capacity: conditions.capacity.map(scale),
+                ..conditions
             },
         };
-        let hit = self.shadow.request(request, None, bench);
-        self.tally
-            .compare(request, amounts, bench.sampler.weight(request.size), hit);
+        let hit = self.shadow.request(request, None, conditions);
+        self.tally.compare(
+            request,
+            amounts,
+            conditions.sampler.weight(request.size),
+            hit,
+        );
         if let Some((tuner, object)) = self.tuner.as_mut().zip(self.shadow.referenced) {
-            self.shadow.store.pace(bench.traffic);
-            tuner.observe(request, (hit, object), &mut self.shadow.store, bench);
+            self.shadow.store.pace(conditions.traffic);
+            tuner.observe(request, (hit, object), &mut self.shadow.store, conditions);
         }
     }
 
@@ -81,8 +85,8 @@ impl Rival {
         }
     }
 
-    pub fn image(&self) -> RivalImage {
-        RivalImage {
+    pub fn image(&self) -> ComparisonImage {
+        ComparisonImage {
             spec: format!("{} {}", self.spec, self.doublings),
             tally: self.tally.to_words(),
             tuner: self.tuner.as_ref().map(Tuner::image),
@@ -90,7 +94,7 @@ impl Rival {
     }
 
     /// Its shadows are empty as yet.
-    pub fn from_image(image: &RivalImage) -> Result<Self, Damaged> {
+    pub fn from_image(image: &ComparisonImage) -> Result<Self, Damaged> {
         let (spec, doublings) = image.spec.split_once(' ').unwrap_or((&image.spec, "0"));
         let spec: Spec = spec.parse().map_err(Damaged::because)?;
         let doublings = doublings.parse().map_err(Damaged::because)?;

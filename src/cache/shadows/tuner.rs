@@ -3,7 +3,7 @@
 //! The first candidate's shadow costs as much as the cache itself. So it sleeps while that candidate
 //! leads clearly, and the cache's own misses are its score.
 
-use super::shadow::{Bench, Request, Shadow};
+use super::shadow::{Conditions, Request, Shadow};
 use crate::cache::image::TunerImage;
 use crate::cache::stats::Leader;
 use crate::cache::store::Store;
@@ -82,18 +82,18 @@ impl Tuner {
         request: &Request,
         served: (bool, Object),
         store: &mut Store,
-        bench: Bench,
+        conditions: Conditions,
     ) {
-        let cost = bench.sampler.weight(request.size)
+        let cost = conditions.sampler.weight(request.size)
             * self
                 .goal
-                .cost(request.bytes, request.latency, bench.traffic);
+                .cost(request.bytes, request.latency, conditions.traffic);
         self.requested += cost;
         let (was_hit, object) = served;
         for Candidate { shadow, missed } in &mut self.candidates {
             let is_hit = match shadow.is_asleep {
                 true => was_hit,
-                false => shadow.request(request, Some(object), bench),
+                false => shadow.request(request, Some(object), conditions),
             };
             *missed += if is_hit { 0.0 } else { cost };
         }
@@ -103,11 +103,11 @@ impl Tuner {
         }
         self.fade();
         if !store.is_swapping() {
-            self.elect(store, bench);
+            self.elect(store, conditions);
             let leader = self.candidates[self.leader].spec();
             if leader != store.spec() {
                 self.changes = self.changes.saturating_add(1);
-                store.begin_swap(leader, true, bench.traffic);
+                store.begin_swap(leader, true, conditions.traffic);
             }
         }
     }
@@ -132,7 +132,7 @@ impl Tuner {
             .unwrap_or(0)
     }
 
-    fn elect(&mut self, store: &Store, bench: Bench) {
+    fn elect(&mut self, store: &Store, conditions: Conditions) {
         let best = self.best();
         let [first, second] = [0, 1].map(|at| self.candidates[at].missed);
         if self.leader == 0 && first < second * (1.0 - CLEAR_LEAD) {
@@ -142,11 +142,12 @@ impl Tuner {
         if lead <= self.candidates[self.leader].missed * MARGIN {
             return;
         }
-        self.wake_first(store, bench);
+        self.wake_first(store, conditions);
         let (leader, challenger) = (&self.candidates[self.leader], &self.candidates[best]);
         let at_stake: f64 = (leader.shadow.objects_not_in(&challenger.shadow))
             .map(|object| {
-                bench.sampler.weight(object.size) * self.goal.worth(&object, bench.traffic)
+                conditions.sampler.weight(object.size)
+                    * self.goal.worth(&object, conditions.traffic)
             })
             .sum();
         if lead > at_stake * SWITCH_TOLL {
@@ -163,7 +164,7 @@ impl Tuner {
     }
 
     /// It starts with the sampled objects of the other, as a walk over `store` could take long.
-    fn wake_first(&mut self, store: &Store, bench: Bench) {
+    fn wake_first(&mut self, store: &Store, conditions: Conditions) {
         if let [first, second] = &mut self.candidates[..]
             && std::mem::take(&mut first.shadow.is_asleep)
         {
@@ -177,7 +178,7 @@ impl Tuner {
                 let object = resident
                     .filter(|object| object.size == size)
                     .unwrap_or(table.get(id));
-                first.shadow.mirror(fingerprint, &object, bench);
+                first.shadow.mirror(fingerprint, &object, conditions);
             }
         }
     }
