@@ -34,6 +34,8 @@ pub enum Code {
     Limit,
     /// The snapshot could not be written.
     SaveFailed,
+    /// A connection still feeds the cache.
+    InUse,
 }
 
 impl Code {
@@ -54,6 +56,7 @@ impl Code {
             Self::NoResync => "no-resync",
             Self::Limit => "limit",
             Self::SaveFailed => "save-failed",
+            Self::InUse => "in-use",
         }
     }
 }

@@ -132,7 +132,7 @@ fn query<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Query<'a>, Malformed> 
     const UNKNOWN: Malformed = Malformed::new(
         Code::UnknownVerb,
         "events: ADMIT HIT SIZE LATENCY REMOVE KEEP RESYNC HAVE RESYNCED FALLBACKS; \
-         queries: HELLO EVICT POLICY SHADOWS STATS EXPLAIN CACHES REPORT PING SAVE QUIT",
+         queries: HELLO EVICT POLICY SHADOWS STATS EXPLAIN CACHES REPORT PING SAVE FORGET QUIT",
     );
     let query = match verb {
         b"EVICT" => return evict(words),
@@ -145,6 +145,9 @@ fn query<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Query<'a>, Malformed> 
         b"REPORT" => Query::Report,
         b"PING" => Query::Ping,
         b"SAVE" => Query::Save,
+        b"FORGET" => Query::Forget {
+            cache: cache_name(&mut words)?,
+        },
         b"QUIT" => Query::Quit,
         _ => return Err(UNKNOWN),
     };
@@ -176,7 +179,7 @@ fn hello(mut words: Words<'_>) -> Result<Query<'_>, Malformed> {
             "this is version 1: say HELLO 1 cache",
         ));
     }
-    let cache = name(words.next().unwrap_or_default()).ok_or(Malformed::NAME)?;
+    let cache = cache_name(&mut words)?;
     let create = only_field(words, b"create", flag)?.unwrap_or(true);
     let mode = only_field(words, b"mode", |value| match value {
         b"govern" => Ok(Mode::Govern),
@@ -199,6 +202,10 @@ fn hello(mut words: Words<'_>) -> Result<Query<'_>, Malformed> {
             mode,
         },
     })
+}
+
+fn cache_name<'a>(words: &mut Words<'a>) -> Result<&'a str, Malformed> {
+    words.next().and_then(name).ok_or(Malformed::NAME)
 }
 
 fn name(word: &[u8]) -> Option<&str> {

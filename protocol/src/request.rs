@@ -92,6 +92,8 @@ pub enum Query<'a> {
         mode: Mode,
         feeder: &'a str,
     },
+    /// Drops a cache that no connection feeds, from the snapshot too.
+    Forget { cache: &'a str },
 }
 
 /// Who chooses the victims of a cache.

@@ -89,6 +89,7 @@ impl Query<'_> {
             Self::Report => Ok(line.text("REPORT")),
             Self::Ping => Ok(line.text("PING")),
             Self::Save => Ok(line.text("SAVE")),
+            Self::Forget { cache } => line.text("FORGET").cache(cache),
             Self::Quit => Ok(line.text("QUIT")),
         })
     }
@@ -147,11 +148,15 @@ impl<'a> Line<'a> {
         }
     }
 
-    fn hello(self, cache: &str, create: bool, mode: Mode) -> Written<'a> {
-        if !is_valid_cache_name(cache) {
+    fn cache(self, name: &str) -> Written<'a> {
+        if !is_valid_cache_name(name) {
             return Err(Malformed::NAME);
         }
-        let line = self.text("HELLO ").number(VERSION).text(" ").text(cache);
+        Ok(self.text(" ").text(name))
+    }
+
+    fn hello(self, cache: &str, create: bool, mode: Mode) -> Written<'a> {
+        let line = self.text("HELLO ").number(VERSION).cache(cache)?;
         Ok(line
             .text_if(!create, " create=false")
             .text_if(mode == Mode::Watch, " mode=watch"))

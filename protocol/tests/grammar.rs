@@ -91,6 +91,8 @@ fn each_mistake_has_its_code_and_knows_whether_it_was_an_event() {
         ("LATENCY k -1", Code::BadLatency, true),
         ("EVICT -1", Code::BadSize, false),
         ("EVICT 1 stored=yes", Code::Syntax, false),
+        ("FORGET", Code::BadName, false),
+        ("FORGET a b", Code::Syntax, false),
         ("HELLO 2 a", Code::BadVersion, false),
         ("HELLO 1 a\"b", Code::BadName, false),
     ] {
@@ -198,6 +200,7 @@ proptest! {
             Query::Policy { spec: flag.then_some("a:b=c"), all: !flag },
             Query::Shadows { specs: Specs(if flag { "a b:c=d" } else { "" }), all: flag },
             Query::Explain { key },
+            Query::Forget { cache: "a/b" },
             Query::Stats, Query::Caches, Query::Report, Query::Ping, Query::Save, Query::Quit,
         ];
         for request in events.map(Request::Event).into_iter().chain(queries.map(Request::Query)) {

@@ -75,11 +75,17 @@ pub fn caches(client: &mut Client) -> Result<Vec<String>> {
 
 /// Selects a cache that exists. A mistyped name must not create one.
 pub fn select(client: &mut Client, cache: &str) -> Result<()> {
-    match client.ask(Query::Hello {
+    let hello = Query::Hello {
         cache,
         create: false,
         mode: Mode::Govern,
-    }) {
+    };
+    ask_of_cache(client, hello)
+}
+
+/// Makes a query that names a cache. If there is no such cache, the error lists those there are.
+pub fn ask_of_cache(client: &mut Client, query: Query<'_>) -> Result<()> {
+    match client.ask(query) {
         Err(error) if error.is(Code::NoCache) => Err(match &caches(client)?[..] {
             [] => anyhow!("{error}; no proxy has attached yet"),
             names => anyhow!("{error}; the caches are {}", names.join(", ")),

@@ -5,6 +5,7 @@ mod check_config;
 mod connect;
 mod doctor;
 mod explain;
+mod forget;
 mod generate;
 mod log;
 mod policies;
@@ -45,6 +46,7 @@ enum Command {
     Shadows(shadows::Args),
     Policies(policies::Args),
     Explain(explain::Args),
+    Forget(forget::Args),
     Simulate(Box<simulate::Args>),
     Attach(attach::Args),
     Doctor(doctor::Args),
@@ -62,6 +64,7 @@ impl Command {
             Self::Shadows(args) => shadows::run(args),
             Self::Policies(args) => policies::run(args),
             Self::Explain(args) => explain::run(args),
+            Self::Forget(args) => forget::run(args),
             Self::Simulate(args) => simulate::run(*args),
             Self::Attach(args) => attach::run(args),
             Self::Doctor(args) => doctor::run(args),

@@ -112,12 +112,8 @@ async fn run(
     stop.cancel();
     connections.await?;
     chores.shutdown().await;
-    if let Some(saver) = &daemon.saver {
-        saver
-            .save(&daemon)
-            .await
-            .map_err(|_| anyhow!("stopped without a final snapshot"))?;
-    }
+    let saved = daemon.save().await;
+    saved.map_err(|_| anyhow!("stopped without a final snapshot"))?;
     tracing::info!("stopped");
     // The kernel frees millions of objects faster than their destructors would.
     std::mem::forget(daemon);
@@ -166,9 +162,9 @@ async fn every(
 }
 
 async fn save_if_changed(daemon: &Daemon) {
-    if let Some(saver) = daemon.saver.as_ref().filter(|_| daemon.changed.get()) {
+    if daemon.changed.get() {
         // A failure is logged and shown in the report, and the next period tries again.
-        let _ = saver.save(daemon).await;
+        let _ = daemon.save().await;
     }
 }
 

@@ -5,6 +5,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::slot::Slot;
+pub use super::snapshot::SnapshotReport;
 use super::state::Daemon;
 use crate::cache;
 
@@ -25,20 +26,6 @@ pub struct Report {
     pub snapshot: Option<SnapshotReport>,
     /// Sorted by name.
     pub caches: Vec<CacheReport>,
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct SnapshotReport {
-    pub path: String,
-    pub saved_at_unix_seconds: Option<u64>,
-    pub bytes: u64,
-    /// Since the daemon started.
-    pub saves: u64,
-    pub failures: u64,
-    /// Why the last attempt failed.
-    pub error: Option<String>,
-    /// Why the daemon started empty, and where the file that it could not use is now.
-    pub set_aside: Option<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

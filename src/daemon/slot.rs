@@ -19,6 +19,8 @@ pub struct Slot {
     pub connections: Cell<u32>,
     /// The proxy that it belongs to, if one has said who it is.
     pub feeder: RefCell<Option<String>>,
+    /// Gone from the daemon, though a connection that only looks may still have it selected.
+    pub is_forgotten: Cell<bool>,
 }
 
 impl Slot {
@@ -31,6 +33,7 @@ impl Slot {
             rejected: Cell::new(0),
             connections: Cell::new(0),
             feeder: RefCell::default(),
+            is_forgotten: Cell::new(false),
         }
     }
 
@@ -62,6 +65,12 @@ impl Slot {
             }
             yield_now().await;
         }
+    }
+
+    /// Frees the contents on another thread. A job that is still at them finds nothing left to do.
+    pub fn discard(&self) {
+        let contents = self.cache.replace_with(|cache| Cache::new(cache.spec(), 1));
+        spawn_blocking(|| drop_giving_way(contents));
     }
 
     /// Freeing the ordering of millions of objects would hold up the loop.

@@ -49,6 +49,16 @@ pub enum NoRoom {
     Feeders(String),
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum ForgetError {
+    #[error("there is no cache {0}")]
+    NoCache(String),
+    #[error("a proxy still feeds {0}; detach or stop it first")]
+    InUse(String),
+    #[error("{cache} is forgotten, but a restart would bring it back: {why}")]
+    NotSaved { cache: String, why: String },
+}
+
 impl Daemon {
     pub fn new(config: Config, socket: PathBuf, saver: Option<Saver>) -> Self {
         Self {
@@ -149,6 +159,24 @@ impl Daemon {
         slot
     }
 
+    /// Drops a cache that nobody feeds, and returns when the snapshot lacks it too.
+    pub async fn forget(&self, name: &str) -> Result<(), ForgetError> {
+        let cache = name.to_owned();
+        let slot = match self.find(name) {
+            None => return Err(ForgetError::NoCache(cache)),
+            Some(slot) if slot.connections.get() > 0 => return Err(ForgetError::InUse(cache)),
+            Some(slot) => slot,
+        };
+        self.slots.borrow_mut().remove(name);
+        slot.is_forgotten.set(true);
+        self.changed.set(true);
+        tracing::info!("cache {name} is forgotten");
+        let saved = self.save().await;
+        // Only now is it certain that no earlier snapshot is halfway through this cache.
+        slot.discard();
+        saved.map_err(|why| ForgetError::NotSaved { cache, why })
+    }
+
     /// What a new cache gets, unless the configuration names it.
     pub fn default_tuning(&self) -> Tuning {
         self.config().default_tuning().with(&self.for_all.borrow())
@@ -160,14 +188,27 @@ impl Daemon {
         self.changed.set(true);
     }
 
+    /// Returns when all that has happened so far is on disk, if there is a state directory.
+    pub async fn save(&self) -> Result<(), String> {
+        let Some(saver) = &self.saver else {
+            return Ok(());
+        };
+        let contents = || {
+            self.changed.set(false);
+            Contents {
+                configured: self.config().default_tuning(),
+                for_all: self.for_all.borrow().clone(),
+                slots: self.slots.borrow().clone(),
+            }
+        };
+        let saved = saver.save(contents).await;
+        saved.inspect_err(|_| self.changed.set(true))
+    }
+
     /// Takes in a snapshot's caches. The configuration may have changed since it was written.
     pub async fn restore(&self, contents: Contents) {
         self.for_all.replace(contents.for_all);
-        let slots = contents
-            .slots
-            .into_iter()
-            .map(|(name, slot)| (name, Rc::new(slot)));
-        self.slots.replace(slots.collect());
+        self.slots.replace(contents.slots);
         self.follow_config(&contents.configured).await;
     }
 

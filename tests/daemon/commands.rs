@@ -201,6 +201,7 @@ fn every_command_has_examples_a_man_page_and_completions() -> Result<()> {
         "shadows",
         "policies",
         "explain",
+        "forget",
         "doctor",
         "check-config",
     ] {

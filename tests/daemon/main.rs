@@ -7,6 +7,7 @@ mod crashes;
 mod doctor;
 mod feeders;
 mod fixture;
+mod forget;
 mod harm;
 mod metrics;
 mod model_proxy;

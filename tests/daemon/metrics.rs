@@ -14,7 +14,7 @@ use crate::wire::Wire;
 use crate::{ModelProxy, assert_has, feed, serve};
 
 /// Where the daemon last said that its metrics are.
-fn address(daemon: &Daemon) -> Option<SocketAddr> {
+pub fn address(daemon: &Daemon) -> Option<SocketAddr> {
     daemon
         .log()
         .rsplit_once("metrics are at http://")?
@@ -34,7 +34,7 @@ fn exchange(daemon: &Daemon, request: &str) -> Result<String> {
     Ok(response)
 }
 
-fn scrape(daemon: &Daemon) -> Result<String> {
+pub fn scrape(daemon: &Daemon) -> Result<String> {
     exchange(daemon, "GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n")
 }
 

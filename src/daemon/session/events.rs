@@ -3,7 +3,7 @@
 use evictd_protocol::{Code, Event};
 
 use super::jobs::Job;
-use super::{Pause, Selected, Session};
+use super::{FORGOTTEN, Pause, Selected, Session};
 use crate::cache::{Full, Key, Removal};
 
 enum Refusal {
@@ -16,6 +16,10 @@ impl Session {
     /// `key` is the event's, already hashed.
     #[inline]
     pub(super) fn event(&mut self, event: Event<'_>, key: Option<Key<'_>>) -> Option<Pause> {
+        if self.is_cache_forgotten() {
+            self.reject(Code::NoCache, &FORGOTTEN);
+            return None;
+        }
         self.daemon.changed.set(true);
         match self.selected().apply(event, key) {
             Ok(()) if event == Event::Resynced => return Some(Pause::Job(Job::Sweep)),

@@ -5,6 +5,7 @@ use tokio::task::yield_now;
 
 use super::Session;
 use super::eviction::Eviction;
+use crate::daemon::state::ForgetError;
 use crate::daemon::tuning::Change;
 
 pub enum Job {
@@ -17,6 +18,7 @@ pub enum Job {
     },
     Report,
     Save,
+    Forget(String),
 }
 
 impl Session {
@@ -37,12 +39,18 @@ impl Session {
                 Ok(json) => self.outbox.reply(Reply::Ok(&json)),
                 Err(error) => self.refuse(Code::Syntax, &error),
             },
-            Job::Save => match &self.daemon.saver {
-                Some(saver) => match saver.save(&self.daemon).await {
-                    Ok(()) => self.outbox.reply(Reply::Ok("")),
-                    Err(error) => self.refuse(Code::SaveFailed, &error),
-                },
-                None => self.refuse(Code::SaveFailed, &"evictd was started without --state-dir"),
+            Job::Save if self.daemon.saver.is_none() => {
+                self.refuse(Code::SaveFailed, &"evictd was started without --state-dir");
+            }
+            Job::Save => match self.daemon.save().await {
+                Ok(()) => self.outbox.reply(Reply::Ok("")),
+                Err(error) => self.refuse(Code::SaveFailed, &error),
+            },
+            Job::Forget(cache) => match self.daemon.forget(&cache).await {
+                Ok(()) => self.outbox.reply(Reply::Ok("")),
+                Err(error @ ForgetError::NoCache(_)) => self.refuse(Code::NoCache, &error),
+                Err(error @ ForgetError::InUse(_)) => self.refuse(Code::InUse, &error),
+                Err(error @ ForgetError::NotSaved { .. }) => self.refuse(Code::SaveFailed, &error),
             },
         }
     }

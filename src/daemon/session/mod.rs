@@ -27,6 +27,8 @@ const TURN: usize = 2048;
 /// Ends a turn early where events are slow, as when every shadow of a small cache sees each.
 const TURN_TIME: Duration = Duration::from_millis(2);
 
+const FORGOTTEN: &str = "the selected cache was forgotten; say HELLO again";
+
 /// Why a session stopped before the end of its lines.
 pub enum Pause {
     /// Others are due a turn, or the peer its replies.
@@ -169,6 +171,13 @@ impl Session {
         let (daemon, now) = (&self.daemon, self.now);
         self.selected
             .get_or_insert_with(|| select(daemon.default_slot(), true, daemon.unix_ms(now)))
+    }
+
+    #[inline]
+    fn is_cache_forgotten(&self) -> bool {
+        self.selected
+            .as_ref()
+            .is_some_and(|selected| selected.slot.is_forgotten.get())
     }
 
     fn malformed(&mut self, mistake: Malformed) {

@@ -6,7 +6,7 @@ use evictd_protocol::{Code, Mode, Query, Reply, Specs, VERSION};
 
 use super::eviction::Eviction;
 use super::jobs::Job;
-use super::{Pause, Session, TURN, select};
+use super::{FORGOTTEN, Pause, Session, TURN, select};
 use crate::cache::{Demand, Key};
 use crate::daemon::report::CacheReport;
 use crate::daemon::slot::Slot;
@@ -19,6 +19,15 @@ const TEXT_COST: usize = 32;
 impl Session {
     pub(super) fn query(&mut self, query: Query<'_>) -> Option<Pause> {
         match query {
+            Query::Evict { .. }
+            | Query::Stats
+            | Query::Explain { .. }
+            | Query::Policy { all: false, .. }
+            | Query::Shadows { all: false, .. }
+                if self.is_cache_forgotten() =>
+            {
+                self.refuse(Code::NoCache, &FORGOTTEN);
+            }
             Query::Evict { bytes, max, stored } => {
                 let mut eviction = Eviction::new(Demand {
                     bytes,
@@ -89,6 +98,7 @@ impl Session {
             }
             Query::Report => return Some(Pause::Job(Job::Report)),
             Query::Save => return Some(Pause::Job(Job::Save)),
+            Query::Forget { cache } => return Some(Pause::Job(Job::Forget(cache.into()))),
             Query::Ping => self.answer(""),
             Query::Quit => {
                 self.answer("");

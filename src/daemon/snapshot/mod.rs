@@ -6,13 +6,14 @@ mod state_dir;
 
 use std::collections::BTreeMap;
 use std::io::Read;
+use std::rc::Rc;
 
 use evictd_protocol::is_valid_cache_name;
 use serde::{Deserialize, Serialize};
 
 pub use self::frames::LoadError;
 use self::frames::Reader;
-pub use self::saver::Saver;
+pub use self::saver::{Saver, SnapshotReport};
 use super::slot::Slot;
 use super::tuning::{Change, Tuning};
 use crate::cache::Restorer;
@@ -46,7 +47,7 @@ pub struct Contents {
     /// What the configuration said of caches that it did not name.
     pub configured: Tuning,
     pub for_all: Change,
-    pub slots: BTreeMap<String, Slot>,
+    pub slots: BTreeMap<String, Rc<Slot>>,
 }
 
 /// Reads a whole snapshot, or none of it.
@@ -69,7 +70,7 @@ pub fn load(from: impl Read) -> Result<Contents, LoadError> {
                 restorer.push(part).map_err(LoadError::corrupt)?;
             }
             Record::Feeder { cache, feeder } => {
-                let slot: &Slot = slots.get(&cache).ok_or_else(out_of_order)?;
+                let slot: &Rc<Slot> = slots.get(&cache).ok_or_else(out_of_order)?;
                 slot.feeder.replace(Some(feeder));
             }
             Record::Cache {
@@ -89,7 +90,7 @@ pub fn load(from: impl Read) -> Result<Contents, LoadError> {
                     .map_err(LoadError::corrupt)?;
                 let slot = Slot::new(name.clone(), cache, configured);
                 slot.rejected.set(rejected);
-                slots.insert(name, slot);
+                slots.insert(name, Rc::new(slot));
             }
             Record::End if restorer.is_none() => break,
             Record::Start { .. } | Record::End => return Err(out_of_order()),
@@ -111,6 +112,7 @@ pub fn load_unchecked(file: &[u8]) -> Result<Vec<crate::cache::Cache>, LoadError
     Ok(load(&file[..])?
         .slots
         .into_values()
+        .filter_map(Rc::into_inner)
         .map(|slot| slot.cache.into_inner())
         .collect())
 }

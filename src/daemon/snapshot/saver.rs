@@ -9,17 +9,31 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, mpsc};
 use tokio::task::{spawn_blocking, yield_now};
 
 use super::frames::Writer;
 use super::state_dir::StateDir;
 use super::{Contents, LoadError, Record, load};
-use crate::daemon::report::SnapshotReport;
-use crate::daemon::state::Daemon;
 
 /// Slices that may wait for a slow disk, of about a megabyte at most. Then the copying waits.
 const QUEUED_RECORDS: usize = 8;
+
+/// The field names are those of `evictd status --json`: add, never rename.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct SnapshotReport {
+    pub path: String,
+    pub saved_at_unix_seconds: Option<u64>,
+    pub bytes: u64,
+    /// Since the daemon started.
+    pub saves: u64,
+    pub failures: u64,
+    /// Why the last attempt failed.
+    pub error: Option<String>,
+    /// Why the daemon started empty, and where the file that it could not use is now.
+    pub set_aside: Option<String>,
+}
 
 pub struct Saver {
     /// One snapshot at a time.
@@ -62,21 +76,21 @@ impl Saver {
         ))
     }
 
-    /// Returns when a snapshot that began after this call is on disk, or says why not.
-    pub async fn save(&self, daemon: &Daemon) -> Result<(), String> {
+    /// Returns when a snapshot that began after this call is on disk, or says why not. `contents` is
+    /// called when it is this call's turn, unless another's snapshot serves for both.
+    pub async fn save(&self, contents: impl FnOnce() -> Contents) -> Result<(), String> {
         let asked = Instant::now();
         let state_dir = self.state_dir.clone().lock_owned().await;
         if self.covers.get().is_some_and(|began| began > asked) {
             return Ok(());
         }
         let began = Instant::now();
-        daemon.changed.set(false);
         let (sender, receiver) = mpsc::channel(QUEUED_RECORDS);
         // The thread holds the lock and hands it back, so neither half can overlap the next snapshot.
         let writer =
             spawn_blocking(move || (state_dir.replace(|out| write(receiver, out)), state_dir));
         // Copying fails only because the writer has, which knows why.
-        let _ = copy_caches(daemon, sender).await;
+        let _ = copy_caches(contents(), sender).await;
         let written = writer
             .await
             .map_err(io::Error::other)
@@ -94,7 +108,6 @@ impl Saver {
                 Ok(())
             }
             Err(error) => {
-                daemon.changed.set(true);
                 let message = format!(
                     "cannot write {}: {error}; any earlier snapshot stays",
                     report.path
@@ -130,19 +143,20 @@ fn unix_seconds(time: SystemTime) -> Option<u64> {
 }
 
 async fn copy_caches(
-    daemon: &Daemon,
+    contents: Contents,
     out: mpsc::Sender<Record>,
 ) -> Result<(), mpsc::error::SendError<Record>> {
-    let (configured, for_all) = (
-        daemon.config().default_tuning(),
-        daemon.for_all.borrow().clone(),
-    );
+    let Contents {
+        configured,
+        for_all,
+        slots,
+    } = contents;
     out.send(Record::Start {
         configured,
         for_all,
     })
     .await?;
-    for slot in daemon.slots() {
+    for slot in slots.into_values() {
         let configured = slot.configured.borrow().clone();
         slot.cache.borrow_mut().begin_snapshot();
         let next_part = || slot.cache.borrow_mut().snapshot_slice();
