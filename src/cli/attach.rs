@@ -104,7 +104,7 @@ struct VarnishArgs {
     common: Common,
 }
 
-/// Follow the logs of a Squid that the plugin does not know, and evict by PURGE
+/// Follow the logs of a Squid that cannot load the plugin, and evict by PURGE
 #[derive(clap::Args)]
 struct SquidArgs {
     /// A loopback address where Squid is a forward proxy

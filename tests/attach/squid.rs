@@ -5,7 +5,7 @@ use std::io::Write;
 
 use anyhow::Result;
 use evictd_testkit::attach::{ExternalSquid, StockProxy};
-use evictd_testkit::process::Signal;
+use evictd_testkit::process::{Signal, status_number};
 
 use crate::{BUDGET, LARGE, LIMITS, attached, fetch_all, flood, settle, settle_full, started};
 
@@ -20,6 +20,18 @@ fn a_squid_that_forbids_purging_is_refused() -> Result<()> {
     assert!(
         complaint.contains("status 403") && complaint.contains("--print-config"),
         "{complaint}"
+    );
+    Ok(())
+}
+
+#[test]
+fn the_doctor_does_not_prescribe_the_plugin_on_top_of_the_adapter() -> Result<()> {
+    let rig = attached::<ExternalSquid>()?;
+    let master = status_number(rig.proxy.pid()?, "PPid")?.to_string();
+    let said = rig.daemon.run(&["doctor", "--squid-pid", &master])?;
+    assert!(
+        said.contains("`evictd attach squid` is connected") && !said.contains("not loaded"),
+        "{said}"
     );
     Ok(())
 }

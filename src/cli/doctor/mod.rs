@@ -4,6 +4,7 @@ mod finding;
 mod module;
 mod nginx;
 mod processes;
+mod proxy;
 mod squid;
 mod squid_build;
 mod tail;
@@ -173,7 +174,9 @@ fn cache(cache: &CacheReport) -> Vec<Finding> {
         (0, _) => Finding::warn(format!(
             "cache {name} holds {objects}, but no proxy is connected to it"
         ))
-        .fix("start its proxy or adapter, unless that is gone for good"),
+        .fix(format!(
+            "start its proxy or adapter; if that is gone for good, evictd forget {name}"
+        )),
         (_, true) => Finding::ok(format!("cache {name} holds {objects}, and is only watched")),
         (_, false) => Finding::ok(format!(
             "cache {name} holds {objects}, and evicts by {policy}"

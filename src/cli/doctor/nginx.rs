@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use super::finding::Finding;
-use super::module::{Host, examine_each};
+use super::module::Host;
 use super::processes::Process;
+use super::proxy::examine_each;
 use super::tail::tail;
 use crate::daemon::report::Report;
 

@@ -1,11 +1,11 @@
 //! Whether each running Squid can evict by evictd, and does.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::finding::{Finding, Level};
-use super::processes::{Process, group_name, user_name};
+use super::processes::Process;
+use super::proxy::{Fed, examine_each, obstacle};
 use super::squid_build::{self, PLUGIN};
 use super::tail::tail;
 use crate::daemon::report::Report;
@@ -22,26 +22,18 @@ const PLUGIN_THREAD: &str = "evictd";
 pub fn examine(only: Option<u32>, socket: Option<&Path>, report: Option<&Report>) -> Vec<Finding> {
     let all = Process::all_named("squid");
     let is_master = |process: &&Process| all.iter().all(|other| other.pid != process.parent);
-    let masters = all
-        .iter()
-        .filter(is_master)
-        .filter(|master| only.is_none_or(|pid| pid == master.pid));
-    let findings: Vec<_> = masters
-        .flat_map(|master| Squid::new(master, &all).examine(socket, report))
-        .collect();
-    match only {
-        _ if !findings.is_empty() => findings,
-        Some(pid) => vec![Finding::fail(format!(
-            "process {pid} is not the master of a Squid"
-        ))],
-        None => {
-            let installed = squid_build::examine(Path::new(USUAL_PROGRAM), Path::new(USUAL_CONFIG));
-            [Finding::ok("no Squid is running")]
-                .into_iter()
-                .chain(installed)
-                .collect()
-        }
+    let masters = all.iter().filter(is_master);
+    let mut findings = examine_each(masters, only, "the master of a Squid", |master| {
+        Squid::new(master, &all).examine(socket, report)
+    });
+    if findings.is_empty() {
+        findings.push(Finding::ok("no Squid is running"));
+        findings.extend(squid_build::examine(
+            USUAL_PROGRAM.as_ref(),
+            USUAL_CONFIG.as_ref(),
+        ));
     }
+    findings
 }
 
 struct Squid<'a> {
@@ -84,18 +76,17 @@ impl<'a> Squid<'a> {
             &program.unwrap_or(USUAL_PROGRAM.into()),
             &self.config,
         ));
-        findings.extend(self.shared_memory());
         let is_at_work = self
             .workers
             .iter()
             .all(|worker| worker.has_thread(PLUGIN_THREAD));
-        let fed = || {
-            report
-                .iter()
-                .flat_map(|it| &it.caches)
-                .filter(|cache| cache.connections > 0)
-        };
-        if fed().any(|cache| cache.name.starts_with(&format!("{}:", self.name))) && is_at_work {
+        let fed = Fed::of(report);
+        if let Some(adapter) = fed.by_adapter("squid").filter(|_| !is_at_work) {
+            findings.push(adapter);
+            return findings;
+        }
+        findings.extend(self.shared_memory());
+        if fed.by_plugin(self.name) && is_at_work {
             findings.push(Finding::ok("the plugin is loaded and connected"));
             let refusals = self
                 .plugin_log()
@@ -104,13 +95,12 @@ impl<'a> Squid<'a> {
             findings.extend(refusals.map(Finding::warn));
             return findings;
         }
-        let obstacle = socket.and_then(|socket| self.obstacle(socket));
-        // With another proxy attached, this one may well be meant to stay as it is.
-        let level = if fed().next().is_some() {
-            Level::Warn
-        } else {
-            Level::Fail
-        };
+        let level = fed.level();
+        let obstacle = socket.and_then(|socket| {
+            obstacle("Squid", self.workers[0], socket, level, |user, group, _| {
+                format!("adduser {user} {group} && squid -k reconfigure")
+            })
+        });
         findings.extend(self.chroot().filter(|_| !is_at_work));
         findings.push(match is_at_work {
             false => self.why_not_at_work(level),
@@ -127,7 +117,7 @@ impl<'a> Squid<'a> {
                 self.config.with_file_name("evictd.mode").display()
             )),
         });
-        findings.extend(obstacle.map(|(text, fix)| Finding::new(level, text).fix(fix)));
+        findings.extend(obstacle);
         findings
     }
 
@@ -198,25 +188,6 @@ impl<'a> Squid<'a> {
             )
             .fix(load),
         }
-    }
-
-    /// What keeps Squid's user from the socket, and the remedy.
-    fn obstacle(&self, socket: &Path) -> Option<(String, String)> {
-        let worker = self.workers[0];
-        let (path, user) = (worker.obstacle_to(socket)?, user_name(worker.user));
-        let file = fs::metadata(&path).ok()?;
-        let fix = match (file.is_dir(), file.gid()) {
-            (true, _) => format!("let {user} search that directory, or move the socket"),
-            (false, 0) => format!("start evictd with --socket-group {user}"),
-            (false, group) => format!(
-                "adduser {user} {} && squid -k reconfigure",
-                group_name(group)
-            ),
-        };
-        Some((
-            format!("Squid's user {user} may not open {}", path.display()),
-            fix,
-        ))
     }
 
     /// The plugin's last line in cache.log, as the end of a sentence.
