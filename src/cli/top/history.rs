@@ -70,8 +70,9 @@ impl History {
 
 impl Sample {
     fn between(old: &CacheReport, new: &CacheReport, seconds: f64) -> Self {
+        // The counters of a cache that was forgotten in between have begun anew.
         let rise =
-            |counter: fn(&CacheReport) -> u64| counter(new).wrapping_sub(counter(old)) as f64;
+            |counter: fn(&CacheReport) -> u64| counter(new).saturating_sub(counter(old)) as f64;
         let (hits, admits) = (rise(|it| it.hits), rise(|it| it.admits));
         let lru = lru_hits_and_requests(old).zip(lru_hits_and_requests(new));
         let lru = lru.filter(|(old, new)| new.1 > old.1);
