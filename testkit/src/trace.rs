@@ -20,8 +20,7 @@ pub fn folder() -> PathBuf {
     env::var_os("EVICTD_TRACES").map_or_else(beside, PathBuf::from)
 }
 
-/// A file of [`folder`], for a test. If it is missing, this says that the test is skipped,
-/// or panics where `CI=true`.
+/// A file of [`folder`], for a test. If it is missing, the test is [skipped](skip::because).
 pub fn find_or_skip(name: &str) -> Option<PathBuf> {
     let path = folder().join(name);
     if path.exists() {
