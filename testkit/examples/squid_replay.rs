@@ -6,11 +6,11 @@ use std::path::Path;
 use std::{env, fs};
 
 use anyhow::{Context, Result, bail, ensure};
-use evictd_testkit::replay::Pace;
+use evictd_testkit::replay::{Pace, Tally};
 use evictd_testkit::simulate;
-use evictd_testkit::squid::contest::{self, Contestant};
-use evictd_testkit::squid::{STOCK_READ_AHEAD, built_evictd};
+use evictd_testkit::squid::{Rig, STOCK_READ_AHEAD, built_evictd};
 use evictd_testkit::trace::{self, Request};
+use evictd_testkit::trial::send_to_each;
 
 const TRACE: &str = "bu95-b19.csv.gz";
 const REQUESTS: usize = 50_000;
@@ -128,7 +128,8 @@ impl Setting {
     }
 
     fn race<const N: usize>(&self, entries: [(&str, Rule); N]) -> Result<[Score; N]> {
-        let mut contestants = entries
+        let mut tallies = [Tally::default(); N];
+        let mut rigs = entries
             .iter()
             .map(|&(cache, rule)| self.start(cache, rule))
             .collect::<Result<Vec<_>>>()?;
@@ -139,14 +140,14 @@ impl Setting {
             missed_bytes_per_second,
         };
         for requests in self.requests.chunks(5000) {
-            contest::run(&mut contestants, requests, pace)?;
-            eprintln!("{} requests sent", contestants[0].tally.requests);
+            send_to_each(&mut rigs, requests, pace, &mut tallies)?;
+            eprintln!("{} requests sent", tallies[0].requests);
         }
         println!("cache   evicted by                hit ratio  byte hit ratio  fallbacks");
         let scores = entries
             .iter()
-            .zip(&contestants)
-            .map(|(&(cache, rule), contestant)| score(cache, rule, contestant));
+            .zip(rigs.iter().zip(tallies))
+            .map(|(&(cache, rule), (rig, tally))| score(cache, rule, rig, tally));
         scores
             .collect::<Result<Vec<_>>>()?
             .try_into()
@@ -154,7 +155,7 @@ impl Setting {
             .context("a score is missing")
     }
 
-    fn start(&self, cache: &str, rule: Rule) -> Result<Contestant> {
+    fn start(&self, cache: &str, rule: Rule) -> Result<Rig> {
         let (own, policy) = match rule {
             Squid(own) => (own, "lru"),
             Evictd(policy) => ("lru", policy),
@@ -166,15 +167,15 @@ impl Setting {
                 "cache_replacement_policy {own}\ncache_mem 0 MB\ncache_dir ufs {{dir}}/cache {mb} 4 4"
             ),
         };
-        let mut contestant = Contestant::new(
+        let mut rig = Rig::stock(
             &built_evictd()?,
             policy,
             &format!("{settings}\n{STOCK_READ_AHEAD}"),
         )?;
         if let Evictd(_) = rule {
-            contestant.rig.attach()?;
+            rig.attach()?;
         }
-        Ok(contestant)
+        Ok(rig)
     }
 
     /// The hit ratio at the low-water mark, with sizes in whole blocks as Squid counts them.
@@ -195,7 +196,7 @@ impl Setting {
     }
 }
 
-fn score(cache: &str, rule: Rule, Contestant { rig, tally }: &Contestant) -> Result<Score> {
+fn score(cache: &str, rule: Rule, rig: &Rig, tally: Tally) -> Result<Score> {
     let (hits, bytes) = (100.0 * tally.hit_ratio(), 100.0 * tally.byte_hit_ratio());
     let (name, fallbacks, detail) = match rule {
         Squid(own) => (format!("Squid's {own}"), 0.0, String::new()),

@@ -75,6 +75,14 @@ pub fn status_number(pid: u32, name: &str) -> Result<u64> {
         .parse()?)
 }
 
+/// The child processes of `pid`.
+pub fn children(pid: u32) -> Vec<u32> {
+    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let pids = processes.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    pids.filter(|&child| status_number(child, "PPid").is_ok_and(|parent| parent == u64::from(pid)))
+        .collect()
+}
+
 /// Runs a command that must succeed, and returns what it printed.
 pub fn run(command: &mut Command) -> Result<String> {
     let output = command

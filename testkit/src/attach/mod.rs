@@ -226,16 +226,6 @@ fn bytes_on_disk(root: &Path) -> u64 {
         .sum()
 }
 
-/// The child processes of `pid`.
-pub(crate) fn children(pid: u32) -> Vec<u32> {
-    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
-    let pids = processes.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-    pids.filter(|&child| {
-        crate::process::status_number(child, "PPid").is_ok_and(|parent| parent == u64::from(pid))
-    })
-    .collect()
-}
-
 fn flags<const N: usize>(pairs: [(&str, String); N]) -> Vec<String> {
     pairs
         .into_iter()

@@ -8,11 +8,11 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use super::{StockProxy, bytes_on_disk, children, flags, open_folder};
+use super::{StockProxy, bytes_on_disk, flags, open_folder};
 use crate::http::Client;
 use crate::origin::{Object, Origin};
 use crate::ports::free_addr;
-use crate::process::{Process, Signal, run, wait_until};
+use crate::process::{Process, Signal, children, run, wait_until};
 
 pub struct Nginx {
     master: Option<Process>,

@@ -9,11 +9,11 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use super::{StockProxy, children, flags, open_folder};
+use super::{StockProxy, flags, open_folder};
 use crate::http::Client;
 use crate::origin::Origin;
 use crate::ports::free_addr;
-use crate::process::{Process, Signal, run, signal, wait_until};
+use crate::process::{Process, Signal, children, run, signal, wait_until};
 
 /// The guide's settings, and a ban lurker that tests need not wait a minute for.
 const FOR_EVICTD: [(&str, &str); 3] = [

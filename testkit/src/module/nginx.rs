@@ -6,9 +6,10 @@ use anyhow::{Result, ensure};
 use fastrand::Rng;
 
 use super::{ModuleHost, Site, get};
-use crate::attach::{Nginx, StockProxy, children};
+use crate::attach::{Nginx, StockProxy};
 use crate::http::Client;
 use crate::origin::{Object, Origin};
+use crate::process::children;
 
 const DOWNLOAD_CACHE: &str = include_str!("download-cache.conf");
 

@@ -1,6 +1,5 @@
 //! A private instance of the machine's stock Squid, started as Debian's unit starts it.
 
-pub mod contest;
 pub mod harm;
 mod holdings;
 mod rig;
@@ -21,7 +20,7 @@ use tempfile::TempDir;
 
 use crate::http::Client;
 use crate::ports::free_addr;
-use crate::process::{Process, Signal, run, signal, status_number, wait_until};
+use crate::process::{Process, Signal, children, run, signal, wait_until};
 
 const RUN_DIR: &str = "/run/squid";
 const PLUGIN: &str = "libevictd_squid.so";
@@ -249,15 +248,8 @@ impl Squid {
     }
 
     fn kids(&self) -> Vec<u32> {
-        let Some(master) = self.master.as_ref().map(Process::pid) else {
-            return Vec::new();
-        };
-        let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
-        let pids = processes.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-        pids.filter(|&pid| {
-            status_number(pid, "PPid").is_ok_and(|parent| parent == u64::from(master))
-        })
-        .collect()
+        let master = self.master.as_ref();
+        master.map_or(Vec::new(), |master| children(master.pid()))
     }
 
     fn command(&self) -> Command {

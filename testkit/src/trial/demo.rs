@@ -2,13 +2,12 @@
 
 use std::io::{self, IsTerminal, Write};
 use std::path::Path;
-use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 
-use super::subject::Subject;
-use crate::replay::{Pace, Tally, replay};
+use super::subject::{Subject, send_to_each};
+use crate::replay::{Pace, Tally};
 use crate::trace::{self, Request};
 use crate::workload::Workload;
 
@@ -65,7 +64,7 @@ pub fn run<S: Subject>(trace: Option<&Path>, start: impl Fn() -> Result<S>) -> R
             && let Some(chunk) = chunks.next()
         {
             pair.iter_mut().try_for_each(S::keep_trimming)?;
-            send(&mut pair, chunk, &mut tallies)?;
+            send_to_each(&mut pair, chunk, PACE, &mut tallies)?;
             sent += chunk.len();
             progress = (sent as f64 / requests.len() as f64)
                 .max(started.elapsed().div_duration_f64(TIME_LIMIT));
@@ -85,23 +84,6 @@ pub fn run<S: Subject>(trace: Option<&Path>, start: impl Fn() -> Result<S>) -> R
         daemon.stat(&cache, "fallbacks")?
     )?;
     Ok(())
-}
-
-fn send<S: Subject>(
-    pair: &mut [S; 2],
-    requests: &[Request],
-    tallies: &mut [Tally; 2],
-) -> Result<()> {
-    thread::scope(|scope| {
-        let runs = pair.each_mut().map(|side| {
-            let requests = requests.iter().copied();
-            scope.spawn(move || replay(&mut side.connect(), side.origin(), requests, PACE, |_| ()))
-        });
-        runs.into_iter().zip(tallies).try_for_each(|(run, tally)| {
-            *tally += run.join().map_err(|_| anyhow!("a replay panicked"))??;
-            Ok(())
-        })
-    })
 }
 
 /// One line that is redrawn on a terminal, and every tenth step elsewhere.

@@ -5,4 +5,4 @@ pub mod real;
 pub mod soak;
 mod subject;
 
-pub use subject::Subject;
+pub use subject::{Subject, send_to_each};

@@ -1,12 +1,16 @@
 //! What a trial needs of a proxy.
 
-use anyhow::Result;
+use std::thread;
+
+use anyhow::{Result, anyhow};
 
 use crate::daemon::Daemon;
 use crate::http::Client;
 use crate::module::{self, ModuleHost};
 use crate::origin::Origin;
+use crate::replay::{Pace, Tally, replay};
 use crate::squid;
+use crate::trace::Request;
 
 /// A running proxy with its origin and its daemon.
 pub trait Subject: Send {
@@ -26,6 +30,25 @@ pub trait Subject: Send {
     fn processes(&self) -> Result<Vec<u32>>;
     /// See [`ModuleHost::keep_trimming`].
     fn keep_trimming(&mut self) -> Result<()>;
+}
+
+/// Sends `requests` to all at the same time, and adds what each served to its tally.
+pub fn send_to_each<S: Subject>(
+    subjects: &mut [S],
+    requests: &[Request],
+    pace: Pace,
+    tallies: &mut [Tally],
+) -> Result<()> {
+    thread::scope(|scope| {
+        let runs = subjects.iter_mut().map(|subject| {
+            let (mut client, requests) = (subject.connect(), requests.iter().copied());
+            scope.spawn(move || replay(&mut client, subject.origin(), requests, pace, |_| ()))
+        });
+        for (run, tally) in runs.collect::<Vec<_>>().into_iter().zip(tallies) {
+            *tally += run.join().map_err(|_| anyhow!("a replay panicked"))??;
+        }
+        Ok(())
+    })
 }
 
 impl Subject for squid::Rig {
