@@ -1,4 +1,4 @@
-TEST_PACKAGES += mount squid systemd tmux util-linux
+TEST_PACKAGES += mount prometheus squid systemd tmux util-linux
 
 .PHONY: crash-test
 crash-test: ## kill -9 the daemon 200 times, often during a snapshot, and check each restart

@@ -11,6 +11,7 @@ mod forget;
 mod harm;
 mod metrics;
 mod model_proxy;
+mod monitoring;
 mod protocol;
 mod snapshots;
 mod startup;
