@@ -59,6 +59,22 @@ fn each_version_opens_with_the_same_contents_and_victims() -> Result<()> {
     opens("v2")
 }
 
+/// Release 0.1.0 (commit 4fdd4c2) wrote it, by default and under a real Squid, and gave the description.
+#[test]
+fn the_first_releases_snapshot_of_a_squid_opens_with_its_keys_and_history() -> Result<()> {
+    opens("v1-squid")?;
+    let daemon = restored("v1-squid")?;
+    let caches = &daemon.report()?["caches"];
+    assert_eq!([&caches[0]["history"], &caches[1]["history"]], [118, 155]);
+    let mut wire = Wire::to(&daemon);
+    wire.expect("HELLO 1 squid:disk0 feeder=new", "cache=squid:disk0");
+    wire.expect(
+        "HIT 655A055F844412B3BF673D71F9FDDB1C\nSTATS",
+        "hits=242 unknown_hits=0",
+    );
+    Ok(())
+}
+
 #[test]
 fn the_auto_of_version_1_keeps_its_history_and_turns_to_forecast() -> Result<()> {
     let daemon = restored("v1")?;

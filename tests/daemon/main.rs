@@ -13,6 +13,7 @@ mod metrics;
 mod model_proxy;
 mod monitoring;
 mod protocol;
+mod released;
 mod snapshots;
 mod startup;
 mod swap;
