@@ -19,7 +19,8 @@ fn pack(proxy: &str, build: &Path, output: &Path) -> Result<PathBuf> {
     Ok(printed.trim().into())
 }
 
-/// The package has `files`, changes no configuration, and depends on what the proxy provides.
+/// The package has `files`, changes no configuration, depends on what the proxy provides, and passes
+/// lintian.
 fn assert_packed(proxy: &str, abi: &str, files: &[&str]) -> Result<()> {
     let output = tempfile::tempdir()?;
     let package = pack(proxy, Path::new(EVICTD).parent().unwrap(), output.path())?;
@@ -38,6 +39,7 @@ fn assert_packed(proxy: &str, abi: &str, files: &[&str]) -> Result<()> {
     let provided = provided.and_then(|name| name.split(' ').next());
     let depends: Vec<_> = depends.trim().split(", ").collect();
     assert!(depends.contains(&provided.expect(abi)), "{depends:?}");
+    run(Command::new("lintian").arg("--fail-on=error").arg(&package))?;
     Ok(())
 }
 

@@ -7,7 +7,7 @@ use std::process::Command;
 use crate::{build, repository, run};
 
 #[test]
-fn the_package_has_everything_and_nothing_in_squids_configuration() {
+fn the_package_passes_lintian_and_has_everything_but_nothing_in_squids_configuration() {
     let output = tempfile::tempdir().unwrap();
     let printed = run(Command::new(repository().join("packaging/build-deb"))
         .arg(build())
@@ -18,6 +18,8 @@ fn the_package_has_everything_and_nothing_in_squids_configuration() {
         "./usr/bin/evictd",
         "./usr/lib/squid/libevictd_squid.so",
         "./usr/share/evictd/squid/evictd.conf",
+        "./usr/share/evictd/monitoring/alerts.yml",
+        "./usr/share/evictd/monitoring/dashboard.json",
         "/lib/systemd/system/evictd.socket",
         "./usr/share/man/man1/evictd.1.gz",
         "./usr/share/zsh/vendor-completions/_evictd",
@@ -39,6 +41,7 @@ fn the_package_has_everything_and_nothing_in_squids_configuration() {
         conffiles,
         "/etc/apparmor.d/abstractions/evictd-squid\n/etc/evictd/evictd.toml\n"
     );
+    run(Command::new("lintian").args(["--fail-on", "error", package]));
 }
 
 #[test]
