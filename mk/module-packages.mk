@@ -10,4 +10,6 @@ deb-nginx deb-varnish: deb-%:
 	scripts/need-packages dpkg-dev $*
 	packaging/modules/build-deb $* "$(RELEASE_DIR)" target/debian
 
+ifneq ($(filter modules,$(or $(SCENARIOS),modules)),)
 test-boot: nginx-module vmod
+endif

@@ -1,6 +1,6 @@
 PREFIX ?= /usr/local
 RELEASE_DIR = $(or $(CARGO_TARGET_DIR),target)/release
-TEST_PACKAGES += systemd dpkg-dev apparmor squid rpm
+TEST_PACKAGES += systemd dpkg-dev lintian apparmor squid rpm
 
 .PHONY: install deb rpm test-boot test-cargo-install
 
@@ -18,9 +18,9 @@ rpm: build ## build a package for RHEL and its kin into target/rpm
 	command -v rpmbuild >/dev/null || scripts/need-packages rpm
 	packaging/build-rpm "$(RELEASE_DIR)" target/rpm
 
-test-boot: build ## as root: boot systemd in a container, then install, use and remove the package
+test-boot: build ## as root: boot systemd in a container, then install, use, upgrade and remove the packages (SCENARIOS="plugin upgrade")
 	scripts/need-packages dpkg-dev debootstrap
-	packaging/boot-test/run "$(RELEASE_DIR)"
+	RELEASED_DIR="$(RELEASED_DIR)" packaging/boot-test/run "$(RELEASE_DIR)" "$(SCENARIOS)"
 
 test-cargo-install: ## install the committed tree with cargo install --git, and try the result
 	CARGO="$(CARGO)" packaging/test-cargo-install
