@@ -8,6 +8,7 @@ deb-nginx: build nginx-module
 deb-varnish: build vmod
 deb-nginx deb-varnish: deb-%:
 	scripts/need-packages dpkg-dev $*
+	rm -f target/debian/*$**_*.deb
 	packaging/modules/build-deb $* "$(RELEASE_DIR)" target/debian
 
 ifneq ($(filter modules,$(or $(SCENARIOS),modules)),)

@@ -10,12 +10,15 @@ BUILT_BEFORE_SUDO = $(and $(SUDO_USER),$(wildcard $(RELEASE_DIR)/evictd))
 install: $(if $(BUILT_BEFORE_SUDO),,$(if $(shell command -v $(CARGO)),build)) ## install under DESTDIR and PREFIX (/usr/local)
 	DESTDIR="$(DESTDIR)" PREFIX="$(PREFIX)" packaging/install "$(RELEASE_DIR)"
 
-deb: build ## build the Debian package into target/debian
+# The guides name the packages by a pattern, which an earlier version must not match too.
+deb: build ## build the Debian packages into target/debian
 	scripts/need-packages dpkg-dev
+	rm -f target/debian/evictd_*.deb
 	packaging/build-deb "$(RELEASE_DIR)" target/debian
 
 rpm: build ## build a package for RHEL and its kin into target/rpm
 	command -v rpmbuild >/dev/null || scripts/need-packages rpm
+	rm -f target/rpm/evictd-*.rpm
 	packaging/build-rpm "$(RELEASE_DIR)" target/rpm
 
 test-boot: build ## as root: boot systemd in a container, then install, use, upgrade and remove the packages (SCENARIOS="plugin upgrade")
