@@ -1,4 +1,4 @@
-//! `auto` and LPPB-R's aging on the generated workloads.
+//! `auto` on the generated workloads.
 
 use std::env;
 
@@ -8,11 +8,15 @@ use evictd_testkit::workload::Workload;
 use crate::header;
 use crate::replay::{Earned, Requests};
 
-fn generate(workload: Workload, count: usize) -> Result<Requests> {
-    let count = env::var("BENCH_REQUESTS")
-        .map_or(Ok(count), |count| count.parse())
-        .context("BENCH_REQUESTS")?;
-    Ok(Requests::new(workload.requests(count, 1)))
+/// The usual number of requests, unless `BENCH_REQUESTS` gives another.
+pub fn length(usual: usize) -> Result<usize> {
+    env::var("BENCH_REQUESTS")
+        .map_or(Ok(usual), |count| count.parse())
+        .context("BENCH_REQUESTS")
+}
+
+pub fn generate(workload: Workload, count: usize) -> Result<Requests> {
+    Ok(Requests::new(workload.requests(length(count)?, 1)))
 }
 
 /// The policies that do well on real traces, and GDSF and LUV tuned for each goal.
@@ -84,32 +88,6 @@ pub fn auto_table() -> Result<()> {
                 earned[2].bytes
             );
         }
-    }
-    Ok(())
-}
-
-pub fn aging_table() -> Result<()> {
-    let never = format!("lppb-r2:idle={}", u64::MAX);
-    header(&[
-        "hit ratio, 1% cache",
-        "`lru`",
-        "`lppb-r2`, no aging",
-        "`idle=1000000` (default)",
-        "`idle=100000`",
-    ]);
-    for workload in [
-        Workload::Web,
-        Workload::Drift,
-        Workload::Shift,
-        Workload::Bursts,
-    ] {
-        let earned = generate(workload, 10_000_000)?
-            .replay(&["lru", &never, "lppb-r2", "lppb-r2:idle=100000"], 1)?;
-        let cells: Vec<_> = earned
-            .iter()
-            .map(|earned| format!("{:.2}", earned.hits))
-            .collect();
-        println!("| {} | {} |", workload.name(), cells.join(" | "));
     }
     Ok(())
 }

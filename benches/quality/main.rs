@@ -2,6 +2,7 @@
 //!
 //! Arguments name the parts to run. `BENCH_REQUESTS` shortens the generated workloads.
 
+mod aging;
 mod generated;
 #[path = "../parts/mod.rs"]
 mod parts;
@@ -12,10 +13,12 @@ use anyhow::Result;
 
 type Part = fn() -> Result<()>;
 
-const PARTS: [(&str, Part); 3] = [
+const PARTS: [(&str, Part); 5] = [
     ("traces", real::tables),
     ("generated", generated::auto_table),
-    ("aging", generated::aging_table),
+    ("aging", aging::default_table),
+    ("recovery", aging::recovery_table),
+    ("origins", aging::origin_table),
 ];
 
 fn main() -> Result<()> {
@@ -30,4 +33,9 @@ fn header(columns: &[&str]) {
         columns.join(" | "),
         "---|".repeat(columns.len())
     );
+}
+
+fn row(case: &str, figures: &[f64]) {
+    let cells: Vec<_> = figures.iter().map(|it| format!("{it:.2}")).collect();
+    println!("| {case} | {} |", cells.join(" | "));
 }

@@ -9,7 +9,7 @@ use evictd_testkit::trace;
 use crate::header;
 use crate::replay::Requests;
 
-const TRACES: [&str; 6] = [
+pub const TRACES: [&str; 6] = [
     "bu95-b19",
     "epa95",
     "worldcup98-day6",
@@ -19,11 +19,17 @@ const TRACES: [&str; 6] = [
 ];
 /// In the folder `more`, which has a `peer.tsv` of its own.
 const LONG_TRACES: [&str; 2] = ["cran-2014-05", "lpdaac"];
-const PERCENTS: [u64; 2] = [1, 10];
+/// In `more` too: the first trace, with a column of origins.
+pub const ORIGINS: &str = "bu95-b19-origins";
+pub const PERCENTS: [u64; 2] = [1, 10];
 
-fn load(folder: &Path, name: &str) -> Result<Requests> {
+pub fn load(folder: &Path, name: &str) -> Result<Requests> {
     let requests = trace::read(&folder.join(format!("{name}.csv.gz")))?;
     Ok(Requests::new(requests))
+}
+
+pub fn with_origins() -> Result<Requests> {
+    Requests::read(trace::folder().join(format!("more/{ORIGINS}.csv.gz")))
 }
 
 /// The best online policy by a column of `peer.tsv`, and its percentage.

@@ -1,12 +1,14 @@
 //! Runs policies over requests held in memory, with the simulator's own replay.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::num::NonZeroU32;
+use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
 use anyhow::Result;
-use evictd::internals::{Order, Replay, Request, Spec, fingerprint};
+use evictd::internals::{Options, Order, Replay, Request, Spec, Trace, fingerprint};
 use evictd_testkit::trace;
 
 /// Percentages.
@@ -22,12 +24,28 @@ pub struct Requests {
     unique_bytes: u64,
 }
 
+impl FromIterator<Request> for Requests {
+    fn from_iter<I: IntoIterator<Item = Request>>(requests: I) -> Self {
+        let requests = Vec::from_iter(requests);
+        let sizes: HashMap<_, _> = requests.iter().map(|it| (it.key, it.size)).collect();
+        Self {
+            requests,
+            unique_bytes: sizes.values().sum(),
+        }
+    }
+}
+
 impl Requests {
     pub fn new(requests: impl IntoIterator<Item = trace::Request>) -> Self {
-        let mut sizes = HashMap::new();
-        let request = |request: trace::Request| {
-            let changed =
-                sizes.insert(request.key, request.size).is_some() && request.finds_changed();
+        Self::with_origins(requests.into_iter().map(|request| (request, None)))
+    }
+
+    pub fn with_origins(
+        requests: impl Iterator<Item = (trace::Request, Option<NonZeroU32>)>,
+    ) -> Self {
+        let mut seen = HashSet::new();
+        let request = |(request, origin): (trace::Request, _)| {
+            let changed = request.finds_changed() && !seen.insert(request.key);
             let key = fingerprint(request.key.to_string().as_bytes());
             Request {
                 sent: request.range_bytes().unwrap_or(request.size),
@@ -35,39 +53,31 @@ impl Requests {
                 delay_ms: request.latency_ms,
                 measured: request.latency_ms > 0.0,
                 changed,
+                origin,
                 ..Request::whole(key, request.size)
             }
         };
-        Self {
-            requests: requests.into_iter().map(request).collect(),
-            unique_bytes: sizes.values().sum(),
-        }
+        requests.map(request).collect()
+    }
+
+    /// As `evictd simulate` reads it.
+    pub fn read(path: PathBuf) -> Result<Self> {
+        let mut requests = Vec::new();
+        Trace::open(&[path], Options::default())?.read(|batch, _| {
+            requests.extend_from_slice(batch);
+            Ok(())
+        })?;
+        Ok(requests.into_iter().collect())
     }
 
     pub fn capacity(&self, percent: u64) -> u64 {
         self.unique_bytes * percent / 100
     }
 
-    /// What each policy earns in a cache of this share of the unique bytes, using all cores.
+    /// What each policy earns in a cache of this share of the unique bytes.
     pub fn replay(&self, policies: &[impl AsRef<str>], percent: u64) -> Result<Vec<Earned>> {
-        let specs = policies
-            .iter()
-            .map(|policy| policy.as_ref().parse())
-            .collect::<Result<Vec<Spec>, _>>()?;
-        let (results, next) = (vec![OnceLock::new(); specs.len()], AtomicUsize::new(0));
-        let cores = thread::available_parallelism()?.get();
-        let work = || {
-            while let at = next.fetch_add(1, Ordering::Relaxed)
-                && at < specs.len()
-            {
-                results[at].get_or_init(|| self.earned(&specs[at], self.capacity(percent)));
-            }
-        };
-        thread::scope(|scope| (0..cores).for_each(|_| drop(scope.spawn(work))));
-        Ok(results
-            .into_iter()
-            .filter_map(OnceLock::into_inner)
-            .collect())
+        let capacity = self.capacity(percent);
+        in_parallel(policies, |spec| self.earned(spec, capacity))
     }
 
     fn earned(&self, spec: &Spec, capacity: u64) -> Earned {
@@ -85,4 +95,29 @@ impl Requests {
             delay: 100.0 * served.delay_ms / sum(|request| request.delay_ms.into()),
         }
     }
+}
+
+/// Runs each policy, using all cores.
+pub fn in_parallel<T: Clone + Send + Sync>(
+    policies: &[impl AsRef<str>],
+    run: impl Fn(&Spec) -> T + Sync,
+) -> Result<Vec<T>> {
+    let specs = policies
+        .iter()
+        .map(|policy| policy.as_ref().parse())
+        .collect::<Result<Vec<Spec>, _>>()?;
+    let (results, next) = (vec![OnceLock::new(); specs.len()], AtomicUsize::new(0));
+    let cores = thread::available_parallelism()?.get();
+    let work = || {
+        while let at = next.fetch_add(1, Ordering::Relaxed)
+            && at < specs.len()
+        {
+            results[at].get_or_init(|| run(&specs[at]));
+        }
+    };
+    thread::scope(|scope| (0..cores).for_each(|_| drop(scope.spawn(work))));
+    Ok(results
+        .into_iter()
+        .filter_map(OnceLock::into_inner)
+        .collect())
 }

@@ -1,9 +1,8 @@
 //! What needs a walk over all objects. Each job is only started, and then done in slices by
 //! [`Cache::work`], so that the cache can answer in between.
 
-use super::stats::add;
 use super::{Cache, MAX_SHADOWS, Resync, sizing};
-use crate::policy::{Moment, Spec, auto};
+use crate::policy::{Spec, auto};
 
 /// Objects handled in one slice of work: about a millisecond.
 const SLICE: u32 = 2048;
@@ -38,18 +37,6 @@ impl Cache {
             self.clock_by_time.record(time_so_far, self.traffic.clock);
             self.unix_ms = unix_ms;
         }
-    }
-
-    /// Starts an aging pass.
-    pub fn age(&mut self) {
-        let now = Moment {
-            clock: self.traffic.clock,
-            unix_ms: self.unix_ms,
-            clock_by_time: &self.clock_by_time,
-        };
-        self.store.begin_aging(&now);
-        self.shadow_set.begin_aging(&now);
-        self.is_aging = true;
     }
 
     /// Starts a swap. The old policy names the victims until [`Cache::work`] has ranked every object.
@@ -88,7 +75,7 @@ impl Cache {
             || self
                 .shadow_set
                 .seed(SLICE as usize, self.store.table(), &self.traffic)
-            || self.demote()
+            || self.demote(SLOW_SLICE as usize)
     }
 
     /// What a swap left behind, for the caller to drop where that holds nobody up.
@@ -105,6 +92,9 @@ impl Cache {
         if self.traffic.clock > 0 {
             specs.extend(sizing::shadows(&self.spec, &self.shadow_list));
         }
+        self.paces_aging = self.spec.paces_aging();
+        self.uses_origins =
+            self.spec.uses_origins() || self.shadow_list.iter().any(Spec::uses_origins);
         self.shadow_set.set_comparisons(&specs, self.store.table());
         self.staff_learner();
     }
@@ -123,18 +113,5 @@ impl Cache {
             self.store.remove(id, &self.traffic);
         }
         true
-    }
-
-    fn demote(&mut self) -> bool {
-        for _ in 0..SLOW_SLICE {
-            if !self.is_aging {
-                break;
-            }
-            match self.store.demote_one(&self.traffic) {
-                Some(fell) => add(&mut self.counters.aged, fell.into()),
-                None => self.is_aging = self.shadow_set.demote_one(&self.traffic),
-            }
-        }
-        self.is_aging
     }
 }

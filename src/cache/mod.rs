@@ -2,6 +2,7 @@
 //!
 //! It does no I/O and reads no clock, and no call takes long. This file has the proxy's events.
 
+mod aging;
 pub mod image;
 mod jobs;
 mod learning;
@@ -27,10 +28,10 @@ use lru::LruCache;
 use resync::MarkAndSweep;
 use saved::SnapshotCursor;
 use shadows::{Outcome, Request, ShadowSet};
-use stats::add;
+use stats::{AgingPass, add};
 use store::{Arrival, Pressure, Store, Victim};
 
-use crate::policy::{Id, Latency, Object, Payoff, Spec, Timeline, Traffic, auto};
+use crate::policy::{Id, Latency, Object, Origin, Payoff, Spec, Timeline, Traffic, auto};
 
 /// The most objects that one cache can be told to hold.
 pub const MAX_OBJECTS: usize = 4_000_000_000;
@@ -80,6 +81,10 @@ pub struct Cache {
     unix_ms: u64,
     clock_by_time: Timeline,
     is_aging: bool,
+    paces_aging: bool,
+    last_pass: Option<AgingPass>,
+    /// Whether the policy or a shadow does. If not, an origin costs nothing.
+    uses_origins: bool,
     resync: MarkAndSweep,
     shadow_set: ShadowSet,
     learner: Option<Box<Learner>>,
@@ -121,6 +126,9 @@ impl Cache {
             unix_ms: 0,
             clock_by_time: Timeline::default(),
             is_aging: false,
+            paces_aging: spec.paces_aging(),
+            last_pass: None,
+            uses_origins: spec.uses_origins(),
             resync: MarkAndSweep::default(),
             shadow_set: ShadowSet::default(),
             learner: None,
@@ -132,7 +140,20 @@ impl Cache {
 
     /// A miss was stored. For a known key this is a new version.
     pub fn admit(&mut self, key: Key, size: u64, latency_ms: Option<f32>) -> Result<(), Full> {
-        self.admit_as(self.store.table().find(key), key, size, latency_ms)
+        self.admit_as(self.store.table().find(key), key, size, latency_ms, None)
+    }
+
+    /// The same, with a word for the server that it came from.
+    pub fn admit_from(
+        &mut self,
+        key: Key,
+        size: u64,
+        latency_ms: Option<f32>,
+        origin: &[u8],
+    ) -> Result<(), Full> {
+        let digest = || Origin::new(fingerprint(origin) as u32).unwrap_or(Origin::MIN);
+        let origin = self.uses_origins.then(digest);
+        self.admit_as(self.store.table().find(key), key, size, latency_ms, origin)
     }
 
     /// The same for a key that [`Cache::request`] has just missed, which spares the lookup.
@@ -141,8 +162,10 @@ impl Cache {
         key: Key,
         size: u64,
         latency_ms: Option<f32>,
+        origin: Option<Origin>,
     ) -> Result<(), Full> {
-        self.admit_as(None, key, size, latency_ms)
+        let origin = origin.filter(|_| self.uses_origins);
+        self.admit_as(None, key, size, latency_ms, origin)
     }
 
     #[inline]
@@ -152,6 +175,7 @@ impl Cache {
         key: Key,
         size: u64,
         latency_ms: Option<f32>,
+        origin: Option<Origin>,
     ) -> Result<(), Full> {
         if known.is_none() {
             self.check_room()?;
@@ -172,7 +196,8 @@ impl Cache {
                 let payoff = self.store.table().get(id).payoff.outdated();
                 self.store.replace(id, payoff, &self.traffic);
                 self.store.note_newest(key);
-                self.served(id, key, Outcome::Refresh, None);
+                self.store.fetched(id, origin, &self.traffic);
+                self.served(id, key, Outcome::Refresh, None, origin);
             }
             None => {
                 let arrival = Arrival {
@@ -185,7 +210,8 @@ impl Cache {
                     true => Outcome::Refresh,
                     false => Outcome::Miss,
                 };
-                self.served(id, key, outcome, None);
+                self.store.fetched(id, origin, &self.traffic);
+                self.served(id, key, outcome, None, origin);
             }
         }
         Ok(())
@@ -219,7 +245,7 @@ impl Cache {
         add(&mut self.counters.delay_saved_us, delay_us);
         let payoff = object.payoff.after_hit(bytes, object.size, object.refs);
         self.store.hit(id, payoff, &self.traffic);
-        self.served(id, key, Outcome::Hit, Some(bytes));
+        self.served(id, key, Outcome::Hit, Some(bytes), None);
         true
     }
 
@@ -228,7 +254,7 @@ impl Cache {
         if let Some(id) = self.store.table().find(key) {
             self.tick();
             self.store.hit(id, Payoff::default(), &self.traffic);
-            self.served(id, key, Outcome::Touch, None);
+            self.served(id, key, Outcome::Touch, None, None);
         }
     }
 
@@ -328,6 +354,9 @@ impl Cache {
         }
         add(&mut self.counters.evictions, evicted.count as u64);
         add(&mut self.counters.evicted_bytes, evicted.bytes);
+        if self.paces_aging {
+            self.pace_aging(evicted.count);
+        }
         evicted
     }
 
@@ -407,7 +436,14 @@ impl Cache {
     }
 
     /// `bytes` are those that a hit saved.
-    fn served(&mut self, id: Id, key: Key, outcome: Outcome, bytes: Option<u64>) {
+    fn served(
+        &mut self,
+        id: Id,
+        key: Key,
+        outcome: Outcome,
+        bytes: Option<u64>,
+        origin: Option<Origin>,
+    ) {
         self.resync.note_present(id);
         if self.shadow_set.is_active() || self.learner.is_some() {
             let object = self.store.table().get(id);
@@ -418,6 +454,7 @@ impl Cache {
                 latency: object.latency,
                 payoff: object.payoff,
                 outcome,
+                origin,
             };
             let shadowed =
                 self.shadow_set

@@ -63,6 +63,8 @@ pub struct Stats {
     /// What the proxy seems to hold when full; unknown until something is evicted.
     pub capacity: Option<u64>,
     pub counters: Counters,
+    /// Present under a policy that ages, once there has been a pass.
+    pub last_pass: Option<AgingPass>,
     /// Present under `auto`.
     pub leader: Option<Leader>,
     pub shadows: Vec<ShadowStats>,
@@ -70,6 +72,17 @@ pub struct Stats {
     pub sizing: Option<Sizing>,
     /// Shadows see one in this many small objects, and more of the large.
     pub sampling: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct AgingPass {
+    pub unix_ms: u64,
+    /// It struck objects idle for more than this many ticks. Absent where none could be as yet.
+    pub idle: Option<u64>,
+    /// The counts that it lowered.
+    pub cut: u64,
+    /// The time and the cut of the latest pass before it that lowered any.
+    pub earlier: Option<(u64, u64)>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -139,6 +152,7 @@ impl Cache {
             history: self.store.ghosts() as u64,
             capacity: self.shadow_set.capacity.estimate,
             counters: self.counters,
+            last_pass: self.last_pass,
             leader: self.shadow_set.leader(),
             shadows: self.shadow_set.comparisons(&self.traffic),
             sizing: self.shadow_set.capacity.estimate.and_then(|_| {

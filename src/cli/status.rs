@@ -7,7 +7,7 @@ use evictd_protocol::Query;
 
 use super::connect::{SocketArg, parse_report};
 use super::text::{bytes, count, counted, duration, estimate, lru_match, percent, points, table};
-use crate::daemon::report::{CacheReport, Report, SnapshotReport};
+use crate::daemon::report::{AgingPassReport, CacheReport, Report, SnapshotReport};
 
 /// Show what each cache holds and earns
 #[derive(clap::Args)]
@@ -82,14 +82,28 @@ pub fn headline(report: &Report) -> String {
     )
 }
 
+fn time_since(unix_seconds: u64) -> String {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    duration(now.as_secs().saturating_sub(unix_seconds) as f64)
+}
+
+fn aging(pass: &AgingPassReport) -> String {
+    let (age, cut) = (time_since(pass.at_unix_seconds), counted(pass.cut, "count"));
+    let limit = match pass.idle_requests {
+        Some(idle) => format!("an object may be idle for {}", counted(idle, "request")),
+        None => "no object is idle for too long yet".into(),
+    };
+    let earlier = match (pass.cut, pass.earlier_cut.zip(pass.earlier_at_unix_seconds)) {
+        (0, Some((cut, then))) => format!(" ({} were cut {} ago)", count(cut), time_since(then)),
+        _ => String::new(),
+    };
+    format!("the last pass, {age} ago, cut {cut}{earlier}; {limit}")
+}
+
 fn snapshot(snapshot: &SnapshotReport) -> String {
-    let now = SystemTime::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .as_secs();
     match snapshot.saved_at_unix_seconds {
         Some(then) => {
-            let age = duration(now.saturating_sub(then) as f64);
+            let age = time_since(then);
             format!(
                 "Snapshot {}: {}, {age} ago",
                 snapshot.path,
@@ -161,6 +175,7 @@ pub fn facts(cache: &CacheReport) -> Vec<Vec<String>> {
             ),
         ),
     ]);
+    rows.extend((cache.last_aging_pass.iter()).map(|pass| ("aging", aging(pass))));
     rows.into_iter()
         .map(|(label, text)| vec![label.into(), text])
         .collect()

@@ -56,6 +56,8 @@ pub struct CacheReport {
     pub delay_spent_seconds: f64,
     #[serde(flatten)]
     pub ratios: Measures<f64>,
+    /// Absent under a policy that does not age, and before the first pass.
+    pub last_aging_pass: Option<AgingPassReport>,
     pub leader: Option<LeaderReport>,
     pub sampling: u64,
     pub shadows: Vec<ShadowReport>,
@@ -63,6 +65,18 @@ pub struct CacheReport {
     pub gain_over_lru: Option<Measures<Gain>>,
     /// Absent without an `lru` shadow, and until the capacity is known.
     pub sizing: Option<SizingReport>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct AgingPassReport {
+    pub at_unix_seconds: u64,
+    /// It struck objects idle for longer. Absent where none could be as yet.
+    pub idle_requests: Option<u64>,
+    /// The counts that it lowered.
+    pub cut: u64,
+    /// The latest pass before it that lowered any.
+    pub earlier_at_unix_seconds: Option<u64>,
+    pub earlier_cut: Option<u64>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -230,6 +244,13 @@ impl CacheReport {
                     counters.delay_spent_us as f64,
                 ),
             ]),
+            last_aging_pass: stats.last_pass.map(|pass| AgingPassReport {
+                at_unix_seconds: pass.unix_ms / 1000,
+                idle_requests: pass.idle,
+                cut: pass.cut,
+                earlier_at_unix_seconds: pass.earlier.map(|(unix_ms, _)| unix_ms / 1000),
+                earlier_cut: pass.earlier.map(|(_, cut)| cut),
+            }),
             leader: stats.leader.map(
                 |cache::Leader {
                      policy,

@@ -15,6 +15,7 @@ pub struct Entry {
     /// Whether it needs the history of evicted objects whatever its parameters say.
     pub(super) needs_history: bool,
     pub(super) needs_model: bool,
+    pub(super) needs_origins: bool,
     pub(super) build: fn(&Spec) -> Box<dyn Policy>,
 }
 
@@ -34,6 +35,7 @@ impl Entry {
             needs_latency: false,
             needs_history: false,
             needs_model: false,
+            needs_origins: false,
             build,
         }
     }

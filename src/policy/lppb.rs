@@ -6,10 +6,10 @@
 
 use bytemuck::Zeroable;
 
-use super::aging::{Aging, STRUCK};
+use super::aging::{Aging, OriginAging, STRUCK};
 use super::order::{self, Column, Heap, Rank, set_bits};
-use super::param::{ADMISSION, Kind, Param};
-use super::{Entry, Facts, Id, Mark, Moment, Object, Policy, Spec};
+use super::param::{ADMISSION, Kind, Param, Span};
+use super::{Entry, Facts, Id, Mark, Moment, Object, Origin, Pass, Policy, Spec};
 use crate::memory::warm;
 
 /// One for each bit length of a size.
@@ -17,8 +17,15 @@ const QUEUES: usize = 64;
 
 const IDLE: Param = Param {
     name: "idle",
-    default: "1000000",
-    about: "requests, or a duration such as 6h, without a hit before aging cuts a count",
+    default: "auto",
+    about: "requests, or a duration such as 6h, without a hit before aging cuts a count; auto follows the turnover",
+    kind: Kind::Span,
+};
+
+const ORIGIN_IDLE: Param = Param {
+    name: "origin_idle",
+    default: "never",
+    about: "the same without a request to an origin, before the counts of all its objects are cut",
     kind: Kind::Span,
 };
 
@@ -35,7 +42,7 @@ pub const TYPE_1: Entry = Entry::new(
     "hit ratio, with steady popularity",
     |spec| build(spec, Popularity::Count),
 )
-.taking(&[IDLE, EXACT, ADMISSION]);
+.taking(&[IDLE, ORIGIN_IDLE, EXACT, ADMISSION]);
 
 pub const TYPE_2: Entry = Entry::new(
     "lppb-r2",
@@ -51,6 +58,7 @@ pub const TYPE_2: Entry = Entry::new(
         kind: Kind::Fraction,
     },
     IDLE,
+    ORIGIN_IDLE,
     EXACT,
     ADMISSION,
 ]);
@@ -125,7 +133,10 @@ struct Lppb<R> {
     occupied: u64,
     changed: u64,
     slots: Column<Slot>,
+    residents: u64,
+    is_pass_due: bool,
     aging: Aging,
+    by_origin: Option<Box<OriginAging>>,
 }
 
 fn placed(slots: &mut [Slot]) -> impl FnMut(Id, u32) {
@@ -142,7 +153,13 @@ impl<R: Rank> Lppb<R> {
             occupied: 0,
             changed: 0,
             slots: Column::default(),
+            residents: 0,
+            is_pass_due: false,
             aging: Aging::new(spec.span("idle")),
+            by_origin: match spec.span("origin_idle") {
+                Span::Never => None,
+                idle => Some(Box::new(OriginAging::new(idle))),
+            },
         })
     }
 
@@ -181,34 +198,59 @@ impl<R: Rank> Policy for Lppb<R> {
     fn expect_ids(&mut self, limit: Id) {
         self.slots = Column::for_ids(limit);
         self.aging.expect_ids(limit);
+        if let Some(by_origin) = &mut self.by_origin {
+            by_origin.expect_ids(limit);
+        }
     }
 
     fn adopt(&mut self, id: Id, facts: Facts) {
         self.restore(id, Mark::default(), facts);
     }
 
-    fn restore(&mut self, id: Id, [struck, _]: Mark, facts: Facts) {
+    fn restore(&mut self, id: Id, [struck, origin]: Mark, facts: Facts) {
         let standing = self.aging.watch(id, struck != 0, facts);
         self.enqueue(id, standing, facts);
+        self.residents += 1;
+        if let Some(by_origin) = &mut self.by_origin {
+            by_origin.watch(id, Origin::new(origin as u32), facts);
+        }
     }
 
-    fn hit(&mut self, id: Id, _idle: u64, facts: Facts) {
+    fn fetched(&mut self, id: Id, origin: Origin, facts: Facts) {
+        if let Some(by_origin) = &mut self.by_origin {
+            by_origin.fetched(id, origin, facts);
+        }
+    }
+
+    fn hit(&mut self, id: Id, idle: u64, facts: Facts) {
         let slot = self.slots[id as usize];
         let (queue, entry) = self.place(id, facts);
         self.queues[queue].replace(slot.position, entry, placed(&mut self.slots));
         self.changed |= u64::from(slot.position == 0) << queue;
         self.aging.forget(id, slot.standing());
         self.slots[id as usize].set(queue, self.aging.watch(id, false, facts));
+        self.aging.horizons.auto.hit_after(idle);
+        if let Some(by_origin) = &mut self.by_origin {
+            by_origin.hit(id, idle, facts);
+        }
     }
 
     fn revise(&mut self, id: Id, _before: &Object, facts: Facts) {
         let standing = self.dequeue(id);
+        let standing = self.aging.revise(id, standing, facts);
         self.enqueue(id, standing, facts);
+        if let Some(by_origin) = &mut self.by_origin {
+            by_origin.revise(id, facts);
+        }
     }
 
     fn remove(&mut self, id: Id, _facts: Facts) {
         let standing = self.dequeue(id);
         self.aging.forget(id, standing);
+        self.residents -= 1;
+        if let Some(by_origin) = &mut self.by_origin {
+            by_origin.forget(id);
+        }
     }
 
     fn victim(&mut self, _wanted: u64, facts: Facts) -> Option<Id> {
@@ -223,31 +265,62 @@ impl<R: Rank> Policy for Lppb<R> {
         self.queues[lowest].lowest().map(|head| head.id)
     }
 
+    fn evicted(&mut self, _id: Id, facts: Facts) {
+        let clock = facts.traffic.clock;
+        self.is_pass_due |= self.aging.horizons.evicted(self.residents, clock);
+        if let Some(by_origin) = &mut self.by_origin {
+            self.is_pass_due |= by_origin.evicted(self.residents, clock);
+        }
+    }
+
     fn mark(&self, id: Id, _facts: Facts) -> Mark {
-        [(self.slots[id as usize].standing() == STRUCK).into(), 0]
+        let origin = self.by_origin.as_ref().and_then(|it| it.origin(id));
+        [
+            (self.slots[id as usize].standing() == STRUCK).into(),
+            origin.map_or(0, |origin| origin.get().into()),
+        ]
     }
 
     fn value(&self, id: Id, facts: Facts) -> f64 {
         self.popularity.per_byte(&facts.of(id))
     }
 
-    fn begin_aging(&mut self, now: &Moment) {
-        self.aging.begin_pass(now);
+    fn is_pass_due(&self) -> bool {
+        self.is_pass_due
+    }
+
+    fn begin_aging(&mut self, now: &Moment) -> Option<Pass> {
+        self.is_pass_due = false;
+        if let Some(by_origin) = &mut self.by_origin {
+            by_origin.begin_pass(now);
+        }
+        let idle = self.aging.horizons.advance(now);
+        Some(Pass { idle })
     }
 
     fn next_demotion(&mut self, facts: Facts) -> Option<(Id, u32)> {
-        let (id, standing, refs) = self.aging.strike(facts)?;
+        let Some((id, standing, refs)) = self.aging.strike(facts) else {
+            return self.by_origin.as_mut()?.strike(facts);
+        };
         let slot = &mut self.slots[id as usize];
         slot.set(slot.queue(), standing);
         Some((id, refs))
     }
 
     fn state(&self) -> Vec<u64> {
-        self.aging.state()
+        let state = self.aging.horizons.state();
+        match &self.by_origin {
+            Some(by_origin) => by_origin.state(state),
+            None => state,
+        }
     }
 
     fn restore_state(&mut self, state: &[u64]) {
-        self.aging.restore_state(state);
+        let state = match &mut self.by_origin {
+            Some(by_origin) => by_origin.restore_state(state).unwrap_or_default(),
+            None => state,
+        };
+        self.aging.horizons.restore_state(state);
     }
 
     fn warm(&self, id: Id) {

@@ -39,12 +39,25 @@ pub use timeline::Timeline;
 /// Snapshots hold marks, so a policy must keep reading those it once wrote.
 pub type Mark = [u64; 2];
 
+/// A digest of the name of the server that an object came from.
+pub type Origin = std::num::NonZeroU32;
+
+/// The most origins that a policy knows at a time.
+const MAX_ORIGINS: usize = 16_384;
+
 /// When an aging pass starts.
 pub struct Moment<'a> {
     pub clock: u64,
     pub unix_ms: u64,
     /// How far the clock had come at earlier times.
     pub clock_by_time: &'a Timeline,
+}
+
+/// What a policy says of the aging pass that it starts.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Pass {
+    /// An object idle for more than this many ticks is struck. Absent where none can be as yet.
+    pub idle: Option<u64>,
 }
 
 /// What a policy that predicts expects of an object.
@@ -72,6 +85,10 @@ pub trait Policy: Send {
     fn admit(&mut self, id: Id, _past: Option<Past>, facts: Facts) {
         self.adopt(id, facts);
     }
+
+    /// Follows the admission of an object, or of a new version, whose origin is known. A policy that
+    /// wants origins says so in its [`Spec`], and keeps them itself.
+    fn fetched(&mut self, _id: Id, _origin: Origin, _facts: Facts) {}
 
     /// Takes in an object whose references this policy did not see, judging it by its facts.
     /// Objects come in any order.
@@ -115,8 +132,15 @@ pub trait Policy: Send {
         None
     }
 
-    /// Starts an aging pass, which `next_demotion` carries out.
-    fn begin_aging(&mut self, _now: &Moment) {}
+    /// Whether the latest evictions call for an aging pass that should not wait for the timer.
+    fn is_pass_due(&self) -> bool {
+        false
+    }
+
+    /// Starts an aging pass, which `next_demotion` carries out. `None` if the policy has none.
+    fn begin_aging(&mut self, _now: &Moment) -> Option<Pass> {
+        None
+    }
 
     /// The next object of the pass and the count to give it. `revise` follows if that is a change.
     fn next_demotion(&mut self, _facts: Facts) -> Option<(Id, u32)> {

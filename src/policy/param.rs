@@ -27,6 +27,9 @@ pub(super) enum Kind {
 pub(super) enum Span {
     Requests(u64),
     Time(Duration),
+    /// As long as the traffic suggests.
+    Auto,
+    Never,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -77,6 +80,8 @@ impl Kind {
                 .filter(|ms| ms.is_finite() && *ms >= 0.0)
                 .or_else(|| duration().map(|time| time.as_nanos() as f64 / 1e6))
                 .map(Value::Number),
+            Kind::Span if text == "auto" => Some(Value::Span(Span::Auto)),
+            Kind::Span if text == "never" => Some(Value::Span(Span::Never)),
             Kind::Span => text
                 .parse()
                 .ok()
@@ -96,7 +101,9 @@ impl Kind {
                 format!("one of {}", names.join(", "))
             }
             Kind::Duration => "a duration such as 250ms or 2s".into(),
-            Kind::Span => "a number of requests, or a duration such as 90s or 6h".into(),
+            Kind::Span => {
+                "a number of requests, or a duration such as 90s or 6h, or auto, or never".into()
+            }
         }
     }
 }

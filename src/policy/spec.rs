@@ -78,6 +78,16 @@ impl Spec {
         self.entry.needs_model
     }
 
+    /// Whether it starts aging passes of its own.
+    pub fn paces_aging(&self) -> bool {
+        self.values.contains(&Value::Span(Span::Auto))
+    }
+
+    pub fn uses_origins(&self) -> bool {
+        let ages_them = |idle| idle != Value::Span(Span::Never);
+        self.entry.needs_origins || self.get("origin_idle").is_some_and(ages_them)
+    }
+
     /// The goal, if this is `auto`.
     pub fn auto_goal(&self) -> Option<Goal> {
         (self.name() == auto::ENTRY.name).then(|| self.goal())

@@ -54,7 +54,8 @@ pub fn step(cache: &mut Cache, key: Key, request: &Request, capacity: u64, order
             trim(cache, false);
         }
         // A cache at its limit of objects stores no more, here as in the daemon.
-        if cache.admit_missed(key, size, latency_ms).is_ok() && order == Order::AdmitFirst {
+        let admitted = cache.admit_missed(key, size, latency_ms, request.origin);
+        if admitted.is_ok() && order == Order::AdmitFirst {
             trim(cache, true);
         }
     }

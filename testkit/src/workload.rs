@@ -1,6 +1,7 @@
 //! Generated traffic, for what the real traces lack. The same seed gives the same requests.
 
 use std::f64::consts::TAU;
+use std::num::NonZeroU32;
 
 use fastrand::Rng;
 
@@ -102,6 +103,33 @@ impl Workload {
             object(key, seed, self == Self::WideSizes)
         })
     }
+}
+
+/// Keys without end, from a catalogue that is replaced by a new one after each `period` of them.
+pub fn replaced_hot_sets(catalogue: u64, period: usize, seed: u64) -> impl Iterator<Item = u64> {
+    let mut random = Rng::with_seed(seed);
+    (0..).map(move |at| (at / period) as u64 * catalogue + skewed_rank(&mut random, catalogue))
+}
+
+/// `count` requests, each with its site. There are 200 sites at a time, with a fifth as many objects
+/// in all as there are requests. One by one they fall out of favour for good, and a new site takes the
+/// place of each, four times on average. Popularity is skewed among sites and within each.
+pub fn sites(count: usize, seed: u64) -> impl Iterator<Item = (Request, NonZeroU32)> {
+    const SITES: usize = 200;
+    let mut random = Rng::with_seed(seed);
+    let (objects, period) = (count.div_ceil(5 * SITES) as u64, count.div_ceil(4 * SITES));
+    let mut in_favour: [usize; SITES] = std::array::from_fn(|site| site);
+    (0..count).map(move |at| {
+        if at.is_multiple_of(period) {
+            in_favour[random.usize(..SITES)] = SITES + at / period;
+        }
+        let site = in_favour[skewed_rank(&mut random, SITES as u64) as usize];
+        let key = site as u64 * objects + skewed_rank(&mut random, objects);
+        (
+            object(key, seed, false),
+            NonZeroU32::MIN.saturating_add(site as u32),
+        )
+    })
 }
 
 /// A rank below `count`, with probability about proportional to `rank^-0.8`.

@@ -213,5 +213,24 @@ fn aging_runs_on_its_timer_without_any_event() -> Result<()> {
         wire.ask("EXPLAIN a").contains(" refs=1 ")
     })?;
     wire.expect("STATS", "aged=2");
+    let status = daemon.run(&["status"])?;
+    assert_has(&status, "the last pass, ");
+    assert_has(&status, "an object may be idle for ");
+    Ok(())
+}
+
+#[test]
+fn a_quiet_origin_is_aged_and_a_busy_one_is_not() -> Result<()> {
+    let policy = "lppb-r2:idle=never,origin_idle=6";
+    let daemon = serve(&["--policy", policy, "--aging-period", "10ms"])?;
+    let mut wire = Wire::to(&daemon);
+    let popular =
+        |key: &str| format!("ADMIT {key} 1 origin={key}\n") + &format!("HIT {key}\n").repeat(4);
+    let events = popular("quiet") + &popular("busy") + &"ADMIT other 1 origin=busy\n".repeat(4);
+    assert_eq!(wire.ask(&(events + "PING")), "OK");
+    wait_until("the count to fall to 2", || {
+        wire.ask("EXPLAIN quiet").contains(" refs=2 ")
+    })?;
+    wire.expect("EXPLAIN busy", "refs=5");
     Ok(())
 }

@@ -3,6 +3,7 @@
 
 mod capacity;
 mod comparison;
+mod origins;
 mod sampler;
 mod shadow;
 mod tally;
@@ -13,6 +14,7 @@ pub use shadow::{Outcome, Request};
 
 use capacity::Capacity;
 use comparison::Comparison;
+use origins::KnownOrigins;
 use sampler::Sampler;
 use shadow::{Conditions, Shadow};
 use tuner::Tuner;
@@ -37,6 +39,8 @@ pub struct ShadowSet {
     comparisons: Vec<Comparison>,
     /// How far new shadows have been filled from the live table.
     seeding: Option<Id>,
+    /// Present while a shadow uses origins.
+    origins: Option<KnownOrigins>,
 }
 
 impl ShadowSet {
@@ -79,6 +83,8 @@ impl ShadowSet {
             );
         }
         self.comparisons = comparisons;
+        let uses_origins = specs.iter().any(|(spec, _)| spec.uses_origins());
+        self.origins = uses_origins.then(|| self.origins.take().unwrap_or_else(KnownOrigins::new));
     }
 
     /// Readies new shadows to start from the live contents, as their policy would after a swap.
@@ -130,6 +136,10 @@ impl ShadowSet {
     ) -> Option<Object> {
         let conditions = self.conditions(traffic);
         let is_sampled = self.sampler.takes(request.fingerprint, request.size);
+        let request = match &mut self.origins {
+            Some(origins) if is_sampled => &origins.complete(request),
+            _ => request,
+        };
         for comparison in &mut self.comparisons {
             comparison.observe(request, is_sampled, conditions);
         }
@@ -225,7 +235,7 @@ impl ShadowSet {
 
     pub fn begin_aging(&mut self, now: &Moment) {
         self.shadows()
-            .for_each(|shadow| shadow.store.begin_aging(now));
+            .for_each(|shadow| _ = shadow.store.begin_aging(now));
     }
 
     /// Takes one step of some shadow's aging pass, and returns whether there was any to take.
@@ -309,6 +319,7 @@ impl ShadowSet {
                 .map(Comparison::from_image)
                 .collect::<Result<_, _>>()?,
             seeding: None,
+            origins: None,
         };
         // The snapshot's tuners may have had other candidates, and so more stores or fewer.
         let stores_of =

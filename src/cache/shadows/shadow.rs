@@ -2,7 +2,7 @@
 
 use super::sampler::Sampler;
 use crate::cache::store::{Arrival, Key, Pressure, Store};
-use crate::policy::{Id, Latency, Object, Payoff, Spec, Traffic, auto};
+use crate::policy::{Id, Latency, Object, Origin, Payoff, Spec, Traffic, auto};
 
 /// After a sudden drop in capacity, a shadow shrinks over several requests rather than stall one.
 const MAX_VICTIMS_A_REQUEST: usize = 1024;
@@ -16,6 +16,7 @@ pub struct Request {
     pub latency: Latency,
     pub payoff: Payoff,
     pub outcome: Outcome,
+    pub origin: Option<Origin>,
 }
 
 /// How a request went in the live cache.
@@ -87,6 +88,7 @@ impl Shadow {
             latency,
             payoff,
             outcome,
+            origin,
             ..
         } = *request;
         // The capacity may have fallen, and a shadow that only hits would never notice.
@@ -94,7 +96,10 @@ impl Shadow {
         if let Some(id) = self.find(fingerprint) {
             self.revise(id, size, latency, conditions);
             match outcome {
-                Outcome::Refresh => self.store.replace(id, payoff, conditions.traffic),
+                Outcome::Refresh => {
+                    self.store.replace(id, payoff, conditions.traffic);
+                    self.store.fetched(id, origin, conditions.traffic);
+                }
                 _ => self.store.hit(id, payoff, conditions.traffic),
             }
             self.referenced = Some(self.store.table().get(id));
@@ -121,6 +126,7 @@ impl Shadow {
             Some(object) => self.store.join(key, object, conditions.traffic),
             None => self.store.admit(key, arrival, conditions.traffic),
         };
+        self.store.fetched(id, origin, conditions.traffic);
         self.referenced = Some(self.store.table().get(id));
         if admits_first {
             self.trim(true, conditions);

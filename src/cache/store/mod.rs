@@ -26,7 +26,8 @@ use swap::{Ordering, Swap};
 
 use super::image::Ghost;
 use crate::policy::{
-    Facts, Id, Latency, Mark, Moment, Object, Past, Payoff, Policy, Prospect, Spec, Traffic,
+    Facts, Id, Latency, Mark, Moment, Object, Origin, Pass, Past, Payoff, Policy, Prospect, Spec,
+    Traffic,
 };
 
 /// What is said of an object as it is stored.
@@ -148,6 +149,15 @@ impl Store {
         id
     }
 
+    /// Follows [`Store::admit`] and [`Store::replace`].
+    #[inline]
+    pub fn fetched(&mut self, id: Id, origin: Option<Origin>, traffic: &Traffic) {
+        if let Some(origin) = origin {
+            let tell = |policy: &mut dyn Policy, facts: Facts| policy.fetched(id, origin, facts);
+            self.change(id, traffic, |_| (), tell);
+        }
+    }
+
     pub fn note_newest(&mut self, key: Key) {
         self.newest = Some(key.fingerprint);
     }
@@ -246,8 +256,12 @@ impl Store {
         self.depart(id, self.table.fingerprint(id), traffic);
     }
 
-    pub fn begin_aging(&mut self, now: &Moment) {
-        self.live.policy.begin_aging(now);
+    pub fn is_pass_due(&self) -> bool {
+        self.live.policy.is_pass_due()
+    }
+
+    pub fn begin_aging(&mut self, now: &Moment) -> Option<Pass> {
+        self.live.policy.begin_aging(now)
     }
 
     /// Takes one step of the aging pass: `None` at its end, else whether a count fell.

@@ -1,5 +1,6 @@
 //! Every policy names the same victims as the brute-force model, whatever comes between.
 
+use proptest::option;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
@@ -11,7 +12,7 @@ use crate::policy::catalog;
 
 #[derive(Clone, Debug)]
 enum Step {
-    Admit(String, u64, Option<f32>),
+    Admit(String, u64, Option<f32>, Option<u8>),
     Hit(String, Option<u64>),
     Size(String, u64),
     Latency(String, f32),
@@ -30,7 +31,7 @@ fn steps(with_swaps: bool) -> impl Strategy<Value = Vec<Step>> {
     let size = || prop_oneof![select(vec![0, 1, 100, 200, 400, 4096, 5 << 30]), 0..5000u64];
     let latency = || prop_oneof![select(vec![0.0, 50.0, 200.0]), 0.0..1000f32];
     let step = prop_oneof![
-        60 => (name(), size(), proptest::option::of(latency())).prop_map(|(k, size, ms)| Step::Admit(k, size, ms)),
+        60 => (name(), size(), option::of(latency()), option::of(0..4u8)).prop_map(|(k, size, ms, origin)| Step::Admit(k, size, ms, origin)),
         60 => name().prop_map(|k| Step::Hit(k, None)),
         20 => (name(), size()).prop_map(|(k, bytes)| Step::Hit(k, Some(bytes))),
         10 => (name(), size()).prop_map(|(k, size)| Step::Size(k, size)),
@@ -51,7 +52,14 @@ fn steps(with_swaps: bool) -> impl Strategy<Value = Vec<Step>> {
 
 fn apply(step: Step, cache: &mut Cache, model: &mut Model) -> Result<(), TestCaseError> {
     match step {
-        Step::Admit(name, size, latency) => {
+        Step::Admit(name, size, latency, Some(origin)) => {
+            cache
+                .admit_from(key(&name), size, latency, &[origin])
+                .unwrap();
+            model.admit(&name, size, latency);
+            model.fetched(&name, origin);
+        }
+        Step::Admit(name, size, latency, None) => {
             cache.admit(key(&name), size, latency).unwrap();
             model.admit(&name, size, latency);
         }

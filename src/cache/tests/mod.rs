@@ -1,4 +1,5 @@
 mod against_model;
+mod aging;
 mod auto;
 mod behaviour;
 mod harm;

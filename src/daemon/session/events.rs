@@ -51,13 +51,21 @@ impl Selected {
             (
                 Event::Admit {
                     size, latency_ms, ..
-                }
-                | Event::AdmitFrom {
-                    size, latency_ms, ..
                 },
                 Some(key),
             ) => {
                 cache.admit(key, size, latency_ms).map_err(Refusal::Full)?;
+            }
+            (
+                Event::AdmitFrom {
+                    size,
+                    latency_ms,
+                    origin,
+                    ..
+                },
+                Some(key),
+            ) => {
+                (cache.admit_from(key, size, latency_ms, origin)).map_err(Refusal::Full)?;
             }
             (Event::Touch { .. }, Some(key)) => cache.touch(key),
             (Event::Size { size, .. }, Some(key)) => cache.resize(key, size),

@@ -91,6 +91,7 @@ impl Model {
                 .map(|back| item.last_used as f64 - f64::from(back) * gap)
                 .collect(),
             struck_at: None,
+            origin: None,
             hits: 3.min(item.refs - 1),
             in_main: item.refs > 1,
             queued_at: (item.last_used, 0),

@@ -3,6 +3,7 @@
 
 mod bulk;
 mod choice;
+mod origins;
 mod rule;
 
 pub use rule::Rule;
@@ -39,6 +40,7 @@ pub struct Item {
     /// Its number among the evictions from S3-FIFO's small queue.
     ghost_number: u32,
     swaps_seen: u32,
+    origin: Option<u8>,
 }
 
 impl Item {
@@ -71,6 +73,7 @@ pub struct Model {
     latencies: (f64, f64),
     victims: HashMap<String, Item>,
     ghosts: HashMap<String, Item>,
+    sites: HashMap<u8, origins::Site>,
     swaps: u32,
     swapped_at: Option<u64>,
 }
@@ -99,6 +102,7 @@ impl Model {
             latencies: (0.0, 0.0),
             victims: HashMap::new(),
             ghosts: HashMap::new(),
+            sites: HashMap::new(),
             swaps: 0,
             swapped_at: None,
         }
@@ -178,6 +182,7 @@ impl Model {
 
     fn reference(&mut self, at: usize) {
         let mut item = self.items[at].clone();
+        self.ask_of(item.origin);
         item.refs += 1;
         item.last_used = self.clock;
         item.references.push(self.clock as f64);
@@ -309,6 +314,7 @@ impl Model {
         }
         (self.floor, self.hand, self.small_evictions) = (0.0, 0, 0);
         self.highest_victim = (0.0, 0);
+        self.sites.clear();
         (self.swaps, self.swapped_at) = (self.swaps + 1, Some(self.clock));
         self.items = self
             .items
@@ -333,6 +339,7 @@ impl Model {
                 }
             }
         }
+        self.age_origins();
         let gone: Vec<_> = self.victims.drain().map(|(key, _)| key).collect();
         gone.into_iter()
             .filter(|key| self.position(key).is_none())

@@ -7,6 +7,7 @@ pub enum Rule {
         beta: Option<f64>,
         exact: bool,
         idle: u64,
+        origin_idle: Option<u64>,
     },
     Alfu {
         p: f64,
@@ -67,10 +68,16 @@ impl Rule {
         ];
         for flag in [false, true] {
             all.push(Lfu { history: flag });
-            all.extend([None, Some(0.5), Some(0.9)].map(|beta| Lppb {
+            let settings = [
+                (None, 12, None),
+                (Some(0.5), 12, None),
+                (Some(0.9), 30, Some(5)),
+            ];
+            all.extend(settings.map(|(beta, idle, origin_idle)| Lppb {
                 beta,
                 exact: flag,
-                idle: 12,
+                idle,
+                origin_idle,
             }));
             for (goal, lambda, grace) in [
                 ("hits", 0.0, 0.0),
@@ -106,15 +113,15 @@ impl Rule {
     pub fn spec(self, admission: bool) -> String {
         let start = match self {
             Rule::Lppb {
-                beta: None,
+                beta,
                 exact,
                 idle,
-            } => format!("lppb-r1:exact={exact},idle={idle},"),
-            Rule::Lppb {
-                beta: Some(beta),
-                exact,
-                idle,
-            } => format!("lppb-r2:beta={beta},exact={exact},idle={idle},"),
+                origin_idle,
+            } => {
+                let name = beta.map_or("lppb-r1:".into(), |beta| format!("lppb-r2:beta={beta},"));
+                let origin_idle = origin_idle.map_or("never".into(), |idle| idle.to_string());
+                format!("{name}exact={exact},idle={idle},origin_idle={origin_idle},")
+            }
             Rule::Alfu { p, q } => format!("alfu:p={p},q={q},"),
             Rule::Luv {
                 lambda,

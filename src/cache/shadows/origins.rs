@@ -1,0 +1,31 @@
+//! A `HIT` names no origin, but a shadow may miss where the live cache hits, and then wants one.
+
+use lru::LruCache;
+
+use super::Request;
+use crate::policy::Origin;
+
+const MAX_KEYS: usize = 65_536;
+
+/// The origins of the sampled keys that were requested last.
+pub struct KnownOrigins(LruCache<u64, Origin>);
+
+impl KnownOrigins {
+    pub fn new() -> Self {
+        Self(LruCache::unbounded())
+    }
+
+    /// Notes the request's origin, or fills it in.
+    pub fn complete(&mut self, request: &Request) -> Request {
+        if let Some(origin) = request.origin {
+            self.0.put(request.fingerprint, origin);
+        }
+        if self.0.len() > MAX_KEYS {
+            self.0.pop_lru();
+        }
+        Request {
+            origin: self.0.get(&request.fingerprint).copied(),
+            ..*request
+        }
+    }
+}
