@@ -1,4 +1,4 @@
-.PHONY: bench auto-tables
+.PHONY: bench auto-tables paper-tables
 
 PEER_VENV = $(CURDIR)/target/libcachesim
 CARGO_BENCH = $(CARGO) bench --locked --workspace --features internals --bench
@@ -11,4 +11,7 @@ bench: ## measure speed and memory beside the peers (PARTS="events memory" for s
 	BENCH_PYTHON=$(PEER_VENV)/bin/python $(CARGO_BENCH) speed -- $(PARTS)
 
 auto-tables: ## print what auto earns on real and generated traffic (PARTS="traces generated aging")
-	$(CARGO_BENCH) quality -- $(PARTS)
+	$(CARGO_BENCH) quality -- $(or $(PARTS),traces generated aging)
+
+paper-tables: ## repeat each paper's main comparison (PARTS="aging recovery origins" for LPPB-R's aging)
+	$(CARGO_BENCH) quality -- $(or $(PARTS),papers)

@@ -1,9 +1,10 @@
-//! `make auto-tables`: what `auto` earns beside the best fixed policies, as Markdown tables.
+//! `make auto-tables` and `make paper-tables`: what policies earn, as Markdown tables.
 //!
 //! Arguments name the parts to run. `BENCH_REQUESTS` shortens the generated workloads.
 
 mod aging;
 mod generated;
+mod papers;
 #[path = "../parts/mod.rs"]
 mod parts;
 mod real;
@@ -13,12 +14,13 @@ use anyhow::Result;
 
 type Part = fn() -> Result<()>;
 
-const PARTS: [(&str, Part); 5] = [
+const PARTS: [(&str, Part); 6] = [
     ("traces", real::tables),
     ("generated", generated::auto_table),
     ("aging", aging::default_table),
     ("recovery", aging::recovery_table),
     ("origins", aging::origin_table),
+    ("papers", papers::table),
 ];
 
 fn main() -> Result<()> {

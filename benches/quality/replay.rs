@@ -70,17 +70,20 @@ impl Requests {
         Ok(requests.into_iter().collect())
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Request> {
+        self.requests.iter()
+    }
+
     pub fn capacity(&self, percent: u64) -> u64 {
         self.unique_bytes * percent / 100
     }
 
     /// What each policy earns in a cache of this share of the unique bytes.
     pub fn replay(&self, policies: &[impl AsRef<str>], percent: u64) -> Result<Vec<Earned>> {
-        let capacity = self.capacity(percent);
-        in_parallel(policies, |spec| self.earned(spec, capacity))
+        in_parallel(policies, |spec| self.earned(spec, self.capacity(percent)))
     }
 
-    fn earned(&self, spec: &Spec, capacity: u64) -> Earned {
+    pub fn earned(&self, spec: &Spec, capacity: u64) -> Earned {
         let mut replay = Replay::new(spec, capacity, Order::usual_for(spec));
         self.requests
             .chunks(8192)

@@ -1,9 +1,11 @@
 //! The registry of policy names.
 
+use std::sync::LazyLock;
+
 use super::param::{ADMISSION, Param};
 use super::{
-    Policy, Spec, alfu, auto, forecast, greedy_dual, keyed, lppb, lru, luv, response_delay,
-    s3_fifo, sieve, size_aware_lru, tdif,
+    Policy, Spec, alfu, auto, forecast, greedy_dual, hybrid, keyed, lnc_r_w3, lppb, lru, lrv, luv,
+    mix, response_delay, s3_fifo, sieve, size_aware_lru, sw_lfu, tdif,
 };
 
 pub struct Entry {
@@ -51,6 +53,13 @@ impl Entry {
         }
     }
 
+    pub(super) const fn needing_origins(self) -> Self {
+        Self {
+            needs_origins: true,
+            ..self
+        }
+    }
+
     pub(super) const fn needing_model(self) -> Self {
         Self {
             needs_model: true,
@@ -66,29 +75,56 @@ impl Entry {
     }
 }
 
-pub fn catalog() -> &'static [Entry] {
-    &[
-        auto::ENTRY,
-        forecast::ENTRY,
-        lppb::TYPE_1,
-        lppb::TYPE_2,
-        alfu::ENTRY,
-        luv::ENTRY,
-        response_delay::BASIC,
-        response_delay::ACCUMULATIVE,
-        tdif::ENTRY,
-        lru::LRU,
-        lru::FIFO,
-        keyed::LFU,
-        keyed::SIZE,
-        keyed::LOG2_SIZE,
-        size_aware_lru::LRU_MIN,
-        keyed::HYPER_G,
-        size_aware_lru::SIZE_ADJUSTED,
-        greedy_dual::GD_SIZE,
-        greedy_dual::GDSF,
-        greedy_dual::LFUDA,
-        sieve::ENTRY,
-        s3_fifo::ENTRY,
-    ]
+/// The policies under their headings, in the order in which to consider them.
+pub const FAMILIES: [(&str, &[Entry]); 4] = [
+    (
+        "The default, and what it runs",
+        &[auto::ENTRY, forecast::ENTRY],
+    ),
+    (
+        "From the five papers",
+        &[
+            lppb::TYPE_1,
+            lppb::TYPE_2,
+            alfu::ENTRY,
+            luv::ENTRY,
+            response_delay::BASIC,
+            response_delay::ACCUMULATIVE,
+            tdif::ENTRY,
+        ],
+    ),
+    (
+        "Baselines from today's caches",
+        &[
+            lru::LRU,
+            greedy_dual::GDSF,
+            greedy_dual::LFUDA,
+            sieve::ENTRY,
+            s3_fifo::ENTRY,
+        ],
+    ),
+    (
+        "Baselines that the papers measure themselves against",
+        &[
+            lru::FIFO,
+            keyed::LFU,
+            keyed::SIZE,
+            keyed::LOG2_SIZE,
+            size_aware_lru::LRU_MIN,
+            keyed::HYPER_G,
+            size_aware_lru::SIZE_ADJUSTED,
+            greedy_dual::GD_SIZE,
+            hybrid::ENTRY,
+            mix::ENTRY,
+            lnc_r_w3::ENTRY,
+            lrv::ENTRY,
+            sw_lfu::ENTRY,
+        ],
+    ),
+];
+
+pub fn catalog() -> &'static [&'static Entry] {
+    static ALL: LazyLock<Vec<&Entry>> =
+        LazyLock::new(|| FAMILIES.iter().flat_map(|(_, entries)| *entries).collect());
+    &ALL
 }

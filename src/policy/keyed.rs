@@ -17,21 +17,21 @@ pub const LFU: Entry = Entry::new(
 pub const HYPER_G: Entry = Entry::new(
     "hyper-g",
     "by count, then recency, then size",
-    "comparison with the papers",
+    "as lfu, whose order it has",
     |_| by_count(),
 );
 
 pub const SIZE: Entry = Entry::new(
     "size",
     "the largest goes first",
-    "comparison with the papers",
+    "hit ratio alone, at a great cost in bytes",
     |_| by(|object| -object.weight()),
 );
 
 pub const LOG2_SIZE: Entry = Entry::new(
     "log2size",
     "the least recently used of the largest size class",
-    "comparison with the papers",
+    "as size, with a little regard for recency",
     |_| by(|object| -(object.size_class() as f64)),
 );
 

@@ -11,10 +11,27 @@ pub struct Param {
     pub(super) kind: Kind,
 }
 
+impl Param {
+    /// A power in a formula, low enough that no value overflows.
+    pub(super) const fn exponent(
+        name: &'static str,
+        default: &'static str,
+        about: &'static str,
+    ) -> Self {
+        Self {
+            name,
+            default,
+            about,
+            kind: Kind::Number(0.0, 4.0),
+        }
+    }
+}
+
 pub(super) enum Kind {
     Flag,
     /// From the first to the second, both allowed.
     Number(f64, f64),
+    Whole(u32, u32),
     /// Above 0 and below 1.
     Fraction,
     Goal(&'static [Goal]),
@@ -70,6 +87,9 @@ impl Kind {
             Kind::Number(low, high) => number()
                 .filter(|n| (low..=high).contains(n))
                 .map(Value::Number),
+            Kind::Whole(low, high) => (text.parse().ok())
+                .filter(|n| (low..=high).contains(n))
+                .map(|n: u32| Value::Number(n.into())),
             Kind::Fraction => number().filter(|&n| n > 0.0 && n < 1.0).map(Value::Number),
             Kind::Goal(goals) => goals
                 .iter()
@@ -95,6 +115,7 @@ impl Kind {
         match self {
             Kind::Flag => "true or false".into(),
             Kind::Number(low, high) => format!("a number from {low} to {high}"),
+            Kind::Whole(low, high) => format!("a whole number from {low} to {high}"),
             Kind::Fraction => "a number above 0 and below 1".into(),
             Kind::Goal(goals) => {
                 let names: Vec<_> = goals.iter().map(|goal| goal.name()).collect();

@@ -9,7 +9,7 @@ use super::{Entry, Facts, Id, Object, Policy};
 pub const LRU_MIN: Entry = Entry::new(
     "lru-min",
     "LRU among objects as large as the space wanted, else half as large, and so on",
-    "comparison with the papers",
+    "hit ratio, with fewer evictions than lru",
     |_| SizeQueues::boxed(Choice::LargeEnough),
 );
 

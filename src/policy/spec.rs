@@ -274,6 +274,7 @@ mod tests {
             ("luv:goal=packets", "one of hits, bytes, latency, balanced,"),
             ("lppb-r1:idle=-5", "a number of requests, or a duration"),
             ("lru:admission=yes", "true or false"),
+            ("lnc-r-w3:samples=1.5", "a whole number from 1 to 3"),
             ("alfu:p=1,p=2", "given twice"),
             (&"x".repeat(257), "at most 256 bytes"),
         ] {

@@ -169,7 +169,7 @@ fn no_command_creates_a_cache() -> Result<()> {
 fn every_listed_policy_and_default_is_one_that_the_daemon_takes() -> Result<()> {
     let daemon = serve(&[])?;
     let (mut wire, mut policy, mut tried) = (Wire::to(&daemon), "", 0);
-    let list = daemon.run(&["policies"])?;
+    let list = daemon.run(&["policies", "--all"])?;
     for line in list.lines() {
         if let Some(parameter) = line
             .strip_prefix("    ")
@@ -185,6 +185,15 @@ fn every_listed_policy_and_default_is_one_that_the_daemon_takes() -> Result<()> 
         }
     }
     assert!(tried > 20);
+    Ok(())
+}
+
+#[test]
+fn the_list_of_policies_goes_from_the_default_to_the_papers_to_the_baselines() -> Result<()> {
+    let list = Daemon::prepare(EVICTD, &[])?.run(&["policies"])?;
+    let places =
+        ["auto", "lppb-r2", "tdif", "lru", "hybrid"].map(|it| list.find(&format!("\n  {it} ")));
+    assert!(places[0].is_some() && places.is_sorted(), "{list}");
     Ok(())
 }
 

@@ -6,11 +6,11 @@ use super::{Item, Model, Rule};
 /// close may come out in either order.
 const ROUNDING: f64 = 1e-6;
 
-fn weight(item: &Item) -> f64 {
+pub fn weight(item: &Item) -> f64 {
     item.size.max(1) as f64
 }
 
-fn bit_length(item: &Item) -> u32 {
+pub fn bit_length(item: &Item) -> u32 {
     64 - item.size.max(1).leading_zeros()
 }
 
@@ -40,6 +40,7 @@ impl Model {
         };
         let goal = match self.rule {
             Rule::Luv { goal, .. } | Rule::Gdsf { goal, .. } | Rule::GdSize { goal } => goal,
+            Rule::Lrv { goal } | Rule::SwLfu { goal } => goal,
             Rule::Lfuda => "bytes",
             _ => "latency",
         };
@@ -51,13 +52,15 @@ impl Model {
             _ => 2.0 + read / 536.0,
         };
         let trust = (100.0 * 0.5f64.powf(f64::from(item.doubt % 4) / 4.0)).round() / 100.0;
-        let cost = cost * (trust / f64::from(1 << (item.doubt / 4)));
+        let trust = trust / f64::from(1 << (item.doubt / 4));
+        let cost = cost * trust;
         let mut item = Item {
             cost,
             fetch_ms,
             lift: 1.0,
             ..item
         };
+        item.weight = self.weigh(&item, trust);
         if let Rule::Luv {
             grace: grace @ 0.001..,
             ..
@@ -92,6 +95,10 @@ impl Model {
                 .collect(),
             struck_at: None,
             origin: None,
+            samples: (0..item.refs.into())
+                .rev()
+                .map(|back: u64| item.last_used - back * gap as u64)
+                .collect(),
             hits: 3.min(item.refs - 1),
             in_main: item.refs > 1,
             queued_at: (item.last_used, 0),
@@ -125,6 +132,9 @@ impl Model {
             Rule::SizeAdjustedLru => 1.0 / (s * (self.clock - item.last_used).max(1) as f64),
             Rule::GdSize { .. } => item.base + c / s,
             Rule::Gdsf { .. } | Rule::Lfuda => item.base + n * c / s,
+            Rule::SwLfu { .. } => n * c / s,
+            Rule::Hybrid { .. } => item.weight,
+            Rule::Mix(_) | Rule::Lnc { .. } | Rule::Lrv { .. } => item.weight * self.fading(item),
             _ => 0.0,
         }
     }
@@ -174,6 +184,21 @@ impl Model {
             }
             Rule::SizeAdjustedLru => {
                 self.lowest(self.heads(bit_length, |item| item.last_used), named)
+            }
+            Rule::Mix(_) | Rule::Lnc { .. } | Rule::Lrv { .. } => {
+                let fewest = self.items.iter().map(|item| self.samples_of(item)).min();
+                let is_next = |item: &&Item| Some(self.samples_of(item)) == fewest;
+                let heads = self.heads(
+                    |item| (self.samples_of(item), (item.weight.log2() * 4.0).floor()),
+                    |item| (self.waiting_since(item), item.last_used),
+                );
+                let key = self.lowest(heads.into_iter().filter(is_next).collect(), named);
+                let value = self.value(&self.items[self.position(&key).unwrap()]);
+                assert!(
+                    (self.items.iter().filter(is_next)).all(|item| value < 1.19 * self.value(item)),
+                    "the bands' bound fails"
+                );
+                key
             }
             Rule::LruMin => {
                 let heads = self.heads(coarse_size, |item| item.last_used);

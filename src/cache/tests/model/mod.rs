@@ -3,6 +3,7 @@
 
 mod bulk;
 mod choice;
+mod fading;
 mod origins;
 mod rule;
 
@@ -41,6 +42,10 @@ pub struct Item {
     ghost_number: u32,
     swaps_seen: u32,
     origin: Option<u8>,
+    /// What HYBRID, MIX, LNC-R-W3 or LRV made of it at its latest event.
+    weight: f64,
+    /// When LNC-R-W3 takes it to have been referenced.
+    samples: Vec<u64>,
 }
 
 impl Item {
@@ -74,6 +79,8 @@ pub struct Model {
     victims: HashMap<String, Item>,
     ghosts: HashMap<String, Item>,
     sites: HashMap<u8, origins::Site>,
+    /// Every reference since the latest swap: the count and size after it, and the gap before it.
+    seen: Vec<(u32, u64, Option<u64>)>,
     swaps: u32,
     swapped_at: Option<u64>,
 }
@@ -103,6 +110,7 @@ impl Model {
             victims: HashMap::new(),
             ghosts: HashMap::new(),
             sites: HashMap::new(),
+            seen: Vec::new(),
             swaps: 0,
             swapped_at: None,
         }
@@ -132,7 +140,11 @@ impl Model {
             if size > std::mem::replace(&mut self.items[at].size, size) {
                 self.arrived(key);
             }
+            let was_timed = self.items[at].latency.is_some();
             self.items[at].latency = latency.or(self.items[at].latency);
+            if !was_timed {
+                self.time_origin_of(at);
+            }
             if !self.items[at].outdate() {
                 return self.reference(at);
             }
@@ -150,11 +162,14 @@ impl Model {
             (item.refs, item.admitted_at) = (ghost.refs + 1, ghost.admitted_at);
             (item.unread, item.doubt) = (ghost.unread, ghost.doubt.saturating_sub(1));
         }
+        let gap = ghost.as_ref().map(|ghost| self.clock - ghost.last_used);
+        self.seen.push((item.refs, size, gap));
         let mut item = self.adopted(item);
         (item.hits, item.in_main, item.queued_at) = (0, false, self.next_move());
         let residents = self.items.len() as u32;
         match ghost {
             Some(ghost) if self.swapped_at.is_none_or(|at| ghost.last_used > at) => {
+                item.samples = [ghost.samples, vec![self.clock]].concat();
                 item.references = [ghost.references, vec![self.clock as f64]].concat();
                 item.in_main =
                     ghost.ghost_number > 0 && self.small_evictions - ghost.ghost_number < residents;
@@ -184,6 +199,9 @@ impl Model {
         let mut item = self.items[at].clone();
         self.ask_of(item.origin);
         item.refs += 1;
+        self.seen
+            .push((item.refs, item.size, Some(self.clock - item.last_used)));
+        item.samples.push(self.clock);
         item.last_used = self.clock;
         item.references.push(self.clock as f64);
         item.struck_at = None;
@@ -214,13 +232,11 @@ impl Model {
             .position(key)
             .filter(|&at| self.items[at].latency != Some(ms))
         {
-            if self.items[at].latency.is_none() {
+            if self.items[at].latency.replace(ms).is_none() {
                 add_to_mean(&mut self.latencies, ms.into());
+                self.time_origin_of(at);
             }
-            self.items[at] = self.priced(Item {
-                latency: Some(ms),
-                ..self.items[at].clone()
-            });
+            self.items[at] = self.priced(self.items[at].clone());
         }
     }
 
@@ -315,6 +331,7 @@ impl Model {
         (self.floor, self.hand, self.small_evictions) = (0.0, 0, 0);
         self.highest_victim = (0.0, 0);
         self.sites.clear();
+        self.seen.clear();
         (self.swaps, self.swapped_at) = (self.swaps + 1, Some(self.clock));
         self.items = self
             .items

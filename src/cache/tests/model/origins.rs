@@ -6,6 +6,8 @@ use super::{Model, Rule};
 pub struct Site {
     last_request: u64,
     struck_at: Option<u64>,
+    /// The size and time of each fetch.
+    pub fetches: Vec<(f64, f64)>,
 }
 
 impl Model {
@@ -14,6 +16,18 @@ impl Model {
         let at = self.position(key).unwrap();
         self.items[at].origin = Some(origin);
         self.ask_of(Some(origin));
+        self.time_origin_of(at);
+        if matches!(self.rule, Rule::Hybrid { .. }) {
+            self.items[at] = self.priced(self.items[at].clone());
+        }
+    }
+
+    pub(super) fn time_origin_of(&mut self, at: usize) {
+        let item = &self.items[at];
+        if let Some((origin, ms)) = item.origin.zip(item.latency) {
+            let site = self.sites.entry(origin).or_default();
+            site.fetches.push((item.size.max(1) as f64, ms.into()));
+        }
     }
 
     pub(super) fn ask_of(&mut self, origin: Option<u8>) {

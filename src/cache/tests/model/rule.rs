@@ -42,6 +42,21 @@ pub enum Rule {
         goal: &'static str,
         history: bool,
     },
+    Hybrid {
+        wb: f64,
+        wn: f64,
+    },
+    Mix([f64; 4]),
+    Lnc {
+        samples: u32,
+        b: f64,
+    },
+    Lrv {
+        goal: &'static str,
+    },
+    SwLfu {
+        goal: &'static str,
+    },
     Lfuda,
     Sieve,
     S3Fifo {
@@ -106,6 +121,11 @@ impl Rule {
             p,
         }));
         all.extend(["hits", "latency", "packets"].map(|goal| GdSize { goal }));
+        all.extend([(8192.0, 0.9), (0.0, 4.0)].map(|(wb, wn)| Hybrid { wb, wn }));
+        all.extend([[0.1, 1.0, 1.0, 1.0], [1.0, 0.0, 2.0, 0.5]].map(Mix));
+        all.extend([(3, 1.3), (2, 0.0), (1, 4.0)].map(|(samples, b)| Lnc { samples, b }));
+        all.extend(["hits", "bytes"].map(|goal| Lrv { goal }));
+        all.extend(["hits", "latency"].map(|goal| SwLfu { goal }));
         all.extend([0.1, 0.5].map(|small| S3Fifo { small }));
         all
     }
@@ -142,6 +162,11 @@ impl Rule {
             Rule::SizeAdjustedLru => "size-adjusted-lru:".into(),
             Rule::GdSize { goal } => format!("gd-size:goal={goal},"),
             Rule::Gdsf { goal, history } => format!("gdsf:goal={goal},history={history},"),
+            Rule::Hybrid { wb, wn } => format!("hybrid:wb={wb},wn={wn},"),
+            Rule::Mix([r1, r2, r3, r4]) => format!("mix:r1={r1},r2={r2},r3={r3},r4={r4},"),
+            Rule::Lnc { samples, b } => format!("lnc-r-w3:samples={samples},b={b},"),
+            Rule::Lrv { goal } => format!("lrv:goal={goal},"),
+            Rule::SwLfu { goal } => format!("sw-lfu:goal={goal},"),
             Rule::Lfuda => "lfuda:".into(),
             Rule::Sieve => "sieve:".into(),
             Rule::S3Fifo { small } => format!("s3-fifo:small={small},"),
@@ -154,7 +179,10 @@ impl Rule {
             Rule::Luv { history, .. } | Rule::Lfu { history } | Rule::Gdsf { history, .. } => {
                 history
             }
-            _ => matches!(self, Rule::S3Fifo { .. }),
+            _ => matches!(
+                self,
+                Rule::S3Fifo { .. } | Rule::Lnc { .. } | Rule::Lrv { .. }
+            ),
         }
     }
 }
