@@ -183,7 +183,7 @@ impl<'a> Review<'a> {
                 "set inactive=1d or more: nginx would delete objects that evictd keeps",
             );
         }
-        tracing::warn!(
+        tracing::info!(
             "{}: once keys_zone is full or `inactive` has passed, nginx logs a harmless `[crit] unlink() failed` \
              for each file that this adapter evicted; evictd's nginx module causes none",
             cache_path.place
