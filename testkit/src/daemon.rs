@@ -125,6 +125,15 @@ impl Daemon {
         Ok(fs::write(self.path("evictd.toml"), toml)?)
     }
 
+    /// From now on it cuts a count only when the object's origin, if it knows one, has a short rest.
+    pub fn age_by_origin_alone(&mut self) -> Result<()> {
+        self.configure("aging_period = '5ms'")?;
+        self.signal(Signal::HUP)?;
+        let spec = Some("lppb-r2:idle=never,origin_idle=1ms");
+        self.connect()?.ask(Query::Policy { spec, all: true })?;
+        Ok(())
+    }
+
     /// All that the daemon has logged, over all its starts.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.path("log")).unwrap_or_default()).into_owned()

@@ -5,6 +5,7 @@ use evictd_protocol::{Query, field};
 use evictd_testkit::attach::{ExternalSquid, Nginx, Rig, StockProxy, Varnish};
 use evictd_testkit::origin::{Object, VARY_HEADER};
 use evictd_testkit::process::Signal;
+use evictd_testkit::process::wait_until;
 
 use crate::{CAPACITY, LARGE, LIMITS, attached, fetch_all, flood, settle, settle_full, started};
 
@@ -26,6 +27,7 @@ for_every_proxy! {
     the_budget_holds_across_rotation_and_restarts,
     a_dry_run_names_victims_and_deletes_nothing,
     hits_latencies_and_variants_reach_the_daemon,
+    a_store_brings_its_origin,
     hostile_urls_are_evicted_like_any_other,
     a_hit_counts_the_body_bytes_that_the_client_got,
 }
@@ -134,6 +136,17 @@ fn a_dry_run_names_victims_and_deletes_nothing<P: StockProxy>() -> Result<()> {
         0
     );
     Ok(())
+}
+
+fn a_store_brings_its_origin<P: StockProxy>() -> Result<()> {
+    let mut rig = attached::<P>()?;
+    rig.daemon.age_by_origin_alone()?;
+    // What a first listing finds has no origin, so each attempt takes a new object.
+    let mut key = 0;
+    wait_until("a count to be cut with its origin's", || {
+        key += 1;
+        (0..3).all(|_| rig.fetch(&Object::new(key, 1000)).is_ok()) && rig.stat("aged") > 0
+    })
 }
 
 fn hits_latencies_and_variants_reach_the_daemon<P: StockProxy>() -> Result<()> {

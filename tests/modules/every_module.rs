@@ -14,6 +14,7 @@ macro_rules! test_module {
             what_was_cached_is_adopted_and_a_swap_changes_the_victims
             a_hit_is_worth_the_bytes_that_it_sent
             a_store_brings_its_size_and_the_time_of_its_fetch
+            a_store_brings_its_origin
             the_proxy_outlasts_an_absent_daemon
             the_proxy_outlasts_a_killed_daemon
             the_proxy_outlasts_a_frozen_daemon
@@ -179,6 +180,17 @@ pub fn a_store_brings_its_size_and_the_time_of_its_fetch<P: ModuleHost>() -> Res
         .parse()?;
     assert!((299.0..30_000.0).contains(&latency), "{facts}");
     Ok(())
+}
+
+pub fn a_store_brings_its_origin<P: ModuleHost>() -> Result<()> {
+    let mut rig = attached::<P>()?;
+    rig.daemon.age_by_origin_alone()?;
+    // What a first listing finds has no origin, so each attempt takes a new object.
+    let mut key = 0;
+    wait_until("a count to be cut with its origin's", || {
+        key += 1;
+        (0..3).all(|_| rig.fetch(&Object::new(key, 1000)).is_ok()) && rig.stat("aged") > 0
+    })
 }
 
 /// The proxy trims by LRU. Then the daemon comes back, learns of it, and governs again.

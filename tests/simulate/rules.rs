@@ -115,6 +115,54 @@ fn aging_follows_the_times_of_the_trace() {
 }
 
 #[test]
+fn the_origin_comes_from_a_url_a_host_or_a_column_of_its_own() {
+    type Line = fn(&str, &str) -> String;
+    let formats: [(&str, Line); 5] = [
+        ("key,size,origin\n", |site, name| {
+            format!("{name},10,{site}\n")
+        }),
+        ("host,path,size\n", |site, name| {
+            format!("{site},/{name},10\n")
+        }),
+        ("", |site, name| {
+            format!("{{\"url\":\"https://{site}/{name}\",\"size\":10}}\n")
+        }),
+        ("", |site, name| {
+            squid_line(
+                0,
+                1.0,
+                "TCP_MISS/200",
+                10,
+                &format!("GET http://{site}/{name}"),
+            )
+        }),
+        ("", |site, name| {
+            format!(
+                "{site}:443 192.0.2.1 - - [01/Mar/2024:00:00:00 +0100] \"GET /{name} HTTP/1.1\" 200 10\n"
+            )
+        }),
+    ];
+    for (header, line) in formats {
+        // `old` holds the place that `a` and `b` fight over, unless it is aged with its origin.
+        let hit_ratio = |site_of_old| {
+            let rest = ["a", "a", "b", "b"].map(|name| line("busy.example", name));
+            let log = header.to_owned()
+                + &line(site_of_old, "old").repeat(50)
+                + &rest.concat().repeat(10_000);
+            let policy = "lppb-r1:idle=never,origin_idle=100";
+            let report = Folder::with(log).json(&format!("trace --capacity 20 --policy {policy}"));
+            report["results"][0]["hit_ratio"].as_f64().unwrap()
+        };
+        let (aged, polluted) = (hit_ratio("quiet.example"), hit_ratio("busy.example"));
+        assert!(
+            aged > 0.7 && polluted < 0.51,
+            "{}: {aged} {polluted}",
+            line("site", "name")
+        );
+    }
+}
+
+#[test]
 fn the_same_path_on_two_virtual_hosts_is_two_objects() {
     let line = common(&workload(1), "");
     assert_eq!(

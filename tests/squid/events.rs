@@ -4,6 +4,7 @@ use std::{io, thread};
 use anyhow::{Context, Result};
 use evictd_protocol::{Query, field};
 use evictd_testkit::origin::VARY_HEADER;
+use evictd_testkit::process::wait_until;
 use evictd_testkit::squid::STOCK_READ_AHEAD;
 
 use crate::*;
@@ -62,6 +63,21 @@ fn a_chunked_reply_has_its_true_size_and_latency() -> Result<()> {
         );
     }
     Ok(())
+}
+
+#[test]
+fn a_store_brings_its_origin() -> Result<()> {
+    let mut rig = Rig::attached(evictd(), "lru", BOTH)?;
+    rig.daemon.age_by_origin_alone()?;
+    // What a first listing finds has no origin, so each attempt takes a new object.
+    let mut key = 0;
+    wait_until("a count to be cut with its origin's", || {
+        key += 1;
+        (0..3).all(|_| rig.fetch(&Object::new(key, 1000)).is_ok())
+            && ["memory", "disk0"]
+                .iter()
+                .all(|cache| rig.stat(cache, "aged").is_ok_and(|aged| aged > 0))
+    })
 }
 
 #[test]
