@@ -7,8 +7,8 @@ use crate::policy::Moment;
 /// Enough to strike every object twice within a quarter of a turnover, and so before the next pass.
 const STRIKES_A_VICTIM: usize = 8;
 
-/// Keeps a query for many victims short.
-const MAX_STRIKES_A_QUERY: usize = 1024;
+/// A query for many victims does no more than a slice of the timer's pass does.
+const MAX_STRIKES_A_QUERY: usize = 256;
 
 impl Cache {
     /// Starts an aging pass.
