@@ -134,24 +134,3 @@ fn a_full_table_of_origins_takes_new_ones_once_the_old_are_spent() {
     assert_eq!(count_aged(&mut cache, 0..20_000), 16_384);
     assert_eq!(count_aged(&mut cache, 20_000..20_100), 100);
 }
-
-#[test]
-fn a_shadow_knows_the_origin_of_what_only_the_live_cache_hits() {
-    let policy = "lppb-r2:idle=never,origin_idle=2000";
-    let hit_ratios = [policy, "lru"].map(|live| {
-        let mut cache = cache(live);
-        cache.set_shadows(&[spec(policy)]);
-        for (at, (request, site)) in workload::sites(30_000, 1).enumerate() {
-            serve_from(&mut cache, request, site.get());
-            if at % 500 == 0 {
-                cache.age();
-                settle(&mut cache);
-            }
-        }
-        cache.stats().shadows[0].hit_ratio.value
-    });
-    assert!(
-        (hit_ratios[0] - hit_ratios[1]).abs() < 0.002,
-        "{hit_ratios:?}"
-    );
-}

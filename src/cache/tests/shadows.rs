@@ -3,7 +3,7 @@
 use evictd_testkit::workload::{Request, Workload};
 
 use super::{cache, evict, hit_ratio, key, serve, settle, spec};
-use crate::cache::Removal;
+use crate::cache::{Cache, Removal};
 
 #[test]
 fn an_unsampled_shadow_earns_what_its_policy_does_alone() {
@@ -167,4 +167,28 @@ fn forecast_learns_as_a_shadow_of_a_policy_without_history() {
         (shadow.value - alone).abs() < 0.01 && alone > shadow.live + 0.1,
         "{shadow:?} against {alone}"
     );
+}
+
+#[test]
+fn a_shadow_knows_the_origin_of_what_only_the_live_cache_hits() {
+    let shadow_hits = |origin_of_a: &[u8]| {
+        let mut cache = cache("fifo");
+        cache.set_shadows(&[spec("hybrid:wn=0")]);
+        let fetch = |cache: &mut Cache, name: &str, ms, origin: &[u8]| {
+            cache.admit_from(key(name), 10, Some(ms), origin).unwrap();
+            evict(cache, cache.bytes().saturating_sub(30), 1, true);
+        };
+        for (name, ms, origin) in [("b", 50.0, b"b"), ("c", 60.0, b"c")] {
+            fetch(&mut cache, name, ms, origin);
+        }
+        // The shadow gives up the quick `a` for `d`, and the live cache keeps it.
+        fetch(&mut cache, "a", 1.0, origin_of_a);
+        fetch(&mut cache, "d", 1000.0, b"slow");
+        // Back in the shadow, `a` outlasts `e` only if it is known to be from the slow origin.
+        assert!(cache.hit(key("a"), None));
+        fetch(&mut cache, "e", 70.0, b"e");
+        assert!(cache.hit(key("a"), None));
+        cache.stats().shadows[0].hit_ratio.value
+    };
+    assert!(shadow_hits(b"slow") > shadow_hits(b"quick"));
 }
