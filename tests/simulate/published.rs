@@ -85,8 +85,13 @@ fn the_size_aware_reference_is_close_to_libcachesims_which_samples() {
 
 #[test]
 fn every_policy_matches_a_plain_implementation_of_its_definition() {
+    // The plain implementations do not age.
+    let unaged = |name: &str| match name.starts_with("lppb") {
+        true => Some(format!("{name},idle=never")),
+        false => Some(name.into()),
+    };
     assert!(matches!(
-        compare("expected.tsv", |name| Some(name.into()), [0.003; 3]),
+        compare("expected.tsv", unaged, [0.003; 3]),
         None | Some(100..)
     ));
 }
