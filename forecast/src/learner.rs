@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 
+use prefetch_index::prefetch_index;
 use serde::{Deserialize, Serialize};
 
 use crate::math::scramble;
@@ -17,6 +18,10 @@ use crate::turn::Turns;
 /// ticks, up to the widest spacing.
 const YOUTH: u64 = 8192;
 const WIDEST_SPACING: u64 = 32;
+/// A bucket is short if it ends within one tick for this many objects. It learns from fewer cases the
+/// shorter it is, down to one in that many.
+const SHORT_BUCKET: u64 = 4;
+const MOST_THINNING: u64 = 8;
 /// A bucket has room for twice as many cases as the cache has objects, within these bounds: for that
 /// many that are waiting for its end, and as many past ones.
 const LEAST_ROOM: usize = 8192;
@@ -28,6 +33,17 @@ const REVIEW_TICKS: u64 = 8;
 const CASES_A_REVIEW: usize = 32;
 /// The model that is asked follows the one that is trained after this many steps.
 const STEPS_A_COPY: u64 = 256;
+
+/// The cache whose requests are learned from.
+pub trait Witness {
+    fn objects(&self) -> usize;
+
+    /// Whether a key's latest reference is still the one at `tick`, as far as the cache remembers.
+    fn is_idle_since(&self, key: u64, tick: u64) -> bool;
+
+    /// A hint that this will be asked of one key soon, and of the other after that.
+    fn expect_questions(&self, _keys: [Option<u64>; 2]) {}
+}
 
 /// The cases of one bucket. Snapshots hold them as they are.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -97,29 +113,17 @@ impl Learner {
         }
     }
 
-    /// Call once for each tick. `is_idle_since` says whether a key's latest reference is still the one
-    /// at that tick, as far as the cache of `objects` objects remembers.
+    /// Call once for each tick.
     #[inline]
-    pub fn tick(
-        &mut self,
-        model: &mut Model,
-        now: u64,
-        objects: usize,
-        is_idle_since: &dyn Fn(u64, u64) -> bool,
-    ) {
+    pub fn tick(&mut self, model: &mut Model, now: u64, cache: &dyn Witness) {
         self.ticks = self.ticks.wrapping_add(1);
         if self.ticks.is_multiple_of(REVIEW_TICKS) {
-            self.review(model, now, objects, is_idle_since);
+            self.review(model, now, cache);
         }
     }
 
-    fn review(
-        &mut self,
-        model: &mut Model,
-        now: u64,
-        objects: usize,
-        is_idle_since: &dyn Fn(u64, u64) -> bool,
-    ) {
+    fn review(&mut self, model: &mut Model, now: u64, cache: &dyn Witness) {
+        let objects = cache.objects();
         let room = objects.saturating_mul(2).clamp(LEAST_ROOM, MOST_ROOM);
         let steps_before = self.steps;
         for bucket in (0..BUCKETS).take_while(|&bucket| end_of(bucket) <= now) {
@@ -132,8 +136,12 @@ impl Learner {
                     break;
                 };
                 waiting.pop_front();
-                let is_idle = is_idle_since(key, profile.last_used);
-                self.learn(bucket, profile, !is_idle, room);
+                let next = |at: usize| waiting.get(at).map(|&(key, _)| key);
+                cache.expect_questions([next(0), next(1)]);
+                let is_idle = cache.is_idle_since(key, profile.last_used);
+                if self.is_worth_learning(bucket, &profile, objects) {
+                    self.learn(bucket, profile, !is_idle, room);
+                }
                 if is_idle && let Some(next) = self.buckets.get_mut(bucket + 1) {
                     next.offer(key, profile, end_of(bucket) / room as u64);
                 }
@@ -148,6 +156,13 @@ impl Learner {
         }
     }
 
+    /// A grown learner spends less on buckets that are too short to matter to a cache of this size.
+    fn is_worth_learning(&self, bucket: usize, profile: &Profile, objects: usize) -> bool {
+        let one_in = (objects as u64 / SHORT_BUCKET / end_of(bucket)).clamp(1, MOST_THINNING);
+        let lot = u64::from(scramble(profile.last_used ^ end_of(bucket)));
+        self.ticks < YOUTH * WIDEST_SPACING || (lot * one_in) >> u32::BITS == 0
+    }
+
     /// One step on the new case, and one on a past case, which steadies the model.
     fn learn(&mut self, bucket: usize, profile: Profile, was_asked_for: bool, room: usize) {
         let cases = &mut self.buckets[bucket];
@@ -158,7 +173,19 @@ impl Learner {
         cases.past.truncate(room - 1);
         cases.past.push_front((profile, was_asked_for));
 
-        let replayed = cases.past[scramble(self.steps) as usize % cases.past.len()];
+        // Drawn one case ahead, so that it can be fetched meanwhile.
+        let draw = |count: u64| {
+            ((u64::from(scramble(count)) * cases.past.len() as u64) >> u32::BITS) as usize
+        };
+        let replayed = cases.past[draw(cases.count)];
+        let ((front, back), next) = (
+            cases.past.as_slices(),
+            draw(cases.count.wrapping_add(1)).saturating_sub(1),
+        );
+        match next.checked_sub(front.len()) {
+            Some(at) => prefetch_index(back, at),
+            None => prefetch_index(front, next),
+        }
         for (profile, was_asked_for) in [(profile, was_asked_for), replayed] {
             self.steps = self.steps.wrapping_add(1);
             self.network
@@ -264,6 +291,18 @@ mod tests {
         }
     }
 
+    struct Idle<F>(F);
+
+    impl<F: Fn(u64) -> bool> Witness for Idle<F> {
+        fn objects(&self) -> usize {
+            100
+        }
+
+        fn is_idle_since(&self, key: u64, _tick: u64) -> bool {
+            self.0(key)
+        }
+    }
+
     /// Every tick brings a new object. Those of size `returning` come back after 100 ticks.
     fn train(
         learner: &mut Learner,
@@ -279,9 +318,8 @@ mod tests {
                 LARGE
             };
             sizes.insert(now, size);
-            learner.tick(model, now, 100, &|key, _| {
-                sizes.get(&key) != Some(&returning) || now - key < 100
-            });
+            let is_idle = |key| sizes.get(&key) != Some(&returning) || now - key < 100;
+            learner.tick(model, now, &Idle(is_idle));
             learner.observe(model, now, 1.0, profile(size, now));
         }
     }

@@ -16,7 +16,10 @@ mod profile;
 mod rhythm;
 mod turn;
 
-pub use learner::{Cases, Learner, LearnerImage};
+pub use learner::{Cases, Learner, LearnerImage, Witness};
 pub use model::{Bet, Model, Outlook};
 pub use profile::Profile;
 pub use rhythm::Rhythm;
+
+/// The idle time at which the first bucket ends.
+pub const FIRST_TICKS: u64 = 1 << network::FIRST_BITS;

@@ -1,7 +1,7 @@
 //! The weights as they are asked: laid out so that many buckets are reckoned at once.
 
 use crate::math::{log2, logistic};
-use crate::network::{BUCKETS, FIRST_BITS, Layer, Network, TERMS, terms, weighted};
+use crate::network::{BUCKETS, Layer, Network, TERMS, terms, weighted};
 use crate::profile::Profile;
 use crate::turn::Turns;
 
@@ -13,7 +13,7 @@ const FORSAKEN: f32 = 1.0 / 32.0;
 /// An idle object is judged as if it had been idle this many doublings less. Chosen by measurement:
 /// an eviction cannot be undone, and waiting can.
 const PATIENCE: f32 = 0.4;
-const FIRST_TICKS: f32 = (1 << FIRST_BITS) as f32;
+const FIRST_TICKS: f32 = crate::FIRST_TICKS as f32;
 
 /// An outlook has this many stretches, of which the last only lends to the one before.
 const AHEAD: usize = 16;

@@ -3,11 +3,34 @@
 //! One model serves them all, as it depends on neither the capacity nor the goal. It learns from a
 //! store with history, since that is what it will be asked about.
 
+use evictd_forecast::Witness;
+
 use super::Cache;
+use super::store::Store;
 use crate::policy::{Object, Spec};
 
 /// The share of the sample that goes by bytes, as a few large objects decide the byte hit ratio.
 const BY_BYTES: f32 = 0.7;
+
+/// A store that may be a shadow, and the number of objects in the live cache.
+struct Remembered<'a> {
+    store: &'a Store,
+    objects: usize,
+}
+
+impl Witness for Remembered<'_> {
+    fn objects(&self) -> usize {
+        self.objects
+    }
+
+    fn is_idle_since(&self, fingerprint: u64, tick: u64) -> bool {
+        self.store.is_idle_since(fingerprint, tick)
+    }
+
+    fn expect_questions(&self, fingerprints: [Option<u64>; 2]) {
+        self.store.warm_in_turn(fingerprints);
+    }
+}
 
 impl Cache {
     /// Call when a policy has come or gone.
@@ -33,12 +56,11 @@ impl Cache {
             true => &self.store,
             false => self.shadow_set.forecasting_store().unwrap_or(&self.store),
         };
-        let is_idle_since = |fingerprint, tick| store.is_idle_since(fingerprint, tick);
+        let objects = self.store.table().len();
         learner.tick(
             model,
             self.traffic.clock - 1,
-            self.store.table().len(),
-            &is_idle_since,
+            &Remembered { store, objects },
         );
     }
 

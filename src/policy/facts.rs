@@ -4,6 +4,7 @@ use evictd_forecast::{Model, Profile, Rhythm};
 use serde::{Deserialize, Serialize};
 
 use super::Payoff;
+use crate::memory::warm;
 
 /// An object's place in the table. Ids are dense and are reused.
 pub type Id = u32;
@@ -79,8 +80,6 @@ impl Object {
 /// An object as the table holds it. Each of its three long numbers has two spare bytes.
 #[derive(Clone, Copy)]
 pub struct Row {
-    /// The table's handle on the key. It means nothing to a policy.
-    pub key: u64,
     size_and_payoff: u64,
     last_used_and_gaps: u64,
     admitted_at_and_counts: u64,
@@ -90,17 +89,22 @@ pub struct Row {
 
 impl Row {
     #[inline]
-    pub fn new(key: u64, object: Object) -> Self {
+    pub fn new(object: Object) -> Self {
         let pack = |long: u64, short: u16| long & LOW | u64::from(short) << BITS;
         let rhythm = u32::from_le_bytes(object.rhythm.0);
         Self {
-            key,
             size_and_payoff: pack(object.size, object.payoff.0),
             last_used_and_gaps: pack(object.last_used, rhythm as u16),
             admitted_at_and_counts: pack(object.admitted_at, (rhythm >> 16) as u16),
             refs: object.refs,
             latency: object.latency,
         }
+    }
+
+    pub fn warm(rows: &[Self], id: Id) {
+        // The start of the next row stands for the end of this one.
+        warm(rows, id as usize);
+        warm(rows, id as usize + 1);
     }
 
     #[inline]
@@ -199,6 +203,11 @@ impl<'a> Facts<'a> {
     #[inline]
     pub fn of(&self, id: Id) -> Object {
         self.rows[id as usize].object()
+    }
+
+    /// A hint that [`Facts::of`] will follow.
+    pub fn warm(&self, id: Id) {
+        Row::warm(self.rows, id);
     }
 
     pub fn last_used(self) -> impl Fn(Id) -> u64 + 'a {

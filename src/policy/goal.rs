@@ -14,6 +14,16 @@ pub enum Goal {
     Packets,
 }
 
+/// The bytes that a miss costs where `read` of `size` are asked for. One proxy fetches only those, and
+/// another the whole object. This is wrong by the same factor for either.
+#[inline]
+pub fn hedged(read: f64, size: u64) -> f64 {
+    match size as f64 {
+        size if read < size => (read * size).sqrt(),
+        _ => read,
+    }
+}
+
 impl Goal {
     pub const COMMON: &[Goal] = &[Goal::Hits, Goal::Bytes, Goal::Latency, Goal::Balanced];
     pub const ALL: &[Goal] = &[
@@ -38,6 +48,13 @@ impl Goal {
     #[inline]
     pub fn worth(self, object: &Object, traffic: &Traffic) -> f64 {
         self.cost(object.read_bytes(), object.latency, traffic) * object.payoff.trust()
+    }
+
+    /// The same by [`hedged`] bytes.
+    #[inline]
+    pub fn hedged_worth(self, object: &Object, traffic: &Traffic) -> f64 {
+        let bytes = hedged(object.read_bytes(), object.size);
+        self.cost(bytes, object.latency, traffic) * object.payoff.trust()
     }
 
     /// The cost of one miss that a hit of `bytes` would have saved; always positive.

@@ -36,7 +36,7 @@ mod timeline;
 
 pub use catalog::{Entry, FAMILIES, catalog};
 pub use facts::{Facts, Id, Latency, Mean, Object, Past, Row, Traffic};
-pub use goal::Goal;
+pub use goal::{Goal, hedged};
 pub use payoff::Payoff;
 pub use spec::{Spec, SpecError};
 pub use timeline::Timeline;
@@ -104,6 +104,12 @@ pub trait Policy: Send {
     /// may hold anything.
     fn restore(&mut self, id: Id, _mark: Mark, facts: Facts) {
         self.adopt(id, facts);
+    }
+
+    /// Objects are put back fastest, and into the least memory, in the order of this number. `None`
+    /// stands for their last use.
+    fn place_in_line(&self, _mark: Mark) -> Option<u64> {
+        None
     }
 
     /// The object was referenced, after `idle` ticks without.

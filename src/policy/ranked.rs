@@ -1,8 +1,6 @@
 //! Turns a formula into a policy: the lowest value goes first, then the least recently used.
 
-use bytemuck::Zeroable;
-
-use super::order::{Column, Entry, Heap};
+use super::order::{Column, Entry, Tournament};
 use super::{Facts, Id, Mark, Object, Past, Policy, Traffic};
 use crate::memory::warm;
 
@@ -33,68 +31,33 @@ pub trait Formula: Send + 'static {
     }
 }
 
-/// Packed, as padding would cost four bytes an object.
-#[derive(Clone, Copy, Zeroable)]
-#[repr(C, packed(4))]
-struct Slot {
-    credit: f64,
-    position: u32,
-}
-
 pub struct Ranked<F> {
     formula: F,
     floor: f64,
-    heap: Heap,
-    slots: Column<Slot>,
+    ranks: Tournament,
+    credits: Column<f64>,
 }
 
 pub fn ranked<F: Formula>(formula: F) -> Box<dyn Policy> {
     Box::new(Ranked {
         formula,
         floor: F::FIRST_FLOOR,
-        heap: Heap::new(),
-        slots: Column::default(),
+        ranks: Tournament::default(),
+        credits: Column::default(),
     })
 }
 
-fn placed(slots: &mut [Slot]) -> impl FnMut(Id, u32) {
-    |id, position| slots[id as usize].position = position
-}
-
 impl<F: Formula> Ranked<F> {
-    fn rank(&self, id: Id, credit: f64, facts: Facts) -> u64 {
-        Entry::rank_of(
-            self.formula
-                .value(credit, self.floor, &facts.of(id), facts.traffic),
-        )
-    }
-
-    fn insert(&mut self, id: Id, credit: f64, facts: Facts) {
-        self.restore(id, [self.rank(id, credit, facts), credit.to_bits()], facts);
-    }
-
-    fn rerank(&mut self, id: Id, credit: f64, facts: Facts) {
-        let entry = Entry {
-            rank: self.rank(id, credit, facts),
-            stamp: facts.of(id).last_used,
-            id,
-        };
-        self.slots[id as usize].credit = credit;
-        self.heap.replace(
-            self.slots[id as usize].position,
-            entry,
-            placed(&mut self.slots),
-        );
-    }
-
-    fn entry(&self, id: Id) -> &Entry {
-        self.heap.at(self.slots[id as usize].position)
+    fn rank(&mut self, id: Id, credit: f64, facts: Facts) {
+        let value = (self.formula).value(credit, self.floor, &facts.of(id), facts.traffic);
+        self.restore(id, [Entry::rank_of(value), credit.to_bits()], facts);
     }
 }
 
 impl<F: Formula> Policy for Ranked<F> {
     fn expect_ids(&mut self, limit: Id) {
-        self.slots = Column::for_ids(limit);
+        self.ranks = Tournament::for_ids(limit);
+        self.credits = Column::for_ids(limit);
     }
 
     fn admit(&mut self, id: Id, past: Option<Past>, facts: Facts) {
@@ -109,66 +72,58 @@ impl<F: Formula> Policy for Ranked<F> {
         let credit = self
             .formula
             .credit_on_reference(before, idle, self.floor, &facts.of(id));
-        self.insert(id, credit, facts);
+        self.rank(id, credit, facts);
     }
 
     fn adopt(&mut self, id: Id, facts: Facts) {
-        self.insert(id, self.formula.credit(self.floor, &facts.of(id)), facts);
+        self.rank(id, self.formula.credit(self.floor, &facts.of(id)), facts);
     }
 
     fn restore(&mut self, id: Id, [rank, credit]: Mark, facts: Facts) {
-        self.slots.slot(id).credit = f64::from_bits(credit);
-        self.heap.push(
-            Entry {
-                rank,
-                stamp: facts.of(id).last_used,
-                id,
-            },
-            placed(&mut self.slots),
-        );
+        *self.credits.slot(id) = f64::from_bits(credit);
+        self.ranks.set(id, rank, facts);
     }
 
     fn hit(&mut self, id: Id, idle: u64, facts: Facts) {
-        let before = self.slots[id as usize].credit;
+        let before = self.credits[id as usize];
         let credit = self
             .formula
             .credit_on_reference(before, idle, self.floor, &facts.of(id));
-        self.rerank(id, credit, facts);
+        self.rank(id, credit, facts);
     }
 
     fn revise(&mut self, id: Id, _before: &Object, facts: Facts) {
-        self.rerank(id, self.slots[id as usize].credit, facts);
+        self.rank(id, self.credits[id as usize], facts);
     }
 
-    fn remove(&mut self, id: Id, _facts: Facts) {
-        self.heap
-            .remove(self.slots[id as usize].position, placed(&mut self.slots));
+    fn remove(&mut self, id: Id, facts: Facts) {
+        self.ranks.remove(id, facts);
     }
 
     fn victim(&mut self, _wanted: u64, _facts: Facts) -> Option<Id> {
-        self.heap.lowest().map(|entry| entry.id)
+        self.ranks.lowest()
     }
 
     fn evicted(&mut self, id: Id, facts: Facts) {
-        let value = self.entry(id).value();
+        let value = Entry::value_of(self.ranks.rank(id));
         self.floor = self
             .formula
             .floor_after(self.floor, value, &facts.of(id), facts.traffic);
     }
 
     fn mark(&self, id: Id, _facts: Facts) -> Mark {
-        [
-            self.entry(id).rank,
-            self.slots[id as usize].credit.to_bits(),
-        ]
+        [self.ranks.rank(id), self.credits[id as usize].to_bits()]
     }
 
     fn memo(&self, id: Id) -> u32 {
-        (self.slots[id as usize].credit as f32).to_bits()
+        match F::CREDIT_SURVIVES {
+            true => (self.credits[id as usize] as f32).to_bits(),
+            false => 0,
+        }
     }
 
     fn value(&self, id: Id, _facts: Facts) -> f64 {
-        self.entry(id).value()
+        Entry::value_of(self.ranks.rank(id))
     }
 
     fn state(&self) -> Vec<u64> {
@@ -183,16 +138,15 @@ impl<F: Formula> Policy for Ranked<F> {
     }
 
     fn likely_victims(&self, ids: &mut [Id]) -> usize {
-        self.heap.top(ids)
+        self.ranks.top(ids)
     }
 
     fn warm(&self, id: Id) {
-        warm(&self.slots, id as usize);
+        warm(&self.credits, id as usize);
+        self.ranks.warm(id);
     }
 
     fn warm_neighbours(&self, id: Id) {
-        if let Some(slot) = self.slots.get(id as usize) {
-            self.heap.warm(slot.position);
-        }
+        self.ranks.warm_wins(id);
     }
 }

@@ -139,6 +139,10 @@ impl Policy for S3Fifo {
         );
     }
 
+    fn place_in_line(&self, [stamp, _]: Mark) -> Option<u64> {
+        Some(stamp)
+    }
+
     fn hit(&mut self, id: Id, _idle: u64, _facts: Facts) {
         let hits = &mut self.slots[id as usize].hits;
         *hits = MAX_HITS.min(*hits + 1);

@@ -1,7 +1,7 @@
 //! A policy that the operator runs beside the live one, to see what it would have earned.
 
 use super::shadow::{Conditions, Outcome, Request, Shadow};
-use super::tally::{Measures, Tally};
+use super::tally::{Counted, Measures, Tally};
 use super::tuner::Tuner;
 use crate::cache::image::{ComparisonImage, Damaged};
 use crate::cache::stats::ShadowStats;
@@ -38,21 +38,22 @@ impl Comparison {
         std::iter::once(&mut self.shadow).chain(self.tuner.iter_mut().flat_map(Tuner::shadows))
     }
 
-    pub fn observe(&mut self, request: &Request, is_sampled: bool, conditions: Conditions) {
-        let delay_ms = conditions.traffic.delay_ms(request.latency);
+    /// Counts any request, sampled or not.
+    #[inline]
+    pub fn count(&mut self, counted: &Counted) {
+        self.tally.count(counted);
+    }
+
+    /// Follows a sampled request.
+    pub fn observe(&mut self, request: &Request, conditions: Conditions) {
         let amounts: Measures = match request.outcome {
             Outcome::Touch => [0.0; 3],
-            _ => [1.0, request.bytes, delay_ms],
+            _ => [
+                1.0,
+                request.bytes,
+                conditions.traffic.delay_ms(request.latency),
+            ],
         };
-        // A miss fetches the whole object, however little of it a hit would have saved.
-        let counted = match request.outcome {
-            Outcome::Miss | Outcome::Refresh => [1.0, request.size as f64, delay_ms],
-            Outcome::Hit | Outcome::Touch => amounts,
-        };
-        self.tally.count(request, counted);
-        if !is_sampled {
-            return;
-        }
         let scale = |bytes: u64| (bytes as f64 * 2f64.powi(self.doublings.into())) as u64;
         let conditions = match self.doublings {
             0 => conditions,

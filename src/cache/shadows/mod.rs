@@ -17,6 +17,7 @@ use comparison::Comparison;
 use origins::KnownOrigins;
 use sampler::Sampler;
 use shadow::{Conditions, Shadow};
+use tally::Counted;
 use tuner::Tuner;
 
 use super::image::{Damaged, Head, TunerImage};
@@ -140,8 +141,12 @@ impl ShadowSet {
             Some(origins) if is_sampled => &origins.complete(request),
             _ => request,
         };
+        let counted = Counted::new(request, traffic);
         for comparison in &mut self.comparisons {
-            comparison.observe(request, is_sampled, conditions);
+            comparison.count(&counted);
+            if is_sampled {
+                comparison.observe(request, conditions);
+            }
         }
         if let Some(tuner) = &mut self.tuner {
             live.pace(traffic);

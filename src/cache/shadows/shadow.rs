@@ -193,14 +193,6 @@ impl Shadow {
         fits
     }
 
-    pub fn objects_not_in(&self, other: &Shadow) -> impl Iterator<Item = Object> {
-        let table = self.store.table();
-        table
-            .ids()
-            .filter(|&id| other.find(table.fingerprint(id)).is_none())
-            .map(|id| table.get(id))
-    }
-
     fn find(&self, fingerprint: u64) -> Option<Id> {
         self.store.table().find(Key::anonymous(fingerprint))
     }

@@ -6,6 +6,7 @@
 
 use super::shadow::{Outcome, Request};
 use crate::cache::stats::Estimate;
+use crate::policy::Traffic;
 
 /// Keys fall into groups by fingerprint, and the spread between the groups gives the error.
 const GROUPS: usize = 16;
@@ -21,6 +22,29 @@ const LIVE_HITS: usize = 1;
 const GAIN: usize = 2;
 const FIRST_GROUP: usize = 3;
 
+/// What a request adds to the live cache's figures, and so to every tally.
+pub struct Counted {
+    amounts: Measures,
+    hits: f64,
+}
+
+impl Counted {
+    #[inline]
+    pub fn new(request: &Request, traffic: &Traffic) -> Self {
+        let delay_ms = traffic.delay_ms(request.latency);
+        let hits = request.outcome == Outcome::Hit;
+        // A miss fetches the whole object, however little of it a hit would have saved.
+        let bytes = std::hint::select_unpredictable(hits, request.bytes, request.size as f64);
+        Self {
+            amounts: match request.outcome {
+                Outcome::Touch => [0.0; 3],
+                _ => [1.0, bytes, delay_ms],
+            },
+            hits: hits.into(),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Tally {
     rows: [Measures; FIRST_GROUP + GROUPS],
@@ -31,14 +55,10 @@ impl Tally {
         (self.rows[row].iter_mut().zip(amounts)).for_each(|(sum, amount)| *sum += amount * factor);
     }
 
-    /// Counts any request, sampled or not.
-    pub fn count(&mut self, request: &Request, amounts: Measures) {
-        self.add(REQUESTED, amounts, 1.0);
-        self.add(
-            LIVE_HITS,
-            amounts,
-            f64::from(request.outcome == Outcome::Hit),
-        );
+    #[inline]
+    pub fn count(&mut self, counted: &Counted) {
+        self.add(REQUESTED, counted.amounts, 1.0);
+        self.add(LIVE_HITS, counted.amounts, counted.hits);
     }
 
     /// Counts a sampled request that stands for `weight`.

@@ -7,7 +7,7 @@ use super::shadow::{Conditions, Request, Shadow};
 use crate::cache::image::TunerImage;
 use crate::cache::stats::Leader;
 use crate::cache::store::Store;
-use crate::policy::{Goal, Object, Spec, auto};
+use crate::policy::{Goal, Id, Object, Spec, auto, hedged};
 
 /// Sampled requests between elections.
 const TERM: u64 = 512;
@@ -20,8 +20,8 @@ const LEAST_MEMORY: f64 = 50_000.0;
 /// A challenger must miss less than the leader by this share.
 const MARGIN: f64 = 0.001;
 
-/// A switch gives up what the leader holds and the challenger does not, and that cannot be undone.
-/// So the challenger's lead must also pay for this share of fetching those objects again.
+/// A switch gives up what the leader holds, and does not bring the cache what the challenger holds.
+/// So the challenger's lead must also pay for this share of fetching what the cache lacks.
 const SWITCH_TOLL: f64 = 0.1;
 
 /// The first candidate leads clearly while it misses less than the others by this share.
@@ -85,9 +85,11 @@ impl Tuner {
         conditions: Conditions,
     ) {
         let cost = conditions.sampler.weight(request.size)
-            * self
-                .goal
-                .cost(request.bytes, request.latency, conditions.traffic);
+            * self.goal.cost(
+                hedged(request.bytes, request.size),
+                request.latency,
+                conditions.traffic,
+            );
         self.requested += cost;
         let (was_hit, object) = served;
         for Candidate { shadow, missed } in &mut self.candidates {
@@ -142,15 +144,21 @@ impl Tuner {
         if lead <= self.candidates[self.leader].missed * MARGIN {
             return;
         }
-        self.wake_first(store, conditions);
-        let (leader, challenger) = (&self.candidates[self.leader], &self.candidates[best]);
-        let at_stake: f64 = (leader.shadow.objects_not_in(&challenger.shadow))
+        let table = self.candidates[best].shadow.store.table();
+        let is_lacking = |id: &Id| {
+            store
+                .table()
+                .find_fingerprint(table.fingerprint(*id))
+                .is_none()
+        };
+        let at_stake: f64 = (table.ids().filter(is_lacking).map(|id| table.get(id)))
             .map(|object| {
                 conditions.sampler.weight(object.size)
                     * self.goal.worth(&object, conditions.traffic)
             })
             .sum();
         if lead > at_stake * SWITCH_TOLL {
+            self.wake_first(store, conditions);
             self.leader = best;
         }
     }

@@ -25,14 +25,14 @@ impl Store {
         self.warm_victims();
         let unwelcome = pressure.stored.then(|| self.unwelcome(pressure)).flatten();
         let id = unwelcome.or_else(|| self.lowest(pressure, traffic))?;
-        let (facts, key) = (self.table.facts(traffic), self.table.key(id));
+        let facts = self.table.facts(traffic);
         let victim = Victim {
-            fingerprint: key.fingerprint,
+            fingerprint: self.table.fingerprint(id),
             object: facts.of(id),
             mark: self.live.policy.mark(id, facts),
             generation: self.generation,
         };
-        named(key.bytes, victim.object.size);
+        named(&self.table.text(id), victim.object.size);
         // One that goes out of turn says nothing of what the rest are worth.
         if unwelcome.is_none() {
             self.live.policy.evicted(id, facts);

@@ -1,17 +1,20 @@
-//! A bounded memory of evicted objects: 24 bytes each, and no keys.
+//! A bounded memory of evicted objects: 20 bytes each, and no keys.
 //!
 //! A ghost can lie in one bucket only, and pushes out the least promising one there. A linked LRU
 //! table would need three times the memory, and would stall the daemon each time it grew.
 
+use bytemuck::{Pod, Zeroable};
+
 use super::block::Block;
 use crate::cache::image::Ghost;
 use crate::memory::warm;
+use crate::policy::Payoff;
 
 pub const SHARDS: usize = 256;
 const WAYS: usize = 4;
 
 /// Ghosts for each resident: a small cache can afford many, and gains most from them.
-const LEAST_RATIO: f64 = 2.0;
+const LEAST_RATIO: f64 = 1.5;
 pub const GREATEST_RATIO: f64 = 64.0;
 const AFFORDABLE_GHOSTS: f64 = 65_536.0;
 
@@ -19,12 +22,62 @@ const AFFORDABLE_GHOSTS: f64 = 65_536.0;
 /// buckets of resizing, which spreads the work out.
 const RESIZE_CREDIT: usize = 16;
 
-/// A ghost with a count of zero is an empty place.
-type Bucket = [Ghost; WAYS];
+type Bucket = [Held; WAYS];
+
+/// Takes the place of a bit of the payoff that is of no use once the object has left.
+const HAS_MEMO: u16 = Payoff::NEW.0;
+
+/// A [`Ghost`] with either its memo or its rhythm, as no policy reads both. One with a count of zero
+/// is an empty place.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+struct Held {
+    tag: u32,
+    last_used: u32,
+    span: u32,
+    note: u32,
+    refs: u16,
+    payoff: u16,
+}
+
+impl From<Ghost> for Held {
+    fn from(ghost: Ghost) -> Self {
+        let (note, payoff) = match ghost.memo {
+            0 => (u32::from_le_bytes(ghost.rhythm), ghost.payoff & !HAS_MEMO),
+            memo => (memo, ghost.payoff | HAS_MEMO),
+        };
+        Self {
+            tag: ghost.tag,
+            last_used: ghost.last_used,
+            span: ghost.span,
+            note,
+            refs: ghost.refs,
+            payoff,
+        }
+    }
+}
+
+impl From<Held> for Ghost {
+    fn from(held: Held) -> Self {
+        let (memo, rhythm) = match held.payoff & HAS_MEMO {
+            0 => (0, held.note),
+            _ => (held.note, 0),
+        };
+        Self {
+            tag: held.tag,
+            last_used: held.last_used,
+            span: held.span,
+            memo,
+            refs: held.refs,
+            payoff: held.payoff & !HAS_MEMO,
+            rhythm: rhythm.to_le_bytes(),
+        }
+    }
+}
 
 /// How many ghosts a cache of this many objects keeps for each of them.
 pub fn ghosts_per_resident(residents: usize) -> f64 {
-    (AFFORDABLE_GHOSTS / residents.max(1) as f64).clamp(LEAST_RATIO, GREATEST_RATIO)
+    (LEAST_RATIO + AFFORDABLE_GHOSTS / residents.max(1) as f64).min(GREATEST_RATIO)
 }
 
 #[derive(Clone)]
@@ -43,8 +96,8 @@ fn bucket_at(shard: &[Bucket], tag: u32) -> usize {
 }
 
 /// Returns whether the shard now holds one ghost more.
-fn place(shard: &mut [Bucket], ghost: Ghost, now: u32) -> bool {
-    let staleness = |held: &Ghost| match held.refs {
+fn place(shard: &mut [Bucket], ghost: Held, now: u32) -> bool {
+    let staleness = |held: &Held| match held.refs {
         0 => f32::MAX,
         _ if held.tag == ghost.tag => f32::INFINITY,
         refs => now.wrapping_sub(held.last_used) as f32 / f32::from(refs),
@@ -56,7 +109,7 @@ fn place(shard: &mut [Bucket], ghost: Ghost, now: u32) -> bool {
     std::mem::replace(&mut bucket[stalest], ghost).refs == 0
 }
 
-fn ghosts_in(shard: &[Bucket]) -> impl Iterator<Item = &Ghost> {
+fn ghosts_in(shard: &[Bucket]) -> impl Iterator<Item = &Held> {
     shard.as_flattened().iter().filter(|ghost| ghost.refs != 0)
 }
 
@@ -81,7 +134,7 @@ impl History {
             self.resize(shard, buckets, now);
         }
         ghost.tag = tag;
-        self.len += usize::from(place(&mut self.shards[shard], ghost, now));
+        self.len += usize::from(place(&mut self.shards[shard], ghost.into(), now));
     }
 
     pub fn take(&mut self, fingerprint: u64) -> Option<Ghost> {
@@ -93,16 +146,17 @@ impl History {
             .iter_mut()
             .find(|ghost| ghost.tag == tag && ghost.refs != 0)?;
         self.len -= 1;
-        Some(std::mem::take(ghost))
+        Some(std::mem::take(ghost).into())
     }
 
-    pub fn peek(&self, fingerprint: u64) -> Option<&Ghost> {
+    pub fn peek(&self, fingerprint: u64) -> Option<Ghost> {
         let (shard, tag) = locate(fingerprint);
         let shard = &self.shards[shard];
         let bucket = shard.get(bucket_at(shard, tag))?;
         bucket
             .iter()
             .find(|ghost| ghost.tag == tag && ghost.refs != 0)
+            .map(|&ghost| ghost.into())
     }
 
     pub fn warm(&self, fingerprint: u64) {
@@ -114,13 +168,19 @@ impl History {
     }
 
     /// A shard's places in order, empty ones too.
-    pub fn places(&self, shard: usize) -> &[Ghost] {
-        self.shards[shard].as_flattened()
+    pub fn places(&self, shard: usize) -> Vec<Ghost> {
+        let places = self.shards[shard].as_flattened();
+        places.iter().map(|&place| place.into()).collect()
+    }
+
+    pub fn is_shard_empty(&self, shard: usize) -> bool {
+        self.shards[shard].is_empty()
     }
 
     pub fn restore_places(&mut self, shard: u8, places: &[Ghost]) {
         let shard = &mut self.shards[usize::from(shard)];
         self.len -= ghosts_in(shard).count();
+        let places: Vec<Held> = places.iter().map(|&place| place.into()).collect();
         *shard = Block::copy_of(places.as_chunks().0);
         self.len += ghosts_in(shard).count();
     }

@@ -7,6 +7,7 @@ mod eviction;
 mod history;
 mod index;
 mod key;
+mod keys;
 mod saved;
 mod swap;
 mod table;

@@ -34,13 +34,12 @@ impl StoreCursor {
             return self.objects(store, traffic);
         }
         if let Some(history) = &store.history
-            && let Some(shard) =
-                (self.shard..SHARDS).find(|&shard| !history.places(shard).is_empty())
+            && let Some(shard) = (self.shard..SHARDS).find(|&shard| !history.is_shard_empty(shard))
         {
             self.shard = shard + 1;
             return StorePart::Ghosts {
                 shard: shard as u8,
-                places: history.places(shard).to_vec(),
+                places: history.places(shard),
             };
         }
         if !std::mem::replace(&mut self.bulk_done, true) {
@@ -157,21 +156,17 @@ impl StoreRestorer {
         let mut live = Ordering::new(&spec);
         live.policy.restore_state(&end.policy_state);
 
-        // In order of use, which most queues take fastest.
-        let mut by_use: Vec<_> = self
-            .table
-            .ids()
-            .map(|id| (self.table.get(id).last_used, id))
-            .collect();
-        by_use.sort_unstable();
-        if by_use
-            .last()
-            .is_some_and(|&(last_used, _)| last_used > traffic.clock)
-        {
+        let last_used = |id| self.table.get(id).last_used;
+        if self.table.ids().any(|id| last_used(id) > traffic.clock) {
             return Err(Damaged::because("an object was used after the clock's end"));
         }
+        let place = |id: Id| live.policy.place_in_line(self.marks[id as usize].1);
+        let mut line: Vec<_> = (self.table.ids())
+            .map(|id| (place(id).unwrap_or(last_used(id)), id))
+            .collect();
+        line.sort_unstable();
         let facts = self.table.facts(traffic);
-        for (_, id) in by_use {
+        for (_, id) in line {
             match self.marks[id as usize] {
                 (generation, mark) if generation == end.generation => {
                     live.policy.restore(id, mark, facts)

@@ -1,20 +1,18 @@
 //! The object table: keys and shared facts, addressed by dense ids.
 
-use super::arena::Arena;
 use super::index::{Density, Index};
 use super::key::Key;
-use crate::memory::warm;
+use super::keys::{Keys, Text};
 use crate::policy::{Facts, Id, Object, Row, Traffic};
 
-const NO_FREE_ID: u64 = u64::MAX;
+const NO_FREE_ID: Id = Id::MAX;
 
 pub struct Table {
-    /// A free id has a count of zero, and the next free id as its key.
+    /// A free id has a count of zero, and the next free id as its size.
     rows: Vec<Row>,
-    first_free: u64,
+    first_free: Id,
     index: Index,
-    /// Absent in an anonymous table, where an object's key is its fingerprint.
-    keys: Option<Arena>,
+    keys: Keys,
     len: usize,
     bytes: u128,
 }
@@ -29,7 +27,10 @@ impl Table {
             } else {
                 Density::Roomy
             }),
-            keys: keeps_keys.then(Arena::default),
+            keys: match keeps_keys {
+                true => Keys::Words(Default::default()),
+                false => Keys::Fingerprints(Vec::new()),
+            },
             len: 0,
             bytes: 0,
         }
@@ -82,50 +83,42 @@ impl Table {
         let mut object = row.object();
         self.bytes -= u128::from(object.size);
         change(&mut object);
-        *row = Row::new(row.key, object);
+        *row = Row::new(object);
         self.bytes += u128::from(row.object().size);
     }
 
-    fn handle(&self, id: Id) -> u64 {
-        self.rows[id as usize].key
+    /// The key as the proxy wrote it; empty in an anonymous table.
+    #[inline]
+    pub fn text(&self, id: Id) -> Text<'_> {
+        self.keys.text(id)
     }
 
-    pub fn key(&self, id: Id) -> Key<'_> {
-        match &self.keys {
-            Some(keys) => Key::new(keys.get(self.handle(id))),
-            None => Key::anonymous(self.handle(id)),
-        }
-    }
-
+    #[inline]
     pub fn fingerprint(&self, id: Id) -> u64 {
-        self.key(id).fingerprint
+        self.keys.fingerprint(id)
     }
 
     /// Appends a key as snapshots hold it, and returns its length there.
     pub fn append_key(&self, id: Id, out: &mut Vec<u8>) -> usize {
-        let handle = self.handle(id);
-        let as_fingerprint = handle.to_le_bytes();
-        let bytes = self
-            .keys
-            .as_ref()
-            .map_or(&as_fingerprint[..], |keys| keys.get(handle));
-        out.extend_from_slice(bytes);
-        bytes.len()
+        let before = out.len();
+        match self.keys {
+            Keys::Words(_) => out.extend_from_slice(&self.text(id)),
+            Keys::Fingerprints(_) => out.extend(self.fingerprint(id).to_le_bytes()),
+        }
+        out.len() - before
     }
 
     /// The inverse of [`Table::append_key`].
     pub fn read_key<'a>(&self, bytes: &'a [u8]) -> Option<Key<'a>> {
-        match self.keys {
-            Some(_) => Some(Key::new(bytes)),
-            None => Some(Key::anonymous(u64::from_le_bytes(bytes.try_into().ok()?))),
-        }
+        Some(match self.keys {
+            Keys::Words(_) => Key::new(bytes),
+            Keys::Fingerprints(_) => Key::anonymous(u64::from_le_bytes(bytes.try_into().ok()?)),
+        })
     }
 
+    #[inline]
     pub fn find(&self, key: Key) -> Option<Id> {
-        self.index.find(key.fingerprint, |id| match &self.keys {
-            Some(keys) => keys.get(self.handle(id)) == key.bytes,
-            None => self.handle(id) == key.fingerprint,
-        })
+        self.index.find(key.fingerprint, |id| self.keys.is(id, key))
     }
 
     /// For the few objects that are remembered by fingerprint alone.
@@ -135,16 +128,17 @@ impl Table {
 
     /// The key must be new, and the count above zero.
     pub fn insert(&mut self, key: Key, object: Object) -> Id {
-        let handle = (self.keys.as_mut()).map_or(key.fingerprint, |keys| keys.store(key.bytes));
-        let row = Row::new(handle, object);
+        let row = Row::new(object);
         let id = if self.first_free == NO_FREE_ID {
             self.rows.push(row);
             self.id_limit() - 1
         } else {
-            let id = self.first_free as Id;
-            self.first_free = std::mem::replace(&mut self.rows[id as usize], row).key;
+            let id = self.first_free;
+            let free = std::mem::replace(&mut self.rows[id as usize], row);
+            self.first_free = free.object().size as Id;
             id
         };
+        self.keys.store(id, key);
         self.index.insert(key.fingerprint, id);
         self.len += 1;
         self.bytes += u128::from(row.object().size);
@@ -155,13 +149,14 @@ impl Table {
         let row = &mut self.rows[id as usize];
         let object = row.object();
         self.index.remove(fingerprint, id);
-        if let Some(keys) = &mut self.keys {
-            keys.release(row.key);
-        }
+        self.keys.release(id);
         self.len -= 1;
         self.bytes -= u128::from(object.size);
-        let next_free = std::mem::replace(&mut self.first_free, id.into());
-        *row = Row::new(next_free, Object { refs: 0, ..object });
+        *row = Row::new(Object {
+            refs: 0,
+            size: std::mem::replace(&mut self.first_free, id).into(),
+            ..object
+        });
     }
 
     pub fn warm_lookup(&self, fingerprint: u64) {
@@ -174,16 +169,11 @@ impl Table {
     }
 
     pub fn warm_object(&self, id: Id) {
-        // The start of the next object stands for the end of this one.
-        warm(&self.rows, id as usize);
-        warm(&self.rows, id as usize + 1);
+        Row::warm(&self.rows, id);
+        self.keys.warm(id);
     }
 
     pub fn warm_key(&self, id: Id) {
-        if let Some(keys) = &self.keys {
-            let key = keys.get(self.handle(id));
-            warm(key, 0);
-            warm(key, key.len().saturating_sub(1));
-        }
+        self.keys.warm_text(id);
     }
 }

@@ -9,7 +9,7 @@ use crate::policy::Id;
 /// How many keys are warmed together: about what a CPU keeps in its first cache.
 const KEY_BATCH: usize = 64;
 
-/// How many likely victims are warmed together: the top three levels of a heap.
+/// How many likely victims are warmed together: as far as a guess is worth it.
 const VICTIM_BATCH: usize = 21;
 
 /// Below this many objects all is in the CPU's cache anyway.
@@ -38,6 +38,16 @@ impl Store {
         }
     }
 
+    /// For keys that are looked up one at a time: the next, which was the later one of the call before.
+    pub fn warm_in_turn(&self, [next, later]: [Option<u64>; 2]) {
+        if self.table.len() >= WARM_FROM {
+            later.inspect(|&fingerprint| self.warm_lookup(fingerprint));
+            if let Some(id) = next.and_then(|fingerprint| self.table.likely_id(fingerprint)) {
+                self.table.warm_object(id);
+            }
+        }
+    }
+
     /// Warms the first memory that a request for this key will read.
     pub fn warm_lookup(&self, fingerprint: u64) {
         self.table.warm_lookup(fingerprint);
@@ -56,6 +66,7 @@ impl Store {
             let count = self.live.policy.likely_victims(&mut ids);
             self.warm_objects(&ids[..count]);
             for &id in &ids[..count] {
+                self.live.policy.warm_neighbours(id);
                 self.warm_lookup(self.table.fingerprint(id));
             }
             self.warmed_victims = VICTIM_BATCH;

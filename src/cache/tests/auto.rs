@@ -67,7 +67,7 @@ fn forecast_names_the_same_victims_everywhere() {
         serve(&mut cache, request, 5 << 20).unwrap_or_default()
     });
     let digest = crate::cache::fingerprint(victims.collect::<Vec<_>>().join(" ").as_bytes());
-    assert_eq!(digest, 17_079_907_193_877_098_468);
+    assert_eq!(digest, 4_502_718_571_283_287_801);
 }
 
 #[test]

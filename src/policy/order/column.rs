@@ -14,11 +14,18 @@ const BYTES_FREED_AT_ONCE: usize = 2 << 20;
 pub struct Column<T>(Vec<T>);
 
 impl<T> Column<T> {
+    const FREED_AT_ONCE: usize = BYTES_FREED_AT_ONCE / size_of::<T>();
+
     pub fn push(&mut self, value: T) {
         self.0.push(value);
     }
 
+    /// A column that has become much shorter gives memory back.
     pub fn pop(&mut self) -> Option<T> {
+        let spare = self.0.capacity() - self.0.len();
+        if spare > self.0.len() + 2 * Self::FREED_AT_ONCE {
+            self.0.shrink_to(self.0.capacity() - Self::FREED_AT_ONCE);
+        }
         self.0.pop()
     }
 }
@@ -61,9 +68,8 @@ impl<T> DerefMut for Column<T> {
 
 impl<T> Drop for Column<T> {
     fn drop(&mut self) {
-        let step = BYTES_FREED_AT_ONCE / size_of::<T>();
         self.0.clear();
-        for capacity in (1..self.0.capacity()).step_by(step).rev() {
+        for capacity in (1..self.0.capacity()).step_by(Self::FREED_AT_ONCE).rev() {
             give_way();
             self.0.shrink_to(capacity);
         }

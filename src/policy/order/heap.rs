@@ -1,6 +1,6 @@
 //! A min-heap whose entries can be changed and removed in place.
 
-use super::{Column, fill};
+use super::Column;
 use crate::memory::warm;
 use crate::policy::Id;
 
@@ -38,8 +38,7 @@ impl Entry {
     }
 
     /// The inverse of [`Entry::rank_of`].
-    pub fn value(&self) -> f64 {
-        let rank = self.rank;
+    pub fn value_of(rank: u64) -> f64 {
         f64::from_bits(if rank >> 63 == 1 {
             rank ^ 1 << 63
         } else {
@@ -65,10 +64,6 @@ impl<R: Rank> Heap<R> {
         Self {
             entries: Column::default(),
         }
-    }
-
-    pub fn len(&self) -> usize {
-        self.entries.len()
     }
 
     pub fn lowest(&self) -> Option<&Entry<R>> {
@@ -98,11 +93,6 @@ impl<R: Rank> Heap<R> {
         {
             self.replace(position, last, placed);
         }
-    }
-
-    /// Fills `ids` from the top levels, where the lowest entries are, and returns how many.
-    pub fn top(&self, ids: &mut [Id]) -> usize {
-        fill(ids, self.entries.iter().map(|entry| entry.id))
     }
 
     /// Warms what a hit at `position` will read.
@@ -176,12 +166,7 @@ mod tests {
         assert!(values.map(Entry::rank_of).is_sorted_by(|a, b| a < b));
         assert_eq!(Entry::rank_of(-0.0), Entry::rank_of(0.0));
         for value in values {
-            let entry = Entry {
-                rank: Entry::rank_of(value),
-                stamp: 0,
-                id: 0,
-            };
-            assert_eq!(entry.value(), value);
+            assert_eq!(Entry::value_of(Entry::rank_of(value)), value);
         }
     }
 }

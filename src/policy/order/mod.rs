@@ -1,17 +1,19 @@
-//! The two structures that all policies are built on: a heap and a list.
+//! The structures that all policies are built on: a tournament, queues and a heap.
 
 mod column;
 mod heap;
 mod queues;
+mod tournament;
 
 pub use column::Column;
-pub use heap::{Entry, Heap, Rank};
+pub use heap::{Entry, Heap};
 pub use queues::Queues;
+pub use tournament::Tournament;
 
 use super::Id;
 
 /// Copies as many ids as fit, and returns how many that was.
-fn fill(slots: &mut [Id], ids: impl Iterator<Item = Id>) -> usize {
+pub fn fill(slots: &mut [Id], ids: impl Iterator<Item = Id>) -> usize {
     slots
         .iter_mut()
         .zip(ids)

@@ -24,7 +24,7 @@ struct Queue {
     late: Heap<u32>,
 }
 
-/// A fixed number of queues; an object is in at most one.
+/// Numbered queues; an object is in at most one.
 ///
 /// Stamps nearly always arrive in order, and then a queue is a linked list. One that arrives late
 /// (a victim given back, an object adopted in a swap) would need a walk to find its place, so it
@@ -36,6 +36,16 @@ pub struct Queues {
 
 impl Queues {
     pub fn new(count: u16) -> Self {
+        let mut queues = Self {
+            links: Column::default(),
+            queues: Vec::new(),
+        };
+        queues.add(count);
+        queues
+    }
+
+    /// Adds empty queues, up to 65,536 in all.
+    pub fn add(&mut self, count: u16) {
         let empty = |queue| Queue {
             ends: Link {
                 prev: END + queue,
@@ -44,45 +54,55 @@ impl Queues {
             highest_stamp: 0,
             late: Heap::new(),
         };
-        Self {
-            links: Column::default(),
-            queues: (0..u32::from(count)).map(empty).collect(),
-        }
+        let first = self.queues.len() as u32;
+        (self.queues).extend((first..first + u32::from(count)).map(empty));
     }
 
     pub fn expect_ids(&mut self, limit: Id) {
         self.links = Column::for_ids(limit);
     }
 
-    pub fn insert(&mut self, queue: usize, id: Id, stamp: u64) {
+    /// Returns whether the object may now be the oldest.
+    #[inline]
+    pub fn insert(&mut self, queue: usize, id: Id, stamp: u64) -> bool {
         self.links.slot(id);
         let end = END + queue as u32;
         let Queue {
             ends,
             highest_stamp,
-            late,
+            ..
         } = &mut self.queues[queue];
         if stamp < *highest_stamp && ends.next != end {
-            self.links[id as usize].prev = LATE + queue as u32;
-            late.push(Entry { rank: 0, stamp, id }, |id, at| {
-                self.links[id as usize].next = at
-            });
-            return;
+            return self.insert_ranked(queue, id, 0, stamp);
         }
         *highest_stamp = stamp;
         let prev = std::mem::replace(&mut ends.prev, id);
         self.link(prev).next = id;
         self.links[id as usize] = Link { prev, next: end };
+        prev == end
     }
 
-    pub fn remove(&mut self, id: Id) {
+    /// The same into the heap, where a lower rank counts as older. A queue that takes ranks above
+    /// zero must take nothing else.
+    pub fn insert_ranked(&mut self, queue: usize, id: Id, rank: u32, stamp: u64) -> bool {
+        self.links.slot(id).prev = LATE + queue as u32;
+        let placed = |id: Id, at| self.links[id as usize].next = at;
+        (self.queues[queue].late).push(Entry { rank, stamp, id }, placed);
+        self.links[id as usize].next == 0
+    }
+
+    /// Returns the object's queue, if it may have been the oldest there.
+    #[inline]
+    pub fn remove(&mut self, id: Id) -> Option<usize> {
         let Link { prev, next } = self.links[id as usize];
         if prev >= LATE {
             let late = &mut self.queues[(prev - LATE) as usize].late;
             late.remove(next, |id, at| self.links[id as usize].next = at);
+            (next == 0).then_some((prev - LATE) as usize)
         } else {
             self.link(prev).next = next;
             self.link(next).prev = prev;
+            prev.checked_sub(END).map(|queue| queue as usize)
         }
     }
 
@@ -116,15 +136,27 @@ impl Queues {
         )
     }
 
+    /// The next younger object of the same list.
+    pub fn after(&self, id: Id) -> Option<Id> {
+        let Link { prev, next } = self.links[id as usize];
+        (prev < LATE && next < END).then_some(next)
+    }
+
     pub fn warm(&self, id: Id) {
         warm(&self.links, id as usize);
     }
 
     /// Warms what unlinking the object will touch.
     pub fn warm_neighbours(&self, id: Id) {
-        if let Some(&Link { prev, next }) = self.links.get(id as usize) {
-            self.warm(prev);
-            self.warm(next);
+        match self.links.get(id as usize) {
+            Some(&Link { prev, next }) if prev >= LATE => {
+                self.queues[(prev - LATE) as usize].late.warm(next)
+            }
+            Some(&Link { prev, next }) => {
+                self.warm(prev);
+                self.warm(next);
+            }
+            None => (),
         }
     }
 

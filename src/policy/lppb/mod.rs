@@ -4,16 +4,15 @@
 //! in one queue per bit length of their size, least frequently used first. The victim is the
 //! lowest of the queue heads, whose value is below twice the true minimum.
 
-use bytemuck::Zeroable;
+mod size_queues;
+
+use size_queues::SizeQueues;
 
 use super::aging::{Aging, OriginAging, STRUCK};
-use super::order::{self, Column, Heap, Rank, set_bits};
+use super::order::{self, Column, Tournament};
 use super::param::{ADMISSION, Kind, Param, Span};
 use super::{Entry, Facts, Id, Mark, Moment, Object, Origin, Pass, Policy, Spec};
 use crate::memory::warm;
-
-/// One for each bit length of a size.
-const QUEUES: usize = 64;
 
 const IDLE: Param = Param {
     name: "idle",
@@ -71,6 +70,10 @@ enum Popularity {
 }
 
 impl Popularity {
+    fn rank(self, id: Id, facts: Facts) -> u64 {
+        order::Entry::rank_of(self.per_byte(&facts.of(id)))
+    }
+
     /// For type 2 this is the logarithm, as `beta^-n` overflows near `n = 1024`.
     fn per_byte(self, object: &Object) -> f64 {
         let refs = f64::from(object.refs);
@@ -85,118 +88,66 @@ impl Popularity {
     }
 }
 
-/// The queue that an object belongs in, and its rank there.
-type Placing<R> = fn(Popularity, &Object) -> (usize, R);
-
-fn build(spec: &Spec, popularity: Popularity) -> Box<dyn Policy> {
-    if spec.flag("exact") {
-        Lppb::boxed(spec, popularity, |popularity, object| {
-            (0, order::Entry::rank_of(popularity.per_byte(object)))
-        })
-    } else {
-        Lppb::boxed(spec, popularity, |_, object| {
-            (object.size_class() - 1, object.refs)
-        })
-    }
+enum Order {
+    BySize(Box<SizeQueues>),
+    Exact(Tournament),
 }
 
-/// Packed, as padding would cost three bytes an object.
-#[derive(Clone, Copy, Zeroable)]
-#[repr(C, packed)]
-struct Slot {
-    position: u32,
-    /// The queue in the low bits, and the standing with [`Aging`] above them.
-    bits: u8,
-}
-
-impl Slot {
-    fn queue(self) -> usize {
-        usize::from(self.bits) % QUEUES
-    }
-
-    fn standing(self) -> u8 {
-        self.bits / QUEUES as u8
-    }
-
-    fn set(&mut self, queue: usize, standing: u8) {
-        self.bits = standing * QUEUES as u8 + queue as u8;
-    }
-}
-
-struct Lppb<R> {
+struct Lppb {
     popularity: Popularity,
-    placing: Placing<R>,
-    queues: [Heap<R>; QUEUES],
-    /// Each queue's head by value, and a bit for each queue that holds objects, or has changed
-    /// since its head was valued.
-    heads: [u128; QUEUES],
-    occupied: u64,
-    changed: u64,
-    slots: Column<Slot>,
+    order: Order,
+    /// Each object's standing with [`Aging`].
+    standings: Column<u8>,
     residents: u64,
     is_pass_due: bool,
     aging: Aging,
     by_origin: Option<Box<OriginAging>>,
 }
 
-fn placed(slots: &mut [Slot]) -> impl FnMut(Id, u32) {
-    |id, position| slots[id as usize].position = position
+fn build(spec: &Spec, popularity: Popularity) -> Box<dyn Policy> {
+    Box::new(Lppb {
+        popularity,
+        order: match spec.flag("exact") {
+            true => Order::Exact(Tournament::default()),
+            false => Order::BySize(Box::new(SizeQueues::new())),
+        },
+        standings: Column::default(),
+        residents: 0,
+        is_pass_due: false,
+        aging: Aging::new(spec.span("idle")),
+        by_origin: match spec.span("origin_idle") {
+            Span::Never => None,
+            idle => Some(Box::new(OriginAging::new(idle))),
+        },
+    })
 }
 
-impl<R: Rank> Lppb<R> {
-    fn boxed(spec: &Spec, popularity: Popularity, placing: Placing<R>) -> Box<dyn Policy> {
-        Box::new(Self {
-            popularity,
-            placing,
-            queues: std::array::from_fn(|_| Heap::new()),
-            heads: [0; QUEUES],
-            occupied: 0,
-            changed: 0,
-            slots: Column::default(),
-            residents: 0,
-            is_pass_due: false,
-            aging: Aging::new(spec.span("idle")),
-            by_origin: match spec.span("origin_idle") {
-                Span::Never => None,
-                idle => Some(Box::new(OriginAging::new(idle))),
-            },
-        })
-    }
-
-    fn by_value(&self, id: Id, facts: Facts) -> order::Entry {
-        let rank = order::Entry::rank_of(self.value(id, facts));
-        order::Entry {
-            rank,
-            stamp: facts.of(id).last_used,
-            id,
+impl Lppb {
+    fn enqueue(&mut self, id: Id, standing: u8, was_cut: bool, facts: Facts) {
+        *self.standings.slot(id) = standing;
+        match &mut self.order {
+            Order::BySize(queues) => queues.insert(id, was_cut, facts),
+            Order::Exact(ranks) => ranks.set(id, self.popularity.rank(id, facts), facts),
         }
     }
 
-    fn place(&self, id: Id, facts: Facts) -> (usize, order::Entry<R>) {
-        let (queue, rank) = (self.placing)(self.popularity, &facts.of(id));
-        let stamp = facts.of(id).last_used;
-        (queue, order::Entry { rank, stamp, id })
-    }
-
-    fn enqueue(&mut self, id: Id, standing: u8, facts: Facts) {
-        let (queue, entry) = self.place(id, facts);
-        self.slots.slot(id).set(queue, standing);
-        self.queues[queue].push(entry, placed(&mut self.slots));
-        self.changed |= u64::from(self.slots[id as usize].position == 0) << queue;
-    }
-
     /// Returns the object's standing.
-    fn dequeue(&mut self, id: Id) -> u8 {
-        let slot = self.slots[id as usize];
-        self.queues[slot.queue()].remove(slot.position, placed(&mut self.slots));
-        self.changed |= u64::from(slot.position == 0) << slot.queue();
-        slot.standing()
+    fn dequeue(&mut self, id: Id, facts: Facts) -> u8 {
+        match &mut self.order {
+            Order::BySize(queues) => queues.remove(id),
+            Order::Exact(ranks) => ranks.remove(id, facts),
+        }
+        self.standings[id as usize]
     }
 }
 
-impl<R: Rank> Policy for Lppb<R> {
+impl Policy for Lppb {
     fn expect_ids(&mut self, limit: Id) {
-        self.slots = Column::for_ids(limit);
+        match &mut self.order {
+            Order::BySize(queues) => queues.expect_ids(limit),
+            Order::Exact(ranks) => *ranks = Tournament::for_ids(limit),
+        }
+        self.standings = Column::for_ids(limit);
         self.aging.expect_ids(limit);
         if let Some(by_origin) = &mut self.by_origin {
             by_origin.expect_ids(limit);
@@ -209,7 +160,7 @@ impl<R: Rank> Policy for Lppb<R> {
 
     fn restore(&mut self, id: Id, [struck, origin]: Mark, facts: Facts) {
         let standing = self.aging.watch(id, struck != 0, facts);
-        self.enqueue(id, standing, facts);
+        self.enqueue(id, standing, false, facts);
         self.residents += 1;
         if let Some(by_origin) = &mut self.by_origin {
             by_origin.watch(id, Origin::new(origin as u32), facts);
@@ -223,29 +174,27 @@ impl<R: Rank> Policy for Lppb<R> {
     }
 
     fn hit(&mut self, id: Id, idle: u64, facts: Facts) {
-        let slot = self.slots[id as usize];
-        let (queue, entry) = self.place(id, facts);
-        self.queues[queue].replace(slot.position, entry, placed(&mut self.slots));
-        self.changed |= u64::from(slot.position == 0) << queue;
-        self.aging.forget(id, slot.standing());
-        self.slots[id as usize].set(queue, self.aging.watch(id, false, facts));
+        let standing = self.dequeue(id, facts);
+        self.aging.forget(id, standing);
+        let standing = self.aging.watch(id, false, facts);
+        self.enqueue(id, standing, false, facts);
         self.aging.horizons.auto.hit_after(idle);
         if let Some(by_origin) = &mut self.by_origin {
             by_origin.hit(id, idle, facts);
         }
     }
 
-    fn revise(&mut self, id: Id, _before: &Object, facts: Facts) {
-        let standing = self.dequeue(id);
+    fn revise(&mut self, id: Id, before: &Object, facts: Facts) {
+        let standing = self.dequeue(id, facts);
         let standing = self.aging.revise(id, standing, facts);
-        self.enqueue(id, standing, facts);
+        self.enqueue(id, standing, facts.of(id).refs < before.refs, facts);
         if let Some(by_origin) = &mut self.by_origin {
             by_origin.revise(id, facts);
         }
     }
 
-    fn remove(&mut self, id: Id, _facts: Facts) {
-        let standing = self.dequeue(id);
+    fn remove(&mut self, id: Id, facts: Facts) {
+        let standing = self.dequeue(id, facts);
         self.aging.forget(id, standing);
         self.residents -= 1;
         if let Some(by_origin) = &mut self.by_origin {
@@ -254,15 +203,10 @@ impl<R: Rank> Policy for Lppb<R> {
     }
 
     fn victim(&mut self, _wanted: u64, facts: Facts) -> Option<Id> {
-        for queue in set_bits(std::mem::take(&mut self.changed)) {
-            self.occupied &= !(1 << queue);
-            if let Some(head) = self.queues[queue].lowest() {
-                self.heads[queue] = self.by_value(head.id, facts).key();
-                self.occupied |= 1 << queue;
-            }
+        match &mut self.order {
+            Order::BySize(queues) => queues.lowest(|id| self.popularity.rank(id, facts), facts),
+            Order::Exact(ranks) => ranks.lowest(),
         }
-        let lowest = set_bits(self.occupied).min_by_key(|&queue| self.heads[queue])?;
-        self.queues[lowest].lowest().map(|head| head.id)
     }
 
     fn evicted(&mut self, _id: Id, facts: Facts) {
@@ -276,7 +220,7 @@ impl<R: Rank> Policy for Lppb<R> {
     fn mark(&self, id: Id, _facts: Facts) -> Mark {
         let origin = self.by_origin.as_ref().and_then(|it| it.origin(id));
         [
-            (self.slots[id as usize].standing() == STRUCK).into(),
+            (self.standings[id as usize] == STRUCK).into(),
             origin.map_or(0, |origin| origin.get().into()),
         ]
     }
@@ -302,8 +246,7 @@ impl<R: Rank> Policy for Lppb<R> {
         let Some((id, standing, refs)) = self.aging.strike(facts) else {
             return self.by_origin.as_mut()?.strike(facts);
         };
-        let slot = &mut self.slots[id as usize];
-        slot.set(slot.queue(), standing);
+        self.standings[id as usize] = standing;
         Some((id, refs))
     }
 
@@ -323,14 +266,26 @@ impl<R: Rank> Policy for Lppb<R> {
         self.aging.horizons.restore_state(state);
     }
 
+    fn likely_victims(&self, ids: &mut [Id]) -> usize {
+        match &self.order {
+            Order::BySize(queues) => queues.likely_lowest(ids),
+            Order::Exact(ranks) => ranks.top(ids),
+        }
+    }
+
     fn warm(&self, id: Id) {
-        warm(&self.slots, id as usize);
+        match &self.order {
+            Order::BySize(queues) => queues.warm(id),
+            Order::Exact(ranks) => ranks.warm(id),
+        }
+        warm(&self.standings, id as usize);
         self.aging.warm(id);
     }
 
     fn warm_neighbours(&self, id: Id) {
-        if let Some(slot) = self.slots.get(id as usize) {
-            self.queues[slot.queue()].warm(slot.position);
+        match &self.order {
+            Order::BySize(queues) => queues.warm_neighbours(id),
+            Order::Exact(ranks) => ranks.warm_wins(id),
         }
         self.aging.warm_neighbours(id);
     }

@@ -1,0 +1,290 @@
+//! Objects by rank, and by when their ranks run out.
+//!
+//! Ranks are rounded to levels, and the times for which they hold to powers of two. Objects alike in
+//! both wait in one queue, whose oldest is due first. So nothing here depends on how many there are.
+
+use bytemuck::Zeroable;
+
+use crate::memory::warm;
+use crate::policy::Id;
+use crate::policy::order::{Column, Entry, Heap, Queues};
+
+/// A level is a float's bits from here up, which makes sixteen for each doubling, from 2^-80 to 2^48.
+const LEVEL_SHIFT: u32 = 19;
+const FIRST_LEVEL: u32 = (127 - 80) << (23 - LEVEL_SHIFT);
+const LEVELS: usize = 2048;
+
+/// Term `t` lasts `2^t` ticks, and the last no time at all: it has what was never ranked.
+pub const TERMS: usize = 32;
+pub const UNRANKED: usize = TERMS - 1;
+
+/// A stamp is the tick of an object's latest review, a serial number, and its term.
+pub const TICK_SHIFT: u32 = 16;
+
+const EXACT: u16 = 1 << 15;
+const NONE: u16 = u16::MAX;
+const NO_ALARM: u32 = u32::MAX;
+
+/// What is known of an object's value.
+#[derive(Clone, Copy)]
+pub struct Standing {
+    pub rank: f32,
+    /// Whether the rank is its value, and not only a bound or from before a hit.
+    pub is_exact: bool,
+    pub stamp: u64,
+}
+
+/// Packed, as padding would cost six bytes an object.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C, packed(2))]
+struct Slot {
+    stamp: u64,
+    /// With [`EXACT`].
+    level: u16,
+}
+
+pub struct Agenda {
+    slots: Column<Slot>,
+    queues: Queues,
+    /// Each level's first queue, once it has been used. Those of its other terms follow.
+    first_queues: [u16; LEVELS],
+    /// A bit for each term of a level that has objects, and for each level that has any.
+    terms: [u32; LEVELS],
+    levels: [u64; LEVELS / 64],
+    /// A queue that has objects has an alarm, set no later than its oldest is due.
+    alarms: Heap<u32>,
+    alarm_positions: Vec<u32>,
+    /// Ranks with a lower stamp are due, whatever their terms.
+    void_until: u64,
+}
+
+fn level_of(rank: f32) -> usize {
+    ((rank.to_bits() >> LEVEL_SHIFT).saturating_sub(FIRST_LEVEL) as usize).min(LEVELS - 1)
+}
+
+fn rank_of(level: usize) -> f32 {
+    match level + 1 {
+        LEVELS => f32::INFINITY,
+        _ => f32::from_bits((level as u32 + FIRST_LEVEL) << LEVEL_SHIFT),
+    }
+}
+
+fn term_of(stamp: u64) -> usize {
+    stamp as usize % TERMS
+}
+
+fn placed(positions: &mut [u32]) -> impl FnMut(Id, u32) {
+    |queue, position| positions[queue as usize] = position
+}
+
+impl Agenda {
+    pub fn new() -> Self {
+        Self {
+            slots: Column::default(),
+            queues: Queues::new(0),
+            first_queues: [NONE; LEVELS],
+            terms: [0; LEVELS],
+            levels: [0; LEVELS / 64],
+            alarms: Heap::new(),
+            alarm_positions: Vec::new(),
+            void_until: 0,
+        }
+    }
+
+    pub fn expect_ids(&mut self, limit: Id) {
+        self.slots = Column::for_ids(limit);
+        self.queues.expect_ids(limit);
+    }
+
+    pub fn standing(&self, id: Id) -> Standing {
+        let Slot { stamp, level } = self.slots[id as usize];
+        Standing {
+            rank: rank_of((level & !EXACT).into()),
+            is_exact: level & EXACT != 0,
+            stamp,
+        }
+    }
+
+    pub fn make_inexact(&mut self, id: Id) {
+        self.slots[id as usize].level &= !EXACT;
+    }
+
+    pub fn insert(&mut self, id: Id, standing: Standing) {
+        let (level, stamp) = (level_of(standing.rank), standing.stamp);
+        *self.slots.slot(id) = Slot {
+            stamp,
+            level: level as u16 | if standing.is_exact { EXACT } else { 0 },
+        };
+        if self.first_queues[level] == NONE {
+            self.first_queues[level] = self.alarm_positions.len() as u16;
+            self.alarm_positions.extend([NO_ALARM; TERMS]);
+            self.queues.add(TERMS as u16);
+        }
+        let queue = self.queue(level, term_of(stamp));
+        self.queues.insert(queue, id, stamp);
+        self.terms[level] |= 1 << term_of(stamp);
+        self.levels[level / 64] |= 1 << (level % 64);
+
+        let alarm = self.alarm(queue, stamp);
+        let positions = &mut self.alarm_positions;
+        match positions[queue] {
+            NO_ALARM => self.alarms.push(alarm, placed(positions)),
+            at if alarm.key() < self.alarms.at(at).key() => {
+                self.alarms.replace(at, alarm, placed(positions))
+            }
+            _ => (),
+        }
+    }
+
+    pub fn remove(&mut self, id: Id) {
+        let Slot { stamp, level } = self.slots[id as usize];
+        let level = usize::from(level & !EXACT);
+        self.queues.remove(id);
+        if self.queues.is_empty(self.queue(level, term_of(stamp))) {
+            self.terms[level] &= !(1 << term_of(stamp));
+            self.levels[level / 64] &= !(u64::from(self.terms[level] == 0) << (level % 64));
+        }
+    }
+
+    fn lowest_level(&self) -> Option<usize> {
+        let word = self.levels.iter().position(|&word| word != 0)?;
+        Some(word * 64 + self.levels[word].trailing_zeros() as usize)
+    }
+
+    pub fn lowest_rank(&self) -> f32 {
+        self.lowest_level().map_or(f32::INFINITY, rank_of)
+    }
+
+    /// Of the lowest level, the oldest of the longest term, which is about the longest idle.
+    pub fn lowest(&self) -> Option<Id> {
+        let level = self.lowest_level()?;
+        self.oldest(self.queue(level, self.terms[level].ilog2() as usize))
+    }
+
+    /// The oldest of each queue, in the order of [`Agenda::lowest`].
+    pub fn lowest_ones(&self) -> impl Iterator<Item = Id> {
+        let levels = self.lowest_level().unwrap_or(LEVELS)..LEVELS;
+        levels.flat_map(move |level| {
+            let terms = crate::policy::order::set_bits(self.terms[level].reverse_bits().into());
+            terms.filter_map(move |term| self.oldest(self.queue(level, TERMS - 1 - term)))
+        })
+    }
+
+    /// The object whose rank ran out first, if any has by `now`.
+    pub fn next_due(&mut self, now: u64) -> Option<Id> {
+        loop {
+            let alarm = *self.alarms.lowest()?;
+            if alarm.rank != 0 && alarm.stamp >> TICK_SHIFT > now {
+                return None;
+            }
+            let queue = alarm.id as usize;
+            let Some(id) = self.oldest(queue) else {
+                self.alarms.remove(0, placed(&mut self.alarm_positions));
+                self.alarm_positions[queue] = NO_ALARM;
+                continue;
+            };
+            let exact = self.alarm(queue, self.slots[id as usize].stamp);
+            if exact.key() == alarm.key() {
+                return Some(id);
+            }
+            (self.alarms).replace(0, exact, placed(&mut self.alarm_positions));
+        }
+    }
+
+    pub fn void_until(&self) -> u64 {
+        self.void_until
+    }
+
+    /// Makes every rank due that has a lower stamp.
+    pub fn set_void_until(&mut self, stamp: u64) {
+        self.void_until = stamp;
+        for queue in 0..self.alarm_positions.len() {
+            let at = self.alarm_positions[queue];
+            if at != NO_ALARM {
+                let at_once = Entry {
+                    rank: 0,
+                    stamp: 0,
+                    id: queue as Id,
+                };
+                (self.alarms).replace(at, at_once, placed(&mut self.alarm_positions));
+            }
+        }
+    }
+
+    /// A rank of zero rings at once. Any other rings at the tick of its stamp.
+    fn alarm(&self, queue: usize, stamp: u64) -> Entry<u32> {
+        let (rank, stamp) = match term_of(stamp) {
+            term if term == UNRANKED || stamp < self.void_until => (0, stamp),
+            term => (1, stamp.saturating_add(1 << TICK_SHIFT << term)),
+        };
+        let id = queue as Id;
+        Entry { rank, stamp, id }
+    }
+
+    fn queue(&self, level: usize, term: usize) -> usize {
+        usize::from(self.first_queues[level]) + term
+    }
+
+    fn oldest(&self, queue: usize) -> Option<Id> {
+        (self.queues).oldest(queue, |id| self.slots[id as usize].stamp)
+    }
+
+    /// Who is likely to be the oldest of its queue once `id` has left.
+    pub fn next_in_line(&self, id: Id) -> Option<Id> {
+        self.queues.after(id)
+    }
+
+    pub fn warm(&self, id: Id) {
+        warm(&self.slots, id as usize);
+    }
+
+    pub fn warm_links(&self, id: Id) {
+        self.queues.warm(id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lowest_and_the_first_due_are_those_that_a_scan_finds() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut agenda, mut held) = (Agenda::new(), [None::<Standing>; 300]);
+        for now in 100..20_000u64 {
+            let id = random.usize(..held.len());
+            if held[id].take().is_some() {
+                agenda.remove(id as Id);
+            } else {
+                // Some are given back with a stamp from before.
+                let stamp = (now - random.u64(..100)) << TICK_SHIFT | (id * TERMS) as u64;
+                let standing = Standing {
+                    rank: 1.0 + random.f32(),
+                    is_exact: random.bool(),
+                    stamp: stamp | random.u64(9..14),
+                };
+                agenda.insert(id as Id, standing);
+                held[id] = Some(standing);
+            }
+            if now.is_multiple_of(5000) {
+                agenda.set_void_until(now << TICK_SHIFT);
+            }
+            let all = || (0..).zip(held).filter_map(|(id, it)| Some((id, it?)));
+            let least = all().map(|(_, it)| it.rank).min_by(f32::total_cmp);
+            let named = agenda.lowest().and_then(|id| held[id as usize]);
+            assert!(named.map(|it| it.rank / (1.0 + 1.0 / 16.0)) <= least);
+            assert_eq!(named.is_some(), least.is_some());
+
+            let due_at = |it: Standing| match it.stamp < agenda.void_until() {
+                true => (0, it.stamp),
+                false => (
+                    (it.stamp >> TICK_SHIFT) + (1 << term_of(it.stamp)),
+                    it.stamp % (1 << TICK_SHIFT),
+                ),
+            };
+            let first = all().map(|(id, it)| (due_at(it), id)).min();
+            let due = first.filter(|&((tick, _), _)| tick <= now);
+            assert_eq!(agenda.next_due(now), due.map(|(_, id)| id));
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! The paper's queues: one for each bit length of a size, least frequently used first.
+//!
+//! Most counts are small, and objects reach a count in the order of their last use. So each small
+//! count has a list of its own, its lane, and only the large ones need a heap.
+
+use crate::policy::order::{Queues, set_bits};
+use crate::policy::{Facts, Id};
+
+const CLASSES: usize = 64;
+const LANES: usize = 32;
+const HEAP_LANE: usize = LANES - 1;
+
+/// Aging cuts counts to 1 or 2, also in the order of last use, but far behind the objects that reach
+/// those counts by requests. So the first lanes are pairs: one for what was cut, and one for the rest.
+const PAIRED_LANES: usize = 4;
+
+pub struct SizeQueues {
+    lanes: Queues,
+    /// For each class, a bit for each lane that may hold objects.
+    used_lanes: [u32; CLASSES],
+    /// Each class's head, with its value and last use.
+    heads: [(u128, Id); CLASSES],
+    /// A bit for each class that has a head, and for each whose head may have changed.
+    occupied: u64,
+    changed: u64,
+}
+
+impl SizeQueues {
+    pub fn new() -> Self {
+        Self {
+            lanes: Queues::new((CLASSES * LANES) as u16),
+            used_lanes: [0; CLASSES],
+            heads: [(0, 0); CLASSES],
+            occupied: 0,
+            changed: 0,
+        }
+    }
+
+    pub fn expect_ids(&mut self, limit: Id) {
+        self.lanes.expect_ids(limit);
+    }
+
+    pub fn insert(&mut self, id: Id, was_cut: bool, facts: Facts) {
+        let object = facts.of(id);
+        let (class, refs) = (object.size_class() - 1, object.refs as usize);
+        let lane = match refs {
+            ..=2 => 2 * (refs - 1) + usize::from(was_cut),
+            _ => refs.min(HEAP_LANE - 1) + 1,
+        };
+        let queue = class * LANES + lane;
+        let may_be_first = match lane {
+            HEAP_LANE => (self.lanes).insert_ranked(queue, id, object.refs, object.last_used),
+            _ => self.lanes.insert(queue, id, object.last_used),
+        };
+        self.used_lanes[class] |= 1 << lane;
+        self.changed |= u64::from(may_be_first) << class;
+    }
+
+    pub fn remove(&mut self, id: Id) {
+        if let Some(queue) = self.lanes.remove(id) {
+            self.changed |= 1 << (queue / LANES);
+        }
+    }
+
+    /// The head of the lowest `rank`, and among equals the least recently used.
+    pub fn lowest(&mut self, rank: impl Fn(Id) -> u64, facts: Facts) -> Option<Id> {
+        for class in set_bits(std::mem::take(&mut self.changed)) {
+            self.occupied &= !(1 << class);
+            if let Some(id) = self.head(class, facts) {
+                let key = u128::from(rank(id)) << 64 | u128::from(facts.of(id).last_used);
+                self.heads[class] = (key, id);
+                self.occupied |= 1 << class;
+            }
+        }
+        let heads = set_bits(self.occupied).map(|class| &self.heads[class]);
+        heads.min_by_key(|(key, _)| key).map(|&(_, id)| id)
+    }
+
+    fn head(&mut self, class: usize, facts: Facts) -> Option<Id> {
+        let first_of = |lane| self.lanes.oldest(class * LANES + lane, facts.last_used());
+        for lane in set_bits(self.used_lanes[class].into()) {
+            let Some(id) = first_of(lane) else {
+                self.used_lanes[class] &= !(1 << lane);
+                continue;
+            };
+            let of_pair = (lane < PAIRED_LANES).then(|| first_of(lane ^ 1)).flatten();
+            let is_older = |other: &Id| facts.of(*other).last_used < facts.of(id).last_used;
+            return Some(of_pair.filter(is_older).unwrap_or(id));
+        }
+        None
+    }
+
+    /// Fills `ids` from the head that was lowest when last asked, and returns how many there were.
+    pub fn likely_lowest(&self, ids: &mut [Id]) -> usize {
+        let class = set_bits(self.occupied).min_by_key(|&class| self.heads[class].0);
+        let first_lane = |class: usize| {
+            let lane = set_bits(self.used_lanes[class].into()).next()?;
+            Some(class * LANES + lane)
+        };
+        (class.and_then(first_lane)).map_or(0, |lane| self.lanes.first(lane, ids))
+    }
+
+    pub fn warm(&self, id: Id) {
+        self.lanes.warm(id);
+    }
+
+    pub fn warm_neighbours(&self, id: Id) {
+        self.lanes.warm_neighbours(id);
+    }
+}
