@@ -14,6 +14,9 @@ use crate::{EVICTD, PAPERS, Plan};
 /// Longer than the default aging period, so that a pass falls within it.
 const IDLE_TIME: Duration = Duration::from_secs(12);
 
+/// With fewer objects, the fixed costs of the process weigh on each.
+const JUDGED_FROM: usize = 10_000_000;
+
 /// Admits `count` objects from `first` on and hits each. Above `resident`, as many are evicted.
 fn churn(wire: &mut Wire, first: u64, count: u64, resident: u64) -> Result<()> {
     wire.play_each(0..count, |script, at| {
@@ -28,6 +31,10 @@ fn churn(wire: &mut Wire, first: u64, count: u64, resident: u64) -> Result<()> {
 pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
     for &size in &plan.sizes {
         let count = size as u64;
+        let at_most = |bytes| match size >= JUDGED_FROM {
+            true => Target::AtMost(bytes),
+            false => Target::None,
+        };
         let mut largest = ("", 0.0);
         for policy in PAPERS {
             let bytes = bytes_an_object(policy, count, count + count / 5)?;
@@ -40,13 +47,7 @@ pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
             largest.0,
             objects(size)
         );
-        table.absolute(
-            &what,
-            "B",
-            &Series::of([largest.1]),
-            None,
-            Target::AtMost(128.0),
-        );
+        table.absolute(&what, "B", &Series::of([largest.1]), None, at_most(80.0));
         // Enough evictions to fill the history.
         let auto = Series::of([bytes_an_object("auto", count, count * 4)?]);
         table.absolute(
@@ -54,7 +55,7 @@ pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
             "B",
             &auto,
             None,
-            Target::AtMost(192.0),
+            at_most(112.0),
         );
     }
     reuse_and_idle(plan.sizes[0] as u64, table)

@@ -58,6 +58,7 @@ pub fn objects(count: usize) -> String {
 pub enum Target {
     AtLeast(f64),
     AtMost(f64),
+    None,
 }
 
 pub struct Table {
@@ -115,6 +116,7 @@ impl Table {
         let (is_met, sign, bound) = match target {
             Target::AtLeast(bound) => (value >= bound, '≥', bound),
             Target::AtMost(bound) => (value <= bound, '≤', bound),
+            Target::None => return String::new(),
         };
         self.rows += 1;
         self.missed += usize::from(!is_met);

@@ -26,10 +26,10 @@ pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
     for objects in [3000, 30_000] {
         let mut rigs = filled(objects)?;
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut stock, mut ours) = (Series::default(), Series::default());
+        let mut series: [Series; 3] = Default::default();
         // The first round only brings the directories to their steady state.
         for round in 0..=plan.rounds {
-            let before = [cpu(&rigs[0])?, cpu(&rigs[1])?];
+            let before = cpu(&rigs)?;
             let began = Instant::now();
             for at in 0..REQUESTS_A_ROUND {
                 let object = Object::new(skewed_rank(&mut random, 4 * objects), OBJECT_BYTES);
@@ -38,13 +38,13 @@ pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
                 }
                 thread::sleep((PAUSE * at).saturating_sub(began.elapsed()));
             }
-            for (side, series) in [&mut stock, &mut ours].into_iter().enumerate() {
-                let each = (cpu(&rigs[side])? - before[side]) / REQUESTS_A_ROUND;
-                if round > 0 {
-                    series.push(each.as_secs_f64() * 1e6);
+            if round > 0 {
+                for ((series, after), before) in series.iter_mut().zip(cpu(&rigs)?).zip(before) {
+                    series.push(((after - before) / REQUESTS_A_ROUND).as_secs_f64() * 1e6);
                 }
             }
         }
+        let [stock, ours, daemon] = series;
         let stat = |name| rigs[1].stat("disk0", name);
         ensure!(
             stat("evictions")? > 10 * stat("fallbacks")?,
@@ -59,6 +59,8 @@ pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
             ("stock Squid", &stock),
             Target::AtMost(1.1),
         );
+        let what = format!("the daemon's own part of that, {objects} objects");
+        table.ratio(&what, "µs", &daemon, ("stock Squid", &stock), Target::None);
     }
     confine(process::id(), &all)
 }
@@ -81,8 +83,10 @@ fn filled(objects: u64) -> Result<[Rig; 2]> {
     Ok(rigs)
 }
 
-/// Of all threads of Squid's worker, and of the daemon where it runs.
-fn cpu(rig: &Rig) -> Result<Duration> {
-    let processes = rig.squid.workers().into_iter().chain(rig.daemon.pid().ok());
-    processes.map(cpu_time).sum()
+/// Of all threads: the stock Squid's, the governed one's with the daemon's, and the daemon's alone.
+fn cpu([stock, governed]: &[Rig; 2]) -> Result<[Duration; 3]> {
+    let squid =
+        |rig: &Rig| -> Result<Duration> { rig.squid.workers().into_iter().map(cpu_time).sum() };
+    let daemon = cpu_time(governed.daemon.pid()?)?;
+    Ok([squid(stock)?, squid(governed)? + daemon, daemon])
 }

@@ -17,8 +17,9 @@ mod tests;
 
 pub use resync::Resync;
 pub use saved::Restorer;
+pub use shadows::{Estimate, Leader, ShadowStats};
 pub use sizing::{Match, Sizing};
-pub use stats::{Counters, Estimate, Leader, ShadowStats};
+pub use stats::Counters;
 pub use store::{Key, fingerprint};
 
 use std::num::NonZeroUsize;
@@ -157,6 +158,7 @@ impl Cache {
     }
 
     /// The same for a key that [`Cache::request`] has just missed, which spares the lookup.
+    #[inline]
     pub fn admit_missed(
         &mut self,
         key: Key,
@@ -231,6 +233,7 @@ impl Cache {
     }
 
     /// Looks a key up as a proxy would: a hit if it is resident, else nothing has happened.
+    #[inline]
     pub fn request(&mut self, key: Key, bytes: Option<u64>) -> bool {
         let Some(id) = self.store.table().find(key) else {
             return false;
@@ -320,6 +323,7 @@ impl Cache {
     }
 
     /// Evicts until the demand is met or nothing is left. `named` gets each victim's key and size.
+    #[inline]
     pub fn evict(&mut self, demand: Demand, mut named: impl FnMut(&[u8], u64)) -> Evicted {
         match demand {
             Demand { bytes: 0, .. } => (),

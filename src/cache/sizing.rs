@@ -1,7 +1,6 @@
 //! What another capacity would earn, and how large an LRU cache would have to be to earn as much.
 
-use super::shadows::Scaled;
-use super::stats::{Estimate, ShadowStats};
+use super::shadows::{Estimate, Scaled, ShadowStats};
 use crate::policy::Spec;
 
 /// As powers of two: the capacities at which the cache's own policy is tried, and LRU.

@@ -1,5 +1,6 @@
 //! What a cache tells of itself.
 
+use super::shadows::{Leader, ShadowStats};
 use super::{Cache, Key, Sizing, sizing};
 use crate::policy::Prospect;
 
@@ -83,46 +84,6 @@ pub struct AgingPass {
     pub cut: u64,
     /// The time and the cut of the latest pass before it that lowered any.
     pub earlier: Option<(u64, u64)>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Leader {
-    pub policy: String,
-    /// A clause for people to read.
-    pub reason: String,
-    pub changes: u64,
-}
-
-/// What a shadow would have earned on the requests since it started.
-#[derive(Clone, Debug, PartialEq)]
-pub struct ShadowStats {
-    pub policy: String,
-    pub requests: u64,
-    pub hit_ratio: Estimate,
-    pub byte_hit_ratio: Estimate,
-    /// Absent until a latency has been reported.
-    pub delay_savings: Option<Estimate>,
-}
-
-impl ShadowStats {
-    /// Hit ratio, byte hit ratio and delay savings, once there has been a request.
-    pub fn measures(&self) -> [Option<Estimate>; 3] {
-        [
-            Some(self.hit_ratio),
-            Some(self.byte_hit_ratio),
-            self.delay_savings,
-        ]
-        .map(|estimate| estimate.filter(|_| self.requests > 0))
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Estimate {
-    pub value: f64,
-    /// Half the width of the 95% interval due to sampling; zero while every key is followed.
-    pub error: f64,
-    /// What the live cache really earned on the same requests.
-    pub live: f64,
 }
 
 #[derive(Clone, Debug, PartialEq)]

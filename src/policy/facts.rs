@@ -31,7 +31,7 @@ pub struct Object {
     pub refs: u32,
     pub latency: Latency,
     pub payoff: Payoff,
-    /// Followed only where history is kept.
+    /// Followed only while there is a model to read it.
     pub rhythm: Rhythm,
 }
 

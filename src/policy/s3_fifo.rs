@@ -92,7 +92,9 @@ impl S3Fifo {
     }
 
     fn queue_to_shrink(&self) -> usize {
-        let [small, main] = self.bytes.map(|bytes| bytes as f64);
+        // From 128 bits, the conversion would be a call.
+        let [small, main] =
+            (self.bytes).map(|bytes| u64::try_from(bytes).unwrap_or(u64::MAX) as f64);
         let small_is_due = small > self.small_share * (small + main) || self.queues.is_empty(MAIN);
         if small_is_due { SMALL } else { MAIN }
     }

@@ -38,7 +38,7 @@ impl KeyMap {
     pub fn warm(&self, keys: impl Iterator<Item = u64>) {
         for home in keys.map(|key| self.home(key)) {
             warm(&self.slots, home);
-            warm(&self.slots, home + 4);
+            warm(&self.slots, home + 2);
         }
     }
 

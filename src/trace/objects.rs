@@ -11,7 +11,7 @@ use super::summary::Summary;
 /// this many bytes and a hundredth of the known one is the same version.
 const WOBBLE_BYTES: u64 = 1024;
 
-const WARMED_AHEAD: usize = 8;
+const WARMED_AHEAD: usize = 16;
 
 /// Added to the size of an object that no whole reply has shown yet.
 const IN_PART: u64 = 1 << 63;

@@ -1,10 +1,10 @@
 //! A policy that the operator runs beside the live one, to see what it would have earned.
 
+use super::report::ShadowStats;
 use super::shadow::{Conditions, Outcome, Request, Shadow};
 use super::tally::{Counted, Measures, Tally};
 use super::tuner::Tuner;
 use crate::cache::image::{ComparisonImage, Damaged};
-use crate::cache::stats::ShadowStats;
 use crate::policy::{Spec, Traffic};
 
 /// A policy, and how often the capacity is doubled for it.

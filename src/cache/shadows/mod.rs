@@ -4,12 +4,14 @@
 mod capacity;
 mod comparison;
 mod origins;
+mod report;
 mod sampler;
 mod shadow;
 mod tally;
 mod tuner;
 
 pub use comparison::Scaled;
+pub use report::{Estimate, Leader, ShadowStats};
 pub use shadow::{Outcome, Request};
 
 use capacity::Capacity;
@@ -21,7 +23,6 @@ use tally::Counted;
 use tuner::Tuner;
 
 use super::image::{Damaged, Head, TunerImage};
-use super::stats::{Leader, ShadowStats};
 use super::store::{Store, Table, ghosts_per_resident};
 use crate::policy::{Id, Moment, Object, Spec, Traffic};
 

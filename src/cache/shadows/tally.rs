@@ -4,8 +4,8 @@
 //! difference from the live cache on the same requests does not. So the estimate is the live
 //! cache's exact figure plus that difference.
 
+use super::report::Estimate;
 use super::shadow::{Outcome, Request};
-use crate::cache::stats::Estimate;
 use crate::policy::Traffic;
 
 /// Keys fall into groups by fingerprint, and the spread between the groups gives the error.

@@ -3,9 +3,9 @@
 //! The first candidate's shadow costs as much as the cache itself. So it sleeps while that candidate
 //! leads clearly, and the cache's own misses are its score.
 
+use super::report::Leader;
 use super::shadow::{Conditions, Request, Shadow};
 use crate::cache::image::TunerImage;
-use crate::cache::stats::Leader;
 use crate::cache::store::Store;
 use crate::policy::{Goal, Id, Object, Spec, auto, hedged};
 

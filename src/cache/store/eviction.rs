@@ -16,6 +16,7 @@ pub struct Victim {
 
 impl Store {
     /// Evicts one object, whose key `named` sees first.
+    #[inline]
     pub fn evict(
         &mut self,
         pressure: Pressure,
@@ -74,6 +75,7 @@ impl Store {
     }
 
     /// The policy's victim. Where that is the newest object, `admission` decides whether it may go.
+    #[inline]
     fn lowest(&mut self, pressure: Pressure, traffic: &Traffic) -> Option<Id> {
         let facts = self.table.facts(traffic);
         let id = self.live.policy.victim(pressure.wanted, facts)?;

@@ -137,6 +137,7 @@ impl History {
         self.len += usize::from(place(&mut self.shards[shard], ghost.into(), now));
     }
 
+    #[inline]
     pub fn take(&mut self, fingerprint: u64) -> Option<Ghost> {
         let (shard, tag) = locate(fingerprint);
         let shard = &mut self.shards[shard];
@@ -159,6 +160,7 @@ impl History {
             .map(|&ghost| ghost.into())
     }
 
+    #[inline]
     pub fn warm(&self, fingerprint: u64) {
         let (shard, tag) = locate(fingerprint);
         let shard = &self.shards[shard];

@@ -131,6 +131,7 @@ impl Index {
         (hash as usize % SHARDS, tag_in(hash))
     }
 
+    #[inline]
     pub fn find(&self, fingerprint: u64, mut is_it: impl FnMut(Id) -> bool) -> Option<Id> {
         let (shard, tag) = self.locate(fingerprint);
         let shard = &self.shards[shard];
@@ -141,6 +142,7 @@ impl Index {
         (shard.slots[at] as u32).checked_sub(1)
     }
 
+    #[inline]
     pub fn insert(&mut self, fingerprint: u64, id: Id) {
         let (number, tag) = self.locate(fingerprint);
         let shard = &mut self.shards[number];
@@ -154,6 +156,7 @@ impl Index {
         shard.place(slot_of(tag, id));
     }
 
+    #[inline]
     pub fn remove(&mut self, fingerprint: u64, id: Id) {
         let (shard, tag) = self.locate(fingerprint);
         let shard = &mut self.shards[shard];
@@ -176,6 +179,7 @@ impl Index {
     }
 
     /// Warms where a lookup will start, and where it will probably end.
+    #[inline]
     pub fn warm(&self, fingerprint: u64) {
         let (shard, tag) = self.locate(fingerprint);
         let shard = &self.shards[shard];

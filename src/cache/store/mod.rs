@@ -121,6 +121,7 @@ impl Store {
     }
 
     /// Stores a key that is not resident, referenced at the present tick.
+    #[inline]
     pub fn admit(&mut self, key: Key, arrival: Arrival, traffic: &Traffic) -> Id {
         let now = traffic.clock;
         let mut object = Object::new(arrival.size, arrival.latency, now);
@@ -128,7 +129,9 @@ impl Store {
             let idle = u64::from((now as u32).wrapping_sub(ghost.last_used));
             object.refs = u32::from(ghost.refs) + 1;
             object.payoff = Payoff(ghost.payoff).returned();
-            object.rhythm = Rhythm(ghost.rhythm).after(idle, ghost.refs.into(), now);
+            if traffic.model.is_some() {
+                object.rhythm = Rhythm(ghost.rhythm).after(idle, ghost.refs.into(), now);
+            }
             object.admitted_at = now.saturating_sub(idle + u64::from(ghost.span));
             Past {
                 idle,
@@ -181,7 +184,7 @@ impl Store {
         let idle = traffic.clock - before.last_used;
         self.bulk
             .referenced(before.size, before.refs.saturating_add(1));
-        let rhythm = match self.history.is_some() || self.live.spec.needs_model() {
+        let rhythm = match traffic.model.is_some() {
             true => before.rhythm.after(idle, before.refs, traffic.clock),
             false => Rhythm::default(),
         };
@@ -282,6 +285,7 @@ impl Store {
         self.history.as_mut()?.take(key.fingerprint)
     }
 
+    #[inline]
     fn insert(&mut self, key: Key, object: Object) -> Id {
         let id = self.table.insert(key, object);
         (self.bulk).note(key.fingerprint, object.size, self.table.bytes());
@@ -321,6 +325,7 @@ impl Store {
         }
     }
 
+    #[inline]
     fn leave_ghost(&mut self, id: Id, fingerprint: u64, object: Object, traffic: &Traffic) {
         if let Some(history) = &mut self.history {
             let ghost = Ghost::new(&object, self.live.policy.memo(id));
@@ -337,6 +342,7 @@ impl Store {
         }
     }
 
+    #[inline]
     fn depart(&mut self, id: Id, fingerprint: u64, traffic: &Traffic) {
         let facts = self.table.facts(traffic);
         self.live.policy.remove(id, facts);

@@ -127,6 +127,7 @@ impl Table {
     }
 
     /// The key must be new, and the count above zero.
+    #[inline]
     pub fn insert(&mut self, key: Key, object: Object) -> Id {
         let row = Row::new(object);
         let id = if self.first_free == NO_FREE_ID {
@@ -145,6 +146,7 @@ impl Table {
         id
     }
 
+    #[inline]
     pub fn remove(&mut self, id: Id, fingerprint: u64) {
         let row = &mut self.rows[id as usize];
         let object = row.object();

@@ -12,17 +12,17 @@ const KEY_BATCH: usize = 64;
 /// How many likely victims are warmed together: as far as a guess is worth it.
 const VICTIM_BATCH: usize = 21;
 
-/// Below this many objects all is in the CPU's cache anyway.
+/// Below this many objects, what a lookup leads to is near enough in the CPU's caches.
 const WARM_FROM: usize = 32_768;
 
 impl Store {
     pub fn warm(&self, keys: &[Key]) {
-        if self.table.len() < WARM_FROM {
-            return;
-        }
         for keys in keys.chunks(KEY_BATCH) {
             for key in keys {
                 self.warm_lookup(key.fingerprint);
+            }
+            if self.table.len() < WARM_FROM {
+                continue;
             }
             let (mut ids, mut count) = ([0; KEY_BATCH], 0);
             for key in keys {

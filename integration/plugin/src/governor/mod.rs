@@ -31,10 +31,13 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const RESPITE: Duration = Duration::from_secs(60);
 /// Objects listed in one tick of a resync: about a millisecond of the proxy's time.
 const SLICE: usize = 2048;
-/// A cache of this size or more gathers events and excess for up to [`LINGER`], which spares
-/// wake-ups. In a smaller one, what arrives in that time is enough to change the choice of victims.
-const LARGE_CACHE_BYTES: u64 = 32 << 20;
+/// Events and excess are gathered for up to this long, as the daemon takes several times as long for an
+/// event that comes alone. But not beyond one part in that many of the cache, which would be enough to
+/// change the choice of victims.
 const LINGER: Duration = Duration::from_millis(200);
+const GATHERED_SHARE: u64 = 64;
+/// A smaller cache can get that much between two regular ticks.
+const LARGE_CACHE_BYTES: u64 = 32 << 20;
 const SOON: Duration = Duration::from_millis(10);
 const AT_ONCE: Duration = Duration::from_millis(1);
 
@@ -117,7 +120,8 @@ impl<K: Key> Governor<K> {
         self.catch_up(contents, now);
         let gauge = contents.gauge();
         let demand = self.demand(gauge);
-        let may_linger = gauge.capacity >= LARGE_CACHE_BYTES && !self.is_pressed(gauge);
+        let may_linger = !self.is_pressed(gauge)
+            && demand.is_none_or(|demand| demand.bytes <= gauge.capacity / GATHERED_SHARE);
         let Some(session) = &mut self.session else {
             return;
         };

@@ -152,6 +152,23 @@ fn victims_are_asked_for_only_under_pressure_and_only_for_the_excess() {
 }
 
 #[test]
+fn events_are_gathered_for_a_while_unless_the_excess_is_a_share_of_the_cache() {
+    let mut rig = Rig::connected(10, Mode::Govern);
+    rig.exchange(&[]);
+    rig.governor.outbox.push(hit(1));
+    assert!(rig.tick().is_none());
+    rig.governor.outbox.push(hit(2));
+    rig.now += LINGER;
+    let batch = rig.tick().unwrap();
+    assert_eq!(batch.events, [hit(1), hit(2)]);
+    rig.answer(batch, &[]);
+
+    rig.model.objects.insert(10, false);
+    rig.governor.outbox.push(admit(10));
+    assert_eq!(rig.tick().unwrap().events, [admit(10)]);
+}
+
+#[test]
 fn a_victim_hit_while_the_daemon_was_naming_it_is_given_back() {
     let mut rig = Rig::connected(12, Mode::Govern);
     let batch = rig.tick().unwrap();

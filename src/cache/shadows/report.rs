@@ -1,0 +1,41 @@
+//! What the shadows tell of themselves.
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Leader {
+    pub policy: String,
+    /// A clause for people to read.
+    pub reason: String,
+    pub changes: u64,
+}
+
+/// What a shadow would have earned on the requests since it started.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ShadowStats {
+    pub policy: String,
+    pub requests: u64,
+    pub hit_ratio: Estimate,
+    pub byte_hit_ratio: Estimate,
+    /// Absent until a latency has been reported.
+    pub delay_savings: Option<Estimate>,
+}
+
+impl ShadowStats {
+    /// Hit ratio, byte hit ratio and delay savings, once there has been a request.
+    pub fn measures(&self) -> [Option<Estimate>; 3] {
+        [
+            Some(self.hit_ratio),
+            Some(self.byte_hit_ratio),
+            self.delay_savings,
+        ]
+        .map(|estimate| estimate.filter(|_| self.requests > 0))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Estimate {
+    pub value: f64,
+    /// Half the width of the 95% interval due to sampling; zero while every key is followed.
+    pub error: f64,
+    /// What the live cache really earned on the same requests.
+    pub live: f64,
+}
