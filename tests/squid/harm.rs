@@ -1,6 +1,10 @@
 //! Ordinary traffic that must not make evictd worse than LRU. `make squid-harm` has the long forms.
 
+use std::thread::sleep;
+use std::time::Duration;
+
 use anyhow::Result;
+use evictd_testkit::process::Signal;
 use evictd_testkit::squid::harm::{self, HOT_OBJECTS, HotSet, Medium, Reader};
 
 use crate::*;
@@ -40,6 +44,36 @@ fn a_large_object_that_proves_popular_gets_into_a_full_memory_cache() -> Result<
     rig.squid.wait_for("memory to be trimmed", || {
         (rig.squid.holdings("memory")).is_ok_and(|held| held.bytes <= 21 << 20)
     })
+}
+
+/// Squid keeps a victim that it has room for after all, and no policy could then ever evict it.
+#[test]
+fn a_reply_that_overflows_memory_between_two_ticks_strands_no_victim() -> Result<()> {
+    const SIZE: u64 = 16_000;
+    const EXTRA: Range<u64> = 1000..1005;
+    let settings = format!("{MEMORY}\nmaximum_object_size_in_memory 2 MB");
+    let mut rig = Rig::attached(evictd(), "lru", &settings)?;
+    for batch in 0..70 {
+        fetch_all(&mut rig, batch * 4..batch * 4 + 4, SIZE)?;
+        sleep(Duration::from_millis(15));
+    }
+    // The victims for these arrive when there is no more need of them, and so are at hand.
+    sleep(Duration::from_secs(1));
+    let named = rig.stat("memory", "evictions")?;
+    rig.daemon.signal(Signal::STOP)?;
+    fetch_all(&mut rig, EXTRA, SIZE)?;
+    sleep(Duration::from_millis(500));
+    for key in EXTRA {
+        let url = rig.origin.url(&Object::new(key, SIZE));
+        rig.client.request("PURGE", &url, &[])?;
+    }
+    rig.daemon.signal(Signal::CONT)?;
+    rig.wait_for_stat("memory", "evictions", named + 1)?;
+
+    rig.fetch(&Object::new(2000, 1_000_000))?;
+    rig.wait_for_agreement("memory")?;
+    assert_unharmed(&rig);
+    Ok(())
 }
 
 #[test]

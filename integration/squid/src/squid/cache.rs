@@ -98,12 +98,17 @@ impl Cache {
         }
     }
 
-    pub fn purge_init(&mut self, max_scan: i32) {
+    /// Says whether the purge may have victims. Not if pages have just been lent: Squid would find room
+    /// for the victim and keep it, off the LRU list, where nothing could evict it any more.
+    pub fn purge_init(&mut self, max_scan: i32) -> bool {
         self.settle();
+        let (_, lent_before) = self.store().abi.memory_pages();
         self.survey(QUICK_DEPTH);
         if !self.store().is_memory() {
             self.members.note_pass(max_scan);
         }
+        let (_, lent) = self.store().abi.memory_pages();
+        lent <= lent_before
     }
 
     /// Finds what takes up room although the daemon has not heard of it.

@@ -91,8 +91,10 @@ unsafe extern "C" fn dereferenced(policy: *mut Policy, entry: Entry, slot: Slot)
 /// The walker's `data` is LRU's own walker, from the first fallback on. That one reads ahead in the
 /// list, so once it has begun, no victim of the daemon's may be unlinked under it.
 unsafe extern "C" fn purge_init(policy: *mut Policy, max_scan: c_int) -> *mut Walker {
-    with_cache(policy, |plugin, cache| plugin.purge_init(cache, max_scan));
-    let (next, done) = (purge_next, purge_done);
+    let next = match with_cache(policy, |plugin, cache| plugin.purge_init(cache, max_scan)) {
+        Some(false) => purge_nothing,
+        _ => purge_next,
+    };
     Box::into_raw(Box::new(Walker {
         policy,
         data: ptr::null_mut(),
@@ -100,8 +102,12 @@ unsafe extern "C" fn purge_init(policy: *mut Policy, max_scan: c_int) -> *mut Wa
         max_scan,
         locked: 0,
         next,
-        done,
+        done: purge_done,
     }))
+}
+
+unsafe extern "C" fn purge_nothing(_: *mut Walker) -> Option<Entry> {
+    None
 }
 
 unsafe extern "C" fn purge_next(walker: *mut Walker) -> Option<Entry> {

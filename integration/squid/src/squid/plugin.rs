@@ -147,9 +147,9 @@ impl Plugin {
         }
     }
 
-    pub fn purge_init(&mut self, cache: usize, max_scan: i32) {
+    pub fn purge_init(&mut self, cache: usize, max_scan: i32) -> bool {
         self.settle(TICK_VISITS);
-        self.caches[cache].purge_init(max_scan);
+        self.caches[cache].purge_init(max_scan)
     }
 
     pub fn index_of(&self, policy: *mut Policy) -> Option<usize> {
