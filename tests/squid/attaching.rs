@@ -34,13 +34,7 @@ fn the_memory_cache_is_governed_too() -> Result<()> {
     // Twice the cache, one at a time: Squid itself would admit one a second once it is full.
     for key in 100..260 {
         rig.fetch(&Object::new(key, 50_000))?;
-        if key % 2 == 0 && key > 160 {
-            rig.squid.wait_for("room in memory", || {
-                rig.squid
-                    .holdings("memory")
-                    .is_ok_and(|held| held.bytes < 3_800_000)
-            })?;
-        }
+        rig.squid.wait_for_room_in_memory(60_000, 4 << 20)?;
     }
     assert_eq!(fetch_small(&mut rig)?, 20);
     assert!(rig.fetch(&Object::new(259, 50_000))?);

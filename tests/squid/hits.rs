@@ -178,9 +178,8 @@ fn the_marker_of_a_popular_variant_stays() -> Result<()> {
     rig.fetch(&varying)?;
     for key in 100..200 {
         rig.fetch(&Object::new(key, 20_000))?;
-        rig.squid.wait_for("room in memory", || {
-            (rig.squid.holdings("memory")).is_ok_and(|held| held.bytes < 1_000_000)
-        })?;
+        // A full Squid would drop the next object itself, and leave the daemon nothing to choose.
+        rig.squid.wait_for_room_in_memory(24_000, 1 << 20)?;
         assert!(rig.fetch(&varying)?, "after {key}");
     }
     rig.wait_for_stat("memory", "evictions", 40)

@@ -32,6 +32,14 @@ impl Squid {
         Ok(holdings)
     }
 
+    /// Waits until `room` bytes of `cache_mem` are free. Unlike [`Self::holdings`], this counts Squid's icons.
+    pub fn wait_for_room_in_memory(&self, room: u64, cache_mem: u64) -> Result<()> {
+        let used = || number_after(&self.report("info")?, "Storage Mem size:");
+        self.wait_for("room in memory", || {
+            used().is_ok_and(|kibibytes| kibibytes * 1024 + room <= cache_mem)
+        })
+    }
+
     /// How full Squid takes a `cache_dir` to be.
     pub fn disk_bytes(&self, index: usize) -> Result<u64> {
         let report = self.report("storedir")?;
