@@ -94,6 +94,9 @@ impl Malformed {
         Code::BadLatency,
         "a latency is a number of milliseconds from 0 to 1e9",
     );
+    pub(crate) const SECONDS: Self = Self::syntax("a time or a rate is a number from 0 up, or inf");
+    pub(crate) const REASON: Self =
+        Self::syntax("a reason is at most 512 bytes of printable ASCII");
     pub(crate) const NAME: Self = Self::new(
         Code::BadName,
         "a cache name is 1 to 128 of A-Z a-z 0-9 . _ : / @ -",

@@ -17,6 +17,7 @@
 //! ```
 
 mod client;
+mod detail;
 mod error;
 mod parse;
 mod reply;
@@ -26,6 +27,7 @@ mod words;
 mod write;
 
 pub use client::{Client, ClientError};
+pub use detail::{Access, Fetch, Lifetime, Limits, Reason};
 pub use error::{Code, Malformed};
 pub use reply::{Reply, Victims, field};
 pub use request::{Event, Mode, Query, Request, Specs};
@@ -45,6 +47,8 @@ pub const MAX_CACHE_NAME_BYTES: usize = 128;
 pub const MAX_SIZE_BYTES: u64 = (1 << 48) - 1;
 /// The longest fetch latency: over eleven days.
 pub const MAX_LATENCY_MS: f32 = 1e9;
+/// The longest reason that `SUSPEND` may give.
+pub const MAX_REASON_BYTES: usize = 512;
 /// How many victims `EVICT` names at most when it has no `max`.
 pub const DEFAULT_VICTIMS: u32 = 1024;
 /// How many victims `EVICT` names at most, whatever its `max`.

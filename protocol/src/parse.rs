@@ -1,9 +1,9 @@
 //! From a line to a request, without allocating.
 
-use crate::words::{Words, latency, split_field, whole};
+use crate::words::{Words, checked_reason, latency, seconds, split_field, whole};
 use crate::{
-    Code, DEFAULT_VICTIMS, Event, MAX_LINE_BYTES, MAX_VICTIMS, Malformed, Mode, Query, Request,
-    Specs, VERSION, is_valid_cache_name, is_valid_key,
+    Access, Code, DEFAULT_VICTIMS, Event, Fetch, Lifetime, Limits, MAX_LINE_BYTES, MAX_VICTIMS,
+    Malformed, Mode, Query, Reason, Request, Specs, VERSION, is_valid_cache_name, is_valid_key,
 };
 
 impl<'a> Request<'a> {
@@ -52,16 +52,9 @@ fn event<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Option<Event<'a>>, Mal
     let event = match verb {
         b"HIT" => return hit(words).map(Some),
         b"ADMIT" => return admit(words).map(Some),
-        b"HAVE" => {
-            let (key, size) = (words.key()?, words.size()?);
-            let refs = only_field(words, b"refs", count)?;
-            return Ok(Some(Event::Have { key, size, refs }));
-        }
-        b"REMOVE" => {
-            let key = words.key()?;
-            let evicted = only_field(words, b"evicted", flag)?.unwrap_or(false);
-            return Ok(Some(Event::Remove { key, evicted }));
-        }
+        b"MISS" => return miss(words).map(Some),
+        b"HAVE" => return have(words).map(Some),
+        b"REMOVE" => return remove(words).map(Some),
         b"SIZE" => Event::Size {
             key: words.key()?,
             size: words.size()?,
@@ -84,19 +77,40 @@ fn event<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Option<Event<'a>>, Mal
 #[inline]
 fn hit(mut words: Words<'_>) -> Result<Event<'_>, Malformed> {
     let key = words.key()?;
-    let (mut bytes, mut is_counted) = (None, true);
-    words.fields(|name, value| {
-        match name {
-            b"bytes" => bytes = Some(Words(value).size()?),
-            b"counted" => is_counted = flag(value)?,
-            _ => {}
-        }
-        Ok(())
+    let (mut access, mut is_counted) = (AccessFields::default(), true);
+    words.fields(|name, value| match name {
+        b"counted" => flag(value).map(|flag| is_counted = flag),
+        _ => access.take(name, value),
     })?;
-    Ok(match bytes {
+    Ok(match access.finish() {
         _ if !is_counted => Event::Touch { key },
-        Some(bytes) => Event::MeasuredHit { key, bytes },
-        None => Event::Hit { key },
+        Access {
+            bytes,
+            passes: false,
+            failed: false,
+            lifetime: None,
+        } => bytes.map_or(Event::Hit { key }, |bytes| Event::MeasuredHit {
+            key,
+            bytes,
+        }),
+        access => Event::Served { key, access },
+    })
+}
+
+fn miss(mut words: Words<'_>) -> Result<Event<'_>, Malformed> {
+    let key = words.key()?;
+    let (mut access, mut size, mut uncounted) = (AccessFields::default(), None, false);
+    words.fields(|name, value| match name {
+        b"counted" => flag(value).map(|flag| uncounted = !flag),
+        b"size" => Words(value).size().map(|it| size = Some(it)),
+        _ => access.take(name, value),
+    })?;
+    let access = access.finish();
+    Ok(Event::Miss {
+        key,
+        size,
+        access,
+        uncounted,
     })
 }
 
@@ -104,16 +118,29 @@ fn hit(mut words: Words<'_>) -> Result<Event<'_>, Malformed> {
 fn admit(mut words: Words<'_>) -> Result<Event<'_>, Malformed> {
     let (key, size) = (words.key()?, words.size()?);
     let (mut latency_ms, mut origin) = (None, None);
+    let (mut fetch, mut lifetime) = (Fetch::default(), LifetimeFields::default());
     words.fields(|name, value| {
         match name {
             b"latency" => latency_ms = Some(latency(value)?),
             // A host that is not known is no reason to lose the object.
             b"origin" => origin = Some(value).filter(|word| is_valid_key(word)),
-            _ => {}
+            b"bytes" => fetch.bytes = Some(Words(value).size()?),
+            b"revalidated" => fetch.revalidated = flag(value)?,
+            b"counted" => fetch.uncounted = !flag(value)?,
+            b"background" => fetch.background = flag(value)?,
+            _ => lifetime.take(name, value)?,
         }
         Ok(())
     })?;
+    fetch.lifetime = lifetime.finish();
     Ok(match origin {
+        _ if fetch != Fetch::default() => Event::Fetched {
+            key,
+            size,
+            latency_ms,
+            origin,
+            fetch,
+        },
         Some(origin) => Event::AdmitFrom {
             key,
             size,
@@ -128,15 +155,107 @@ fn admit(mut words: Words<'_>) -> Result<Event<'_>, Malformed> {
     })
 }
 
+fn have(mut words: Words<'_>) -> Result<Event<'_>, Malformed> {
+    let (key, size) = (words.key()?, words.size()?);
+    let (mut refs, mut lifetime) = (None, LifetimeFields::default());
+    words.fields(|name, value| match name {
+        b"refs" => count(value).map(|count| refs = Some(count)),
+        _ => lifetime.take(name, value),
+    })?;
+    Ok(match lifetime.finish() {
+        Some(lifetime) => Event::HaveUntil {
+            key,
+            size,
+            refs,
+            lifetime,
+        },
+        None => Event::Have { key, size, refs },
+    })
+}
+
+fn remove(mut words: Words<'_>) -> Result<Event<'_>, Malformed> {
+    let key = words.key()?;
+    let evicted = only_field(words, b"evicted", flag)?.unwrap_or(false);
+    let reason = only_field(words, b"reason", |value| match value {
+        b"expired" => Ok(Reason::Expired),
+        b"inactive" => Ok(Reason::Inactive),
+        b"purged" => Ok(Reason::Purged),
+        _ => Err(Malformed::syntax("reason is expired, inactive or purged")),
+    })?;
+    Ok(match reason {
+        Some(reason) if !evicted => Event::Left { key, reason },
+        _ => Event::Remove { key, evicted },
+    })
+}
+
+#[derive(Default)]
+struct LifetimeFields {
+    lifetime: Lifetime,
+    has_ttl: bool,
+}
+
+impl LifetimeFields {
+    /// Other fields are ignored.
+    #[inline]
+    fn take(&mut self, name: &[u8], value: &[u8]) -> Result<(), Malformed> {
+        match name {
+            b"ttl" => (self.lifetime.ttl, self.has_ttl) = (seconds(value)?, true),
+            b"age" => self.lifetime.age = seconds(value)?,
+            b"grace" => self.lifetime.grace = seconds(value)?,
+            b"revalidate" => self.lifetime.revalidate = seconds(value)?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn finish(self) -> Option<Lifetime> {
+        self.has_ttl.then_some(self.lifetime)
+    }
+}
+
+#[derive(Default)]
+struct AccessFields {
+    access: Access,
+    lifetime: LifetimeFields,
+}
+
+impl AccessFields {
+    #[inline]
+    fn take(&mut self, name: &[u8], value: &[u8]) -> Result<(), Malformed> {
+        match name {
+            b"bytes" => self.access.bytes = Some(Words(value).size()?),
+            b"passes" => self.access.passes = flag(value)?,
+            b"failed" => self.access.failed = flag(value)?,
+            _ => self.lifetime.take(name, value)?,
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn finish(self) -> Access {
+        Access {
+            lifetime: self.lifetime.finish(),
+            ..self.access
+        }
+    }
+}
+
 fn query<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Query<'a>, Malformed> {
     const UNKNOWN: Malformed = Malformed::new(
         Code::UnknownVerb,
-        "events: ADMIT HIT SIZE LATENCY REMOVE KEEP RESYNC HAVE RESYNCED FALLBACKS; \
-         queries: HELLO EVICT POLICY SHADOWS STATS EXPLAIN CACHES REPORT PING SAVE FORGET QUIT",
+        "events: ADMIT HIT MISS SIZE LATENCY REMOVE KEEP RESYNC HAVE RESYNCED FALLBACKS; \
+         queries: HELLO LIMITS SUSPEND EVICT POLICY SHADOWS STATS EXPLAIN CACHES REPORT PING \
+         SAVE FORGET QUIT",
     );
     let query = match verb {
         b"EVICT" => return evict(words),
         b"HELLO" => return hello(words),
+        b"LIMITS" => return limits(words),
+        b"SUSPEND" => {
+            let reason = checked_reason(words.rest())?.trim_end();
+            return Ok(Query::Suspend { reason });
+        }
         b"POLICY" => return policy(words),
         b"SHADOWS" => return shadows(words),
         b"EXPLAIN" => Query::Explain { key: words.key()? },
@@ -170,6 +289,27 @@ fn evict(mut words: Words<'_>) -> Result<Query<'_>, Malformed> {
         Ok(())
     })?;
     Ok(Query::Evict { bytes, max, stored })
+}
+
+fn limits(words: Words<'_>) -> Result<Query<'_>, Malformed> {
+    const BYTES: Malformed = Malformed::new(Code::BadSize, "a limit is a whole number below 2^64");
+    let mut limits = Limits::default();
+    words.fields(|name, value| {
+        match name {
+            b"bytes" => limits.bytes = Some(whole(value).ok_or(BYTES)?),
+            b"target" => limits.target = Some(whole(value).ok_or(BYTES)?),
+            b"keys" => limits.keys = Some(whole(value).ok_or(COUNT)?),
+            b"overhead" => limits.overhead = Some(count(value)?),
+            b"inactive" => limits.inactive = Some(seconds(value)?),
+            b"min_uses" => limits.min_uses = Some(count(value)?),
+            b"evictions_per_second" => limits.evictions_per_second = Some(seconds(value)?),
+            b"drops_expired" => limits.drops_expired = flag(value)?,
+            b"front" => limits.front = flag(value)?,
+            _ => {}
+        }
+        Ok(())
+    })?;
+    Ok(Query::Limits(limits))
 }
 
 fn hello(mut words: Words<'_>) -> Result<Query<'_>, Malformed> {

@@ -1,5 +1,7 @@
 //! What a client can say.
 
+use crate::{Access, Fetch, Lifetime, Limits, Reason};
+
 /// One line from a client.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Request<'a> {
@@ -53,6 +55,34 @@ pub enum Event<'a> {
         latency_ms: Option<f32>,
         origin: &'a [u8],
     },
+    /// An admission that says what the fetch cost, or how long the copy lasts.
+    Fetched {
+        key: &'a [u8],
+        size: u64,
+        latency_ms: Option<f32>,
+        origin: Option<&'a [u8]>,
+        fetch: Fetch,
+    },
+    /// A hit that says more than its bytes.
+    Served { key: &'a [u8], access: Access },
+    /// A miss that was not stored. `size` is the room that the object would take. Only a daemon that
+    /// accepts [`Query::Limits`] knows this event. An `uncounted` one was another cache's miss, which
+    /// this cache would have served had it kept the object.
+    Miss {
+        key: &'a [u8],
+        size: Option<u64>,
+        access: Access,
+        uncounted: bool,
+    },
+    /// A removal that says why.
+    Left { key: &'a [u8], reason: Reason },
+    /// One object of the proxy's contents, with how long its copy lasts.
+    HaveUntil {
+        key: &'a [u8],
+        size: u64,
+        refs: Option<u32>,
+        lifetime: Lifetime,
+    },
 }
 
 /// A question or an order.
@@ -94,6 +124,10 @@ pub enum Query<'a> {
     },
     /// Drops a cache that no connection feeds, from the snapshot too.
     Forget { cache: &'a str },
+    /// States the limits of this cache, and asks whether the proxy would do better to evict for itself.
+    Limits(Limits),
+    /// The client no longer governs this cache, for a reason in printable ASCII. An empty one ends that.
+    Suspend { reason: &'a str },
 }
 
 /// Who chooses the victims of a cache.
@@ -132,6 +166,11 @@ impl<'a> Event<'a> {
             | Self::Latency { key, .. }
             | Self::Remove { key, .. }
             | Self::Keep { key }
+            | Self::Fetched { key, .. }
+            | Self::Served { key, .. }
+            | Self::Miss { key, .. }
+            | Self::Left { key, .. }
+            | Self::HaveUntil { key, .. }
             | Self::Have { key, .. } => Some(key),
             Self::Resync | Self::Resynced | Self::Fallbacks { .. } => None,
         }

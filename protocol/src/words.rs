@@ -1,6 +1,9 @@
 //! The words of a line and the values they stand for.
 
-use crate::{MAX_CACHE_NAME_BYTES, MAX_KEY_BYTES, MAX_LATENCY_MS, MAX_SIZE_BYTES, Malformed};
+use crate::{
+    MAX_CACHE_NAME_BYTES, MAX_KEY_BYTES, MAX_LATENCY_MS, MAX_REASON_BYTES, MAX_SIZE_BYTES,
+    Malformed,
+};
 
 /// Whether `key` is 1 to 8192 bytes without spaces or control characters.
 #[inline]
@@ -81,6 +84,27 @@ pub(crate) fn checked_latency(ms: f32) -> Result<f32, Malformed> {
 pub(crate) fn latency(word: &[u8]) -> Result<f32, Malformed> {
     let ms = str::from_utf8(word).ok().and_then(|text| text.parse().ok());
     checked_latency(ms.ok_or(Malformed::LATENCY)?)
+}
+
+#[inline]
+pub(crate) fn checked_seconds(seconds: f32) -> Result<f32, Malformed> {
+    match seconds >= 0.0 {
+        true => Ok(seconds.abs()),
+        false => Err(Malformed::SECONDS),
+    }
+}
+
+#[inline]
+pub(crate) fn seconds(word: &[u8]) -> Result<f32, Malformed> {
+    let seconds = str::from_utf8(word).ok().and_then(|text| text.parse().ok());
+    checked_seconds(seconds.ok_or(Malformed::SECONDS)?)
+}
+
+pub(crate) fn checked_reason(text: &[u8]) -> Result<&str, Malformed> {
+    let is_printable = text.iter().all(|byte| (b' '..=b'~').contains(byte));
+    (str::from_utf8(text).ok())
+        .filter(|_| is_printable && text.len() <= MAX_REASON_BYTES)
+        .ok_or(Malformed::REASON)
 }
 
 /// The part of a line that has not been read yet.

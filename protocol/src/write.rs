@@ -2,9 +2,10 @@
 
 use std::io::Write;
 
-use crate::words::{checked_latency, checked_size, split_field};
+use crate::words::{checked_latency, checked_reason, checked_seconds, checked_size, split_field};
 use crate::{
-    Event, MAX_LINE_BYTES, Malformed, Mode, Query, VERSION, is_valid_cache_name, is_valid_key,
+    Access, Event, Lifetime, Limits, MAX_LINE_BYTES, Malformed, Mode, Query, Reason, VERSION,
+    is_valid_cache_name, is_valid_key,
 };
 
 type Written<'a> = Result<Line<'a>, Malformed>;
@@ -28,11 +29,10 @@ impl Event<'_> {
                 .text(" origin=")
                 .word(origin),
             Self::Hit { key } => line.text("HIT").key(key),
-            Self::MeasuredHit { key, bytes } => Ok(line
+            Self::MeasuredHit { key, bytes } => line
                 .text("HIT")
                 .key(key)?
-                .text(" bytes=")
-                .number(checked_size(bytes)?)),
+                .size_field(" bytes=", Some(bytes)),
             Self::Touch { key } => Ok(line.text("HIT").key(key)?.text(" counted=false")),
             Self::Size { key, size } => line.text("SIZE").key(key)?.size(size),
             Self::Latency { key, latency_ms } => {
@@ -44,13 +44,47 @@ impl Event<'_> {
                 .text_if(evicted, " evicted=true")),
             Self::Keep { key } => line.text("KEEP").key(key),
             Self::Resync => Ok(line.text("RESYNC")),
-            Self::Have { key, size, refs } => {
-                let line = line.text("HAVE").key(key)?.size(size)?;
-                Ok(match refs {
-                    Some(refs) => line.text(" refs=").number(refs.into()),
-                    None => line,
-                })
+            Self::Have { key, size, refs } => line.have(key, size, refs),
+            Self::HaveUntil {
+                key,
+                size,
+                refs,
+                lifetime,
+            } => line.have(key, size, refs)?.lifetime(Some(lifetime)),
+            Self::Fetched {
+                key,
+                size,
+                latency_ms,
+                origin,
+                fetch,
+            } => {
+                let mut line = line.admit(key, size, latency_ms)?;
+                if let Some(origin) = origin {
+                    line = line.text(" origin=").word(origin)?;
+                }
+                line.size_field(" bytes=", fetch.bytes)?
+                    .text_if(fetch.revalidated, " revalidated=true")
+                    .text_if(fetch.background, " background=true")
+                    .text_if(fetch.uncounted, " counted=false")
+                    .lifetime(fetch.lifetime)
             }
+            Self::Served { key, access } => line.text("HIT").key(key)?.access(access),
+            Self::Miss {
+                key,
+                size,
+                access,
+                uncounted,
+            } => (line.text("MISS").key(key)?)
+                .text_if(uncounted, " counted=false")
+                .size_field(" size=", size)?
+                .access(access),
+            Self::Left { key, reason } => Ok(line.text("REMOVE").key(key)?.text(match reason {
+                Reason::Evicted => " evicted=true",
+                Reason::Expired => " reason=expired",
+                Reason::Inactive => " reason=inactive",
+                Reason::Purged => " reason=purged",
+                Reason::Other => "",
+            })),
             Self::Resynced => Ok(line.text("RESYNCED")),
             Self::Fallbacks { count } => Ok(line.text("FALLBACKS ").number(count)),
         });
@@ -90,6 +124,11 @@ impl Query<'_> {
             Self::Ping => Ok(line.text("PING")),
             Self::Save => Ok(line.text("SAVE")),
             Self::Forget { cache } => line.text("FORGET").cache(cache),
+            Self::Limits(limits) => line.limits(limits),
+            Self::Suspend { reason } => Ok(line
+                .text("SUSPEND")
+                .text_if(!reason.is_empty(), " ")
+                .text(checked_reason(reason.as_bytes())?)),
             Self::Quit => Ok(line.text("QUIT")),
         })
     }
@@ -146,6 +185,62 @@ impl<'a> Line<'a> {
             Some(ms) => line.text(" latency=").latency(ms),
             None => Ok(line),
         }
+    }
+
+    fn have(self, key: &[u8], size: u64, refs: Option<u32>) -> Written<'a> {
+        let line = self.text("HAVE").key(key)?.size(size)?;
+        Ok(line.number_field(" refs=", refs.map(u64::from)))
+    }
+
+    fn access(self, access: Access) -> Written<'a> {
+        self.size_field(" bytes=", access.bytes)?
+            .text_if(access.passes, " passes=true")
+            .text_if(access.failed, " failed=true")
+            .lifetime(access.lifetime)
+    }
+
+    fn lifetime(self, lifetime: Option<Lifetime>) -> Written<'a> {
+        let Some(lifetime) = lifetime else {
+            return Ok(self);
+        };
+        let unless_zero = |seconds: f32| (seconds != 0.0).then_some(seconds);
+        self.seconds_field(" ttl=", Some(lifetime.ttl))?
+            .seconds_field(" age=", unless_zero(lifetime.age))?
+            .seconds_field(" grace=", unless_zero(lifetime.grace))?
+            .seconds_field(" revalidate=", unless_zero(lifetime.revalidate))
+    }
+
+    fn limits(self, limits: Limits) -> Written<'a> {
+        Ok(self
+            .text("LIMITS")
+            .number_field(" bytes=", limits.bytes)
+            .number_field(" target=", limits.target)
+            .number_field(" keys=", limits.keys)
+            .number_field(" overhead=", limits.overhead.map(u64::from))
+            .seconds_field(" inactive=", limits.inactive)?
+            .number_field(" min_uses=", limits.min_uses.map(u64::from))
+            .seconds_field(" evictions_per_second=", limits.evictions_per_second)?
+            .text_if(limits.drops_expired, " drops_expired=true")
+            .text_if(limits.front, " front=true"))
+    }
+
+    fn number_field(self, name: &str, number: Option<u64>) -> Self {
+        match number {
+            Some(number) => self.text(name).number(number),
+            None => self,
+        }
+    }
+
+    fn size_field(self, name: &str, size: Option<u64>) -> Written<'a> {
+        Ok(self.number_field(name, size.map(checked_size).transpose()?))
+    }
+
+    fn seconds_field(self, name: &str, seconds: Option<f32>) -> Written<'a> {
+        if let Some(seconds) = seconds {
+            // Writing to a vector cannot fail.
+            let _ = write!(self.0, "{name}{}", checked_seconds(seconds)?);
+        }
+        Ok(self)
     }
 
     fn cache(self, name: &str) -> Written<'a> {

@@ -1,8 +1,8 @@
 //! The parser and the writer against the specification and each other.
 
 use evictd_protocol::{
-    Code, Event, MAX_LINE_BYTES, MAX_SIZE_BYTES, MAX_VICTIMS, Mode, Query, Reply, Request, Specs,
-    Victims, is_valid_key,
+    Access, Code, Event, Fetch, Lifetime, Limits, MAX_LINE_BYTES, MAX_SIZE_BYTES, MAX_VICTIMS,
+    Mode, Query, Reason, Reply, Request, Specs, Victims, is_valid_key,
 };
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -89,6 +89,18 @@ fn each_mistake_has_its_code_and_knows_whether_it_was_an_event() {
         ("ADMIT k 1 latency=NaN", Code::BadLatency, true),
         ("LATENCY k inf", Code::BadLatency, true),
         ("LATENCY k -1", Code::BadLatency, true),
+        ("ADMIT k 1 ttl=-1", Code::Syntax, true),
+        ("ADMIT k 1 ttl=1 grace=NaN", Code::Syntax, true),
+        ("ADMIT k 1 bytes=281474976710656", Code::BadSize, true),
+        ("ADMIT k 1 background=1", Code::Syntax, true),
+        ("HAVE k 1 ttl=soon", Code::Syntax, true),
+        ("HIT k passes=yes", Code::Syntax, true),
+        ("MISS", Code::BadKey, true),
+        ("MISS k size=-1", Code::BadSize, true),
+        ("REMOVE k reason=bored", Code::Syntax, true),
+        ("LIMITS bytes=1G", Code::BadSize, false),
+        ("LIMITS inactive=-1", Code::Syntax, false),
+        ("SUSPEND \x1b[2J", Code::Syntax, false),
         ("EVICT -1", Code::BadSize, false),
         ("EVICT 1 stored=yes", Code::Syntax, false),
         ("FORGET", Code::BadName, false),
@@ -178,7 +190,24 @@ proptest! {
         flag: bool,
     ) {
         let key = &key[..];
+        let grace = if flag { f32::INFINITY } else { 0.0 };
+        let lifetime = Lifetime { ttl: latency_ms, age: 0.25, grace, revalidate: 7.0 };
+        let (bytes, some_lifetime) = (flag.then_some(size), Some(lifetime));
+        let access = Access { bytes, passes: flag, failed: !flag, lifetime: some_lifetime };
+        let fetch = Fetch {
+            bytes, revalidated: flag, background: !flag, uncounted: flag, lifetime: some_lifetime,
+        };
+        let mut limits = Limits::new(size, size / 2);
+        (limits.keys, limits.overhead, limits.min_uses) = (bytes, Some(max), Some(3));
+        (limits.inactive, limits.evictions_per_second) = (Some(latency_ms), Some(0.5));
+        (limits.drops_expired, limits.front) = (flag, !flag);
         let events = [
+            Event::Fetched { key, size, latency_ms: None, origin: flag.then_some(b"o"), fetch },
+            Event::Served { key, access },
+            Event::Miss { key, size: bytes, access, uncounted: flag },
+            Event::Left { key, reason: if flag { Reason::Expired } else { Reason::Inactive } },
+            Event::Left { key, reason: Reason::Purged },
+            Event::HaveUntil { key, size, refs: flag.then_some(max), lifetime },
             Event::Admit { key, size, latency_ms: flag.then_some(latency_ms) },
             Event::AdmitFrom { key, size, latency_ms: flag.then_some(latency_ms), origin: b"a=b:80" },
             Event::Hit { key },
@@ -200,6 +229,9 @@ proptest! {
             Query::Policy { spec: flag.then_some("a:b=c"), all: !flag },
             Query::Shadows { specs: Specs(if flag { "a b:c=d" } else { "" }), all: flag },
             Query::Explain { key },
+            Query::Limits(limits),
+            Query::Limits(Limits::default()),
+            Query::Suspend { reason: if flag { "it hears no hits, a=b" } else { "" } },
             Query::Forget { cache: "a/b" },
             Query::Stats, Query::Caches, Query::Report, Query::Ping, Query::Save, Query::Quit,
         ];

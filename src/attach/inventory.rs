@@ -102,7 +102,7 @@ impl<H> Inventory<H> {
         self.objects.promote(&key);
         // A log counts all slices or includes of a reply towards the first.
         let bytes = bytes.map(|bytes| bytes.min(size));
-        self.events.push(Event::Hit { key, bytes });
+        self.events.push(Event::hit(key, bytes));
     }
 
     /// Counts a hit on the object that owns `id`. False if none does.
@@ -144,7 +144,7 @@ impl<H> Inventory<H> {
             .sum::<u64>();
         if parts.is_empty() {
             self.objects.pop(&key);
-            self.events.push(Event::Remove { key, evicted });
+            self.events.push(Event::remove(key, evicted));
         } else {
             let size = size_of(parts);
             self.events.push(Event::Size { key, size });
@@ -281,6 +281,7 @@ impl<H> Inventory<H> {
             size,
             latency_ms,
             origin,
+            fetch: Default::default(),
         });
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use evictd_plugin::{Contents, Event, Feeder, Gauge, Governor, Outbox, Standing};
+use evictd_plugin::{Contents, Event, Feeder, Gauge, Governor, Limits, Outbox, Reason, Standing};
 
 use super::Proxy;
 use super::inventory::{Inventory, Key, size_of};
@@ -88,6 +88,14 @@ impl<P: Proxy> Contents for Held<P> {
     const HOST: &str = "the adapter";
     const SETTLING: Duration = P::SETTLING;
 
+    /// The budget lies below the proxy's own limit, if it has one at all.
+    const CAN_DEFER: bool = false;
+
+    fn limits(&self) -> Limits {
+        let target = self.gauge().target;
+        Limits::new(target, target)
+    }
+
     fn gauge(&self) -> Gauge {
         Gauge {
             // Half an inventory is no ground for evicting.
@@ -124,7 +132,12 @@ impl<P: Proxy> Contents for Held<P> {
         let rest = self.unlisted.len().saturating_sub(count);
         for key in self.unlisted.split_off(rest).into_iter().rev() {
             if let Standing::Idle { bytes: size } = self.standing(&key) {
-                events.push(Event::Have { key, size, refs: 1 });
+                events.push(Event::Have {
+                    key,
+                    size,
+                    refs: 1,
+                    lifetime: None,
+                });
             }
         }
         rest == 0
@@ -158,7 +171,13 @@ impl<P: Proxy> Adapter<P> {
             false => self.proxy.observe(&mut self.held.inventory)?,
         };
         for event in self.held.inventory.take_events() {
-            if matches!(event, Event::Remove { evicted: true, .. }) {
+            if matches!(
+                event,
+                Event::Remove {
+                    reason: Reason::Evicted,
+                    ..
+                }
+            ) {
                 self.governor.count_fallback();
             }
             self.governor.outbox.push(event);
@@ -202,9 +221,7 @@ impl<P: Proxy> Adapter<P> {
                 && self.delete(&key)?
             {
                 self.governor.count_fallback();
-                self.governor
-                    .outbox
-                    .push(Event::Remove { key, evicted: true });
+                self.governor.outbox.push(Event::remove(key, true));
             } else {
                 return Ok(done);
             }

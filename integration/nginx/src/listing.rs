@@ -45,5 +45,6 @@ fn have(node: &Node) -> Option<Event<Digest>> {
         key: node.key,
         size: node.file_bytes?,
         refs: node.uses.max(1),
+        lifetime: None,
     })
 }

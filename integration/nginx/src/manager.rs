@@ -189,7 +189,7 @@ impl Manager {
         self.note_deleted(node);
         if node.file_bytes.is_some() {
             let (key, evicted) = (node.key, !node.is_inactive());
-            self.governor.outbox.push(Event::Remove { key, evicted });
+            self.governor.outbox.push(Event::remove(key, evicted));
             if evicted {
                 self.governor.count_fallback();
             }
@@ -206,10 +206,7 @@ impl Manager {
 
 fn report(record: Record, cache: &mut Cache, governor: &mut Governor<Digest>) {
     match record {
-        Record::Hit { key, bytes } => governor.outbox.push(Event::Hit {
-            key,
-            bytes: Some(bytes),
-        }),
+        Record::Hit { key, bytes } => governor.outbox.push(Event::hit(key, Some(bytes))),
         Record::Consulted { key } => governor.outbox.push(Event::Touch { key }),
         Record::Stored { key, fetch } => {
             cache.note_stored(fetch.size);
@@ -218,6 +215,7 @@ fn report(record: Record, cache: &mut Cache, governor: &mut Governor<Digest>) {
                 size: fetch.size,
                 latency_ms: Some(fetch.latency_ms as f32),
                 origin: fetch.origin,
+                fetch: Default::default(),
             });
         }
         // The request counted as a hit already.
@@ -235,7 +233,7 @@ fn report(record: Record, cache: &mut Cache, governor: &mut Governor<Digest>) {
             let node = cache.zone.lock().find(&key);
             if let Some(size) = node.and_then(|node| node.file_bytes) {
                 cache.note_stored(size);
-                governor.adopt(key, size);
+                governor.adopt(key, size, None);
             }
         }
     }

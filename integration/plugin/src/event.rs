@@ -1,19 +1,30 @@
 //! What a proxy has to tell the daemon, as plain values that cost no formatting.
 
+use evictd_protocol::{Access, Fetch, Lifetime, Reason};
+
 use crate::identity::Origin;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Event<K> {
+    /// A reply of the origin was stored, or renewed the copy. `size` is the room that the object takes.
     Admit {
         key: K,
         size: u64,
         latency_ms: Option<f32>,
         origin: Option<Origin>,
+        fetch: Fetch,
     },
-    /// `bytes`: how much of the body the client got, where that is known.
     Hit {
         key: K,
-        bytes: Option<u64>,
+        access: Access,
+    },
+    /// A miss that was not stored. `size` is the room that the object would take.
+    Miss {
+        key: K,
+        size: Option<u64>,
+        access: Access,
+        /// It was another cache's miss, which this cache would have served had it kept the object.
+        uncounted: bool,
     },
     /// A use that keeps the object as a hit does, and is counted as none.
     Touch {
@@ -27,26 +38,46 @@ pub enum Event<K> {
         key: K,
         latency_ms: f32,
     },
-    /// `evicted`: the proxy chose it to make room.
     Remove {
         key: K,
-        evicted: bool,
+        reason: Reason,
     },
     Resync,
     Have {
         key: K,
         size: u64,
         refs: u32,
+        lifetime: Option<Lifetime>,
     },
     Resynced,
 }
 
 impl<K> Event<K> {
+    /// A hit of which only the bytes that it saved may be known.
+    pub fn hit(key: K, bytes: Option<u64>) -> Self {
+        let access = Access {
+            bytes,
+            ..Access::default()
+        };
+        Self::Hit { key, access }
+    }
+
+    /// A removal of which it is known only whether the proxy chose the object to make room.
+    pub fn remove(key: K, evicted: bool) -> Self {
+        let reason = if evicted {
+            Reason::Evicted
+        } else {
+            Reason::Other
+        };
+        Self::Remove { key, reason }
+    }
+
     /// The object that the event is about, if it is about one.
     pub fn key(&self) -> Option<&K> {
         match self {
             Self::Admit { key, .. }
             | Self::Hit { key, .. }
+            | Self::Miss { key, .. }
             | Self::Touch { key }
             | Self::Size { key, .. }
             | Self::Latency { key, .. }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use evictd_protocol::Limits;
+
 use crate::event::Event;
 use crate::key::Key;
 
@@ -51,7 +53,17 @@ pub trait Contents {
     /// [`Gauge::used`], and a lasting difference brings a resync.
     const IS_AUDITED: bool = false;
 
+    /// Whether the proxy can be left to evict for itself, while the daemon finds that it does better so.
+    const CAN_DEFER: bool = true;
+
     fn gauge(&self) -> Gauge;
+
+    /// What the stock proxy would keep to. The daemon measures its gain against a cache with these limits.
+    fn limits(&self) -> Limits {
+        let gauge = self.gauge();
+        Limits::new(gauge.capacity, gauge.target)
+    }
+
     fn standing(&self, key: &Self::Key) -> Standing;
     /// Starts a listing from the least recently used object, unless the contents are still loading.
     fn start_listing(&mut self) -> bool;

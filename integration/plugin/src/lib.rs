@@ -13,10 +13,12 @@ mod identity;
 mod key;
 mod link;
 mod mode;
+mod peer;
 mod victims;
 
 pub use barrier::{Barrier, failpoint};
 pub use event::{Event, Outbox};
+pub use evictd_protocol::{Access, Fetch, Lifetime, Limits, Reason};
 pub use governor::{Choice, Governor};
 pub use host::{Contents, Gauge, Standing};
 pub use identity::{Feeder, Origin};

@@ -12,18 +12,18 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use evictd_protocol::{self as protocol, Client, ClientError, Query, socket};
+use evictd_protocol::{self as protocol, Client, Limits, socket};
 use nix::sys::signal::{SigSet, SigmaskHow};
 
 use crate::event::Event;
 use crate::identity::Feeder;
 use crate::key::Key;
 use crate::mode::Mode;
+use crate::peer::Peer;
 
-/// How often a missing daemon is looked for, and the mode read.
+/// How often a missing daemon is looked for, the mode read, and the limits stated anew. The reply to
+/// those says who should evict, and tests a quiet connection.
 const POLL: Duration = Duration::from_millis(500);
-/// How often a quiet connection is tested.
-const PING: Duration = Duration::from_secs(2);
 /// The proxy falls back much sooner. This only ends a connection that will never answer.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -42,6 +42,10 @@ pub struct Settings {
 /// What is sent, in the order of the fields.
 #[derive(Debug)]
 pub struct Batch<K> {
+    /// Present where they have changed.
+    pub limits: Option<Box<Limits>>,
+    /// Why the plugin has suspended itself, where that has changed. Empty once it has resumed.
+    pub suspension: Option<String>,
     pub keeps: Vec<K>,
     pub events: Vec<Event<K>>,
     pub fallbacks: u64,
@@ -58,6 +62,8 @@ pub struct Batch<K> {
 impl<K> Default for Batch<K> {
     fn default() -> Self {
         Self {
+            limits: None,
+            suspension: None,
             keeps: Vec::new(),
             events: Vec::new(),
             fallbacks: 0,
@@ -85,6 +91,8 @@ pub enum Notice<K> {
         renamed: Option<String>,
     },
     Done(Batch<K>),
+    /// Whether the daemon finds that the proxy does better by its own eviction.
+    Defers(bool),
     Down(Mode, String),
 }
 
@@ -199,23 +207,24 @@ impl<K: Key> Link<K> {
             renamed,
         })?;
 
-        let (mut polled, mut spoke) = (Instant::now(), Instant::now());
+        let mut peer = Peer::new(client);
+        let (mut polled, mut defers) = (Instant::now(), false);
         loop {
             thread::park_timeout(POLL);
             let now = Instant::now();
             if let Ok(mut batch) = batches.try_recv() {
-                deliver(&mut client, &mut batch)?;
+                peer.deliver(&mut batch)?;
                 self.notices.send(Notice::Done(batch))?;
-                spoke = now;
-            } else if now - spoke >= PING {
-                client.ask(Query::Ping)?;
-                spoke = now;
             }
             if now - polled >= POLL {
                 polled = now;
                 if !self.is_heard() || self.read_mode()? != mode {
                     return Ok(());
                 }
+                peer.state_limits()?;
+            }
+            if std::mem::replace(&mut defers, peer.defers) != defers {
+                self.notices.send(Notice::Defers(defers))?;
             }
         }
     }
@@ -228,79 +237,4 @@ impl<K: Key> Link<K> {
         }
         Ok(self.mode)
     }
-}
-
-fn deliver<K: Key>(client: &mut Client, batch: &mut Batch<K>) -> Result<(), ClientError> {
-    for key in batch.keeps.drain(..) {
-        client.send(protocol::Event::Keep {
-            key: key.text().as_ref(),
-        })?;
-    }
-    for event in batch.events.drain(..) {
-        // One absurd size or latency is no reason to start over.
-        send(client, &event).or_else(|error| match error.is_fatal() {
-            true => Err(error),
-            false => Ok(()),
-        })?;
-    }
-    if batch.fallbacks > 0 {
-        client.send(protocol::Event::Fallbacks {
-            count: batch.fallbacks,
-        })?;
-    }
-    if batch.wants_count {
-        let bytes = protocol::field(client.ask(Query::Stats)?, "bytes");
-        batch.count = bytes.and_then(|bytes| bytes.parse().ok());
-    }
-    match batch.demand {
-        Some(Demand { bytes, max }) => {
-            let victims = client.evict(bytes, max, true)?;
-            batch.victims.extend(victims.keys().filter_map(K::parse));
-        }
-        None => client.flush()?,
-    }
-    batch.warning = client.take_warning();
-    Ok(())
-}
-
-fn send<K: Key>(client: &mut Client, event: &Event<K>) -> Result<(), ClientError> {
-    use protocol::Event as Line;
-    let text = event.key().map(K::text);
-    let key = text.as_ref().map_or(&[][..], AsRef::as_ref);
-    let mut digits = itoa::Buffer::new();
-    client.send(match *event {
-        Event::Admit {
-            size,
-            latency_ms,
-            origin: Some(origin),
-            ..
-        } => Line::AdmitFrom {
-            key,
-            size,
-            latency_ms,
-            origin: digits.format(origin.0.get()).as_bytes(),
-        },
-        Event::Admit {
-            size, latency_ms, ..
-        } => Line::Admit {
-            key,
-            size,
-            latency_ms,
-        },
-        Event::Hit {
-            bytes: Some(bytes), ..
-        } => Line::MeasuredHit { key, bytes },
-        Event::Hit { .. } => Line::Hit { key },
-        Event::Touch { .. } => Line::Touch { key },
-        Event::Remove { evicted, .. } => Line::Remove { key, evicted },
-        Event::Size { size, .. } => Line::Size { key, size },
-        Event::Latency { latency_ms, .. } => Line::Latency { key, latency_ms },
-        Event::Resync => Line::Resync,
-        Event::Have { size, refs, .. } => Line::Have {
-            key,
-            size,
-            refs: Some(refs),
-        },
-        Event::Resynced => Line::Resynced,
-    })
 }

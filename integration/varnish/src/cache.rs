@@ -89,7 +89,7 @@ impl<'a> Cache<'a> {
     fn hit(&mut self, key: Key, bytes: Option<u64>) {
         // Hits that are lost cost less than the resync after an overflow.
         if self.has_room() {
-            self.governor.outbox.push(Event::Hit { key, bytes });
+            self.governor.outbox.push(Event::hit(key, bytes));
         }
     }
 
@@ -120,6 +120,7 @@ impl<'a> Cache<'a> {
             size: object.size,
             latency_ms,
             origin,
+            fetch: Default::default(),
         });
     }
 
@@ -127,7 +128,7 @@ impl<'a> Cache<'a> {
     fn lose(&mut self, key: Key) {
         let size = self.holdings.catalog.remove(&key).unwrap_or(0);
         let evicted = true;
-        self.governor.outbox.push(Event::Remove { key, evicted });
+        self.governor.outbox.push(Event::remove(key, evicted));
         if !self.holdings.is_paused {
             self.governor.note_overflow(size, self.holdings.gauge());
         }
@@ -141,7 +142,7 @@ impl<'a> Cache<'a> {
             && let Some(key) = self.holdings.catalog.remove_departed(now)
         {
             let evicted = false;
-            self.governor.outbox.push(Event::Remove { key, evicted });
+            self.governor.outbox.push(Event::remove(key, evicted));
         }
         self.governor.tick(&mut self.holdings, now);
         let (account, target) = (self.holdings.account, self.holdings.target());

@@ -116,7 +116,12 @@ impl Catalog {
             .records
             .iter()
             .filter(|(_, r)| r.listing != self.listing);
-        unlisted.map(|(&key, &Record { size, .. })| Event::Have { key, size, refs: 1 })
+        unlisted.map(|(&key, &Record { size, .. })| Event::Have {
+            key,
+            size,
+            refs: 1,
+            lifetime: None,
+        })
     }
 }
 

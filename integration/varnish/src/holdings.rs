@@ -93,6 +93,7 @@ impl<'a> Holdings<'a> {
             key,
             size: self.catalog.list(&key)?,
             refs: u32::try_from(met.hits + 1).unwrap_or(u32::MAX),
+            lifetime: None,
         })
     }
 }

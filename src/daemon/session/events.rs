@@ -67,6 +67,21 @@ impl Selected {
             ) => {
                 (cache.admit_from(key, size, latency_ms, origin)).map_err(Refusal::Full)?;
             }
+            (
+                Event::Fetched {
+                    size,
+                    latency_ms,
+                    origin,
+                    ..
+                },
+                Some(key),
+            ) => match origin {
+                Some(origin) => cache.admit_from(key, size, latency_ms, origin),
+                None => cache.admit(key, size, latency_ms),
+            }
+            .map_err(Refusal::Full)?,
+            (Event::Served { access, .. }, Some(key)) => _ = cache.hit(key, access.bytes),
+            (Event::Left { .. }, Some(key)) => cache.remove(key, Removal::Dropped),
             (Event::Touch { .. }, Some(key)) => cache.touch(key),
             (Event::Size { size, .. }, Some(key)) => cache.resize(key, size),
             (Event::Latency { latency_ms, .. }, Some(key)) => cache.set_latency(key, latency_ms),
@@ -83,7 +98,7 @@ impl Selected {
             (Event::Keep { .. }, Some(key)) => _ = cache.keep(key),
             (Event::Fallbacks { count }, _) => cache.count_fallbacks(count),
             (Event::Resync, _) => self.resync = Some(cache.begin_resync()),
-            (Event::Have { size, refs, .. }, Some(key)) => {
+            (Event::Have { size, refs, .. } | Event::HaveUntil { size, refs, .. }, Some(key)) => {
                 self.resync.ok_or(Refusal::NoResync)?;
                 cache.have(key, size, refs).map_err(Refusal::Full)?;
             }

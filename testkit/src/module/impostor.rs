@@ -63,7 +63,7 @@ impl Drop for Impostor {
 fn serve(mut peer: &UnixStream, reply: &[u8], answers: &AtomicU64) -> io::Result<()> {
     for line in BufReader::new(peer).lines() {
         match line?.split(' ').next() {
-            Some("HELLO" | "PING" | "STATS") => peer.write_all(b"OK\n")?,
+            Some("HELLO" | "LIMITS" | "SUSPEND" | "PING" | "STATS") => peer.write_all(b"OK\n")?,
             Some("EVICT") => {
                 answers.fetch_add(1, SeqCst);
                 peer.write_all(reply)?;

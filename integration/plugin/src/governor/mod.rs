@@ -15,6 +15,8 @@ use std::io;
 use std::sync::mpsc::TryRecvError;
 use std::time::{Duration, Instant};
 
+use evictd_protocol::{Lifetime, Limits};
+
 use crate::event::{Event, Outbox};
 use crate::host::{Contents, Gauge};
 use crate::key::Key;
@@ -64,6 +66,11 @@ struct Session<K> {
     batch: Option<Batch<K>>,
     sent_at: Instant,
     synced_at: Instant,
+    /// What the daemon was last told.
+    limits: Option<Limits>,
+    suspension: String,
+    /// Whether the daemon finds that the proxy does better by its own eviction.
+    defers: bool,
 }
 
 pub struct Governor<K> {
@@ -71,6 +78,8 @@ pub struct Governor<K> {
     notices: Notices<K>,
     session: Option<Session<K>>,
     mode: Mode,
+    /// Why the plugin has suspended itself; empty if it has not.
+    suspension: String,
     victims: Victims<K>,
     arrivals: Arrivals<K>,
     margin: Margin,
@@ -101,6 +110,7 @@ impl<K: Key> Governor<K> {
             notices,
             session: None,
             mode: Mode::Govern,
+            suspension: String::new(),
             victims: Victims::new(),
             arrivals: Arrivals::new(),
             margin: Margin::default(),
@@ -131,6 +141,14 @@ impl<K: Key> Governor<K> {
         let Some(mut batch) = session.batch.take() else {
             return;
         };
+        let limits = contents.limits();
+        if session.limits.replace(limits) != Some(limits) {
+            batch.limits = Some(Box::new(limits));
+        }
+        if session.suspension != self.suspension {
+            session.suspension.clone_from(&self.suspension);
+            batch.suspension = Some(self.suspension.clone());
+        }
         if session.phase == Phase::Unsynced && contents.start_listing() {
             self.outbox.open();
             self.outbox.push(Event::Resync);
@@ -154,6 +172,8 @@ impl<K: Key> Governor<K> {
             C::IS_AUDITED && session.phase == Phase::Synced && self.audit.begin(now, expected);
         batch.demand = demand.filter(|_| session.phase == Phase::Synced);
         if batch.events.is_empty()
+            && batch.limits.is_none()
+            && batch.suspension.is_none()
             && batch.keeps.is_empty()
             && batch.fallbacks == 0
             && !batch.wants_count
@@ -221,7 +241,7 @@ impl<K: Key> Governor<K> {
     }
 
     /// Tells of an object that the proxy has turned out to hold, which is not a store.
-    pub fn adopt(&mut self, key: K, size: u64) {
+    pub fn adopt(&mut self, key: K, size: u64, lifetime: Option<Lifetime>) {
         let Some(session) = &self.session else {
             return;
         };
@@ -229,7 +249,12 @@ impl<K: Key> Governor<K> {
         if session.phase == Phase::Synced {
             self.outbox.push(Event::Resync);
         }
-        self.outbox.push(Event::Have { key, size, refs: 1 });
+        self.outbox.push(Event::Have {
+            key,
+            size,
+            refs: 1,
+            lifetime,
+        });
     }
 
     /// Whether the link has yet to say how its first attempt went.
@@ -242,14 +267,32 @@ impl<K: Key> Governor<K> {
         self.phase() == Some(Phase::Synced)
     }
 
-    /// The operator's choice, as last read.
+    /// The operator's choice, as last read. But it is `Watch` in place of `Govern` while the plugin is
+    /// suspended, or the daemon leaves eviction to the proxy.
     pub fn mode(&self) -> Mode {
-        self.mode
+        let defers = self.session.as_ref().is_some_and(|session| session.defers);
+        match self.mode {
+            Mode::Govern if defers || !self.suspension.is_empty() => Mode::Watch,
+            mode => mode,
+        }
+    }
+
+    /// Leaves eviction to the proxy while the plugin's view of it does not add up, and has the log and
+    /// `evictd status` say why. `None` resumes. Each new reason is logged, so it should hold no counter.
+    pub fn suspend<C: Contents<Key = K>>(&mut self, contents: &C, reason: Option<&str>) {
+        if reason.unwrap_or_default() == self.suspension {
+            return;
+        }
+        match reason {
+            Some(why) => contents.warn(&format!("suspended: {why}; {} evicts by LRU", C::HOST)),
+            None => contents.log("no longer suspended"),
+        }
+        self.suspension = reason.unwrap_or_default().into();
     }
 
     /// The proxy has evicted an object of its own choice.
     pub fn count_fallback(&mut self) {
-        self.fallbacks += u64::from(self.mode == Mode::Govern);
+        self.fallbacks += u64::from(self.mode() == Mode::Govern);
     }
 
     /// The proxy has dropped an object of `bytes` from an overflowing cache, without asking for a victim.
@@ -283,7 +326,7 @@ impl<K: Key> Governor<K> {
     }
 
     fn is_governing(&self) -> bool {
-        self.session.is_some() && self.mode == Mode::Govern
+        self.session.is_some() && self.mode() == Mode::Govern
     }
 
     fn demand(&self, gauge: Gauge) -> Option<Demand> {
@@ -307,7 +350,7 @@ impl<K: Key> Governor<K> {
         self.margin.decay(now);
 
         let gauge = contents.gauge();
-        if gauge.deletable == 0 {
+        if gauge.deletable == 0 || !self.is_governing() {
             self.victims.give_back_all();
         }
         self.has_waited_over_limit &= gauge.used > gauge.wait_limit;
@@ -323,7 +366,7 @@ impl<K: Key> Governor<K> {
         self.is_overdue = waits.any(|since| now - since > PATIENCE);
     }
 
-    fn read_notices(&mut self, contents: &impl Contents<Key = K>, now: Instant) {
+    fn read_notices<C: Contents<Key = K>>(&mut self, contents: &C, now: Instant) {
         loop {
             match self.notices.receiver.try_recv() {
                 Ok(Notice::Up {
@@ -339,6 +382,7 @@ impl<K: Key> Governor<K> {
                     self.connected(mode, port, contents, now);
                 }
                 Ok(Notice::Done(batch)) => self.answered(batch, contents, now),
+                Ok(Notice::Defers(defers)) => self.defer(defers && C::CAN_DEFER, contents),
                 Ok(Notice::Down(mode, why)) => self.disconnected(mode, why, contents),
                 Err(TryRecvError::Empty) => return,
                 Err(TryRecvError::Disconnected) => {
@@ -380,9 +424,26 @@ impl<K: Key> Governor<K> {
             batch,
             sent_at: now,
             synced_at: now,
+            limits: None,
+            suspension: String::new(),
+            defers: false,
         });
         self.wanting_since = None;
         self.resync();
+    }
+
+    fn defer<C: Contents<Key = K>>(&mut self, defers: bool, contents: &C) {
+        if let Some(session) = &mut self.session
+            && std::mem::replace(&mut session.defers, defers) != defers
+        {
+            contents.log(&match defers {
+                true => format!(
+                    "{} does better by itself for now; evictd only watches",
+                    C::HOST
+                ),
+                false => "evictd chooses the victims again".into(),
+            });
+        }
     }
 
     fn disconnected<C: Contents<Key = K>>(&mut self, mode: Mode, why: String, contents: &C) {

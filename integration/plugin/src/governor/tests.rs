@@ -49,6 +49,7 @@ impl Contents for Model {
             key: key(id),
             size: 100,
             refs: 1,
+            lifetime: None,
         }));
         true
     }
@@ -61,10 +62,7 @@ fn key(id: u8) -> Digest {
 }
 
 fn hit(id: u8) -> Event<Digest> {
-    Event::Hit {
-        key: key(id),
-        bytes: None,
-    }
+    Event::hit(key(id), None)
 }
 
 fn admit(id: u8) -> Event<Digest> {
@@ -73,6 +71,7 @@ fn admit(id: u8) -> Event<Digest> {
         size: 100,
         latency_ms: None,
         origin: None,
+        fetch: Default::default(),
     }
 }
 
@@ -257,6 +256,9 @@ fn an_overflow_voids_the_victims_and_starts_a_resync() {
 fn a_cache_that_is_still_loading_is_not_listed() {
     let mut rig = Rig::connected(11, Mode::Govern);
     rig.model.is_loading = true;
+    let mut first = rig.tick().unwrap();
+    assert!(first.events.is_empty() && first.limits.take().is_some());
+    rig.notices.send(Notice::Done(first)).unwrap();
     assert!(rig.tick().is_none());
     rig.model.is_loading = false;
     assert_eq!(rig.tick().unwrap().events.last(), Some(&Event::Resynced));

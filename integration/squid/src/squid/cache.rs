@@ -93,7 +93,10 @@ impl Cache {
     /// Passes on what came of a visit.
     pub fn report(&mut self, event: Event<Key>) {
         match event {
-            Event::Hit { key, bytes } => self.members.hit(key, bytes, &mut self.governor.outbox),
+            Event::Hit { key, access } => {
+                self.members
+                    .hit(key, access.bytes, &mut self.governor.outbox)
+            }
             other => self.governor.outbox.push(other),
         }
     }
@@ -179,7 +182,7 @@ impl Cache {
 
     unsafe fn report_removal(&mut self, entry: Entry, evicted: bool) {
         if let Some(key) = unsafe { self.members.left(entry) } {
-            self.governor.outbox.push(Event::Remove { key, evicted });
+            self.governor.outbox.push(Event::remove(key, evicted));
         }
         if evicted {
             self.governor.count_fallback();

@@ -118,7 +118,7 @@ impl Members {
                 }
             }
         } else {
-            outbox.push(Event::Hit { key, bytes });
+            outbox.push(Event::hit(key, bytes));
         }
     }
 
@@ -180,7 +180,7 @@ impl Members {
                 && (1..=self.store.gauge().capacity).contains(&self.store.size(entry))
             {
                 self.admit(entry, &[], outbox);
-                outbox.push(Event::Remove { key, evicted: true });
+                outbox.push(Event::remove(key, true));
             }
         }
     }
@@ -223,9 +223,10 @@ impl Members {
                     size: self.store.size(entry),
                     latency_ms: self.stopwatch.and_then(|it| it.latency_ms(entry)),
                     origin: abi.origin(entry),
+                    fetch: Default::default(),
                 });
                 for &bytes in hits {
-                    outbox.push(Event::Hit { key, bytes });
+                    outbox.push(Event::hit(key, bytes));
                 }
             }
         }
@@ -275,6 +276,7 @@ impl Members {
                 key,
                 size,
                 refs: abi.refcount(entry).max(1).into(),
+                lifetime: None,
             })
         }
     }

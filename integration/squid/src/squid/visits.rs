@@ -240,6 +240,6 @@ impl Visits {
     }
 
     fn hit(&mut self, Visited { key, caches, .. }: Visited, bytes: Option<u64>) {
-        self.events.push((caches, Event::Hit { key, bytes }));
+        self.events.push((caches, Event::hit(key, bytes)));
     }
 }
