@@ -47,12 +47,13 @@ impl Plan {
         if let Some(capacities) = known.filter(|_| !self.wants_answer) {
             let jobs = self.jobs(&self.contenders, &capacities);
             if let Some(replays) = schedule::streamable(&jobs) {
-                let (summary, served) = schedule::stream(trace, replays)?;
+                let (summary, served) =
+                    trace.read_in_time_order(|trace| schedule::stream(trace, &replays))?;
                 return Ok(Outcome::new(summary, self.contenders, capacities, served));
             }
         }
 
-        let (summary, spool) = spool(trace)?;
+        let (summary, spool) = trace.read_in_time_order(spool)?;
         let is_long = spool.len() > LONG_TRACE;
         let own = self.capacities.first().copied();
         if own.is_none() {

@@ -55,10 +55,10 @@ pub fn streamable(jobs: &[Job]) -> Option<Vec<(&Spec, &Job)>> {
 }
 
 /// Runs every job on a thread of its own while this one reads. Returns what each served.
-pub fn stream(trace: Trace, jobs: Vec<(&Spec, &Job)>) -> Result<(Summary, Vec<Totals>)> {
+pub fn stream(trace: Trace, jobs: &[(&Spec, &Job)]) -> Result<(Summary, Vec<Totals>)> {
     let bar = progress::reading(trace.length());
     // Passing requests to another core would cost more than reading them does.
-    if let ([(spec, job)], true) = (&jobs[..], trace.is_binary()) {
+    if let ([(spec, job)], true) = (jobs, trace.is_binary()) {
         let mut replay = Replay::new(spec, job.capacity, job.order);
         let summary = trace.read(|requests, position| {
             bar.set_position(position);

@@ -8,9 +8,7 @@ use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, Result};
 
-use crate::trace::{BATCH, Request};
-
-const ADVICE: &str = "cannot keep the trace in a temporary file; set TMPDIR to a folder with room";
+use crate::trace::{BATCH, Request, SCRATCH_ADVICE, scratch_file};
 
 /// A value with a fixed length in the file.
 pub trait Item: Sized {
@@ -28,13 +26,8 @@ pub struct Spool<T> {
 
 impl<T: Item> Spool<T> {
     pub fn new() -> Result<Self> {
-        let file = match std::env::var_os("TMPDIR") {
-            Some(_) => tempfile::tempfile(),
-            // /tmp is often held in memory.
-            None => tempfile::tempfile_in("/var/tmp").or_else(|_| tempfile::tempfile()),
-        };
         Ok(Self {
-            file: file.context(ADVICE)?,
+            file: scratch_file()?,
             len: 0,
             item: PhantomData,
         })
@@ -54,7 +47,7 @@ impl<T: Item> Spool<T> {
         self.len = self.len.max(start + items.len() as u64);
         self.file
             .write_all_at(&bytes, start * T::BYTES as u64)
-            .context(ADVICE)
+            .context(SCRATCH_ADVICE)
     }
 
     /// Ranges that cover the whole, in order.
@@ -68,7 +61,7 @@ impl<T: Item> Spool<T> {
         let mut bytes = vec![0; (range.end - range.start) as usize * T::BYTES];
         self.file
             .read_exact_at(&mut bytes, range.start * T::BYTES as u64)
-            .context(ADVICE)?;
+            .context(SCRATCH_ADVICE)?;
         Ok(bytes.chunks_exact(T::BYTES).map(T::read).collect())
     }
 }

@@ -104,6 +104,10 @@ impl Binding {
         if handling == Some(Handling::Own) {
             record.left_out.get_or_insert(LeftOut::ProxyReply);
         }
+        let says = |role| self.get(row, role).and_then(field::truth);
+        if says(Role::IsEdge) == Some(false) || says(Role::IsShield) == Some(true) {
+            record.left_out = Some(LeftOut::OtherTier);
+        }
         if !matches!(
             record.left_out,
             None | Some(LeftOut::Partial | LeftOut::NotModified)
@@ -176,7 +180,6 @@ impl Binding {
         }
         key.extend_from_slice(target);
         if let Some(query) = self.present(row, Role::Query)
-            && (is_absolute || target.starts_with(b"/"))
             && !target.contains(&b'?')
         {
             key.push(b'?');
@@ -197,7 +200,7 @@ impl Binding {
         let number = self.decimal(text);
         let date = self.get(row, Role::Date).filter(|_| time::is_clock(text));
         let ms = match (number, self.time_unit_ms, date) {
-            (Some(time), Some(unit_ms), _) => Some((time * unit_ms) as u64),
+            (Some(time), Some(unit_ms), _) => Some(time::from_units(time, unit_ms)),
             (Some(time), None, _) => Some(time::from_number(time)),
             (None, _, Some(date)) => time::from_date(&[date, text].join(&b' ')),
             (None, _, None) => notes.date_ms(text),

@@ -2,7 +2,7 @@
 
 use super::field;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Handling {
     /// Served the copy that it had, perhaps after asking the origin.
     Hit,

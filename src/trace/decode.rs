@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::oracle;
+use super::{json, oracle};
 
 pub type Stream = Box<dyn Read>;
 
@@ -47,6 +47,7 @@ impl Peeked {
 }
 
 /// Gives oracleGeneral as it is, and text with bytes as in UTF-8 and lines that end in LF or CRLF.
+/// Objects of JSON get a line each.
 pub fn decode(raw: Stream) -> Result<Peeked> {
     let mut peeked = Peeked::new(raw)?;
     // An oracleGeneral file starts with a time, which can look like any magic number.
@@ -66,6 +67,9 @@ pub fn decode(raw: Stream) -> Result<Peeked> {
     }
     if peeked.head.contains(&b'\r') && !peeked.head.contains(&b'\n') {
         peeked = Peeked::new(Box::new(ReturnsAsNewlines(peeked.into_stream())))?;
+    }
+    if json::is_spread(&peeked.head) {
+        peeked = Peeked::new(Box::new(json::ObjectPerLine::new(peeked.into_stream())))?;
     }
     Ok(Peeked {
         hole_bytes,

@@ -23,7 +23,7 @@ const SEARCHED_LINES: usize = 50;
 const MESSAGE_FIELDS: [&str; 5] = ["log", "MESSAGE", "message", "textPayload", "line"];
 
 /// How to read files that cannot be read by their looks alone.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Options {
     pub columns: Columns,
     pub log_format: Option<LogFormat>,
@@ -387,7 +387,11 @@ fn refusal(head: &[u8], lines: &[Line], options: &Options) -> String {
     let found = format!("line {number} is {}", field::quote(first));
     let has_only_url = |line: &[u8]| {
         let mut words = field::words(line);
-        words.clone().any(sample::is_url) && words.all(|word| field::integer(word).is_none())
+        let has_number = |word: &[u8]| {
+            let value = field::split_once(word, b'=').filter(|_| !sample::is_url(word));
+            field::integer(value.map_or(word, |(_, value)| value)).is_some()
+        };
+        words.clone().any(sample::is_url) && !words.any(has_number)
     };
     let json_names = Picker::names(texts(lines));
     if head.contains(&0) {
@@ -399,7 +403,10 @@ fn refusal(head: &[u8], lines: &[Line], options: &Options) -> String {
             field::quote(json_names.join(" ").as_bytes())
         )
     } else if matches!(first.trim_ascii(), [b'{', ..] | [b'['] | [b'[', b'{', ..]) {
-        format!("JSON must have one object on each line, as `jq -c '.[]? // .'` writes it; {found}")
+        format!(
+            "this JSON is no series of objects, one for each request; {found}. If they are in a \
+             list named NAME, `jq -c '.NAME[]'` writes them so"
+        )
     } else if options.columns.numbered().is_some() {
         format!("there are fewer columns than --columns counts; {found}")
     } else if !options.columns.is_empty() {

@@ -8,6 +8,8 @@ use super::role::{self, Role};
 
 /// The name of a field that is not read.
 pub const UNNAMED: &str = "_";
+/// The name of a cache status of several words.
+pub const PHRASE: &str = "cache_phrase";
 pub const GAP: &str = "...";
 
 /// Apache's and varnishncsa's letters.
@@ -129,7 +131,7 @@ pub fn nginx(text: &str) -> Vec<Piece> {
             (Some(name), rest) => (name, text.len() - rest.len()),
             _ => (leading(text, is_in_name), leading(text, is_in_name).len()),
         };
-        let is_free = ["http_", "cookie_", "remote_user", "ssl_client_"];
+        let is_free = ["http_", "cookie_", "remote_user", "ssl_client_", PHRASE];
         pieces.extend((length > 0).then(|| match name {
             // These are of the request, and of the machine.
             "content_length" | "hostname" => Piece::Word(UNNAMED.into()),

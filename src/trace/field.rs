@@ -84,6 +84,11 @@ pub fn is_absent(text: &[u8]) -> bool {
     }
 }
 
+pub fn truth(text: &[u8]) -> Option<bool> {
+    let is_any = |marks| words(marks).any(|mark| text.eq_ignore_ascii_case(mark));
+    (is_any(b"true yes 1").then_some(true)).or(is_any(b"false no 0").then_some(false))
+}
+
 /// What a spreadsheet saves for a formula that failed or a column too narrow, in any language.
 #[inline]
 pub fn is_error_cell(text: &[u8]) -> bool {

@@ -132,6 +132,8 @@ struct Fields {
     names: Vec<String>,
     /// Empty where there is none.
     labels: Vec<String>,
+    /// The key has a label, and the status none that is known.
+    has_unknown_labels: bool,
     /// The names given to fields that had none.
     given: Vec<Option<&'static str>>,
     positions: Positions,
@@ -158,6 +160,7 @@ impl Fields {
         };
         Self {
             labels: (0..names.len()).map(label).collect(),
+            has_unknown_labels: false,
             given: vec![None; names.len()],
             positions: naming::pattern_binding(pattern).positions,
             names,
@@ -215,16 +218,24 @@ impl Fields {
     }
 
     /// The fields still without a name whose values show this role. A label that means nothing to
-    /// us rules out a number, which could be anything.
+    /// us rules out a number, which could be anything, unless the log's labels are all unknown.
     fn showing(&self, role: Role) -> Vec<usize> {
         let is_number = matches!(role, Role::Size | Role::Status | Role::Latency);
-        let is_free =
-            |at: &usize| self.is_unused(*at) && (self.labels[*at].is_empty() || !is_number);
+        let is_free = |at: &usize| {
+            self.is_unused(*at)
+                && (self.labels[*at].is_empty() || !is_number || self.has_unknown_labels)
+        };
         let free = (0..self.names.len()).filter(is_free);
         free.filter(|at| self.sample.shows(*at, role)).collect()
     }
 
     fn name_by_values(&mut self, key: usize) {
+        if !self.labels[key].is_empty() {
+            self.has_unknown_labels = self.get(Role::Status).is_none();
+            if let (None, Some(at)) = (self.get(Role::Method), self.showing(Role::Method).first()) {
+                self.give(*at, Role::Method);
+            }
+        }
         // What is known of the reply follows the request, as a rule.
         for role in [Role::Status, Role::Cache, Role::Range, Role::Time] {
             let mut candidates = self.showing(role);
@@ -307,7 +318,10 @@ impl Fields {
         // A whole number is a duration if misses have far larger ones than hits.
         let whole = || {
             let cache = self.get(Role::Cache)?;
-            self.showing(Role::Size).into_iter().find_map(|at| {
+            let numbers = self.showing(Role::Size).into_iter();
+            // Hits lack the origin's status too.
+            let mut numbers = numbers.filter(|at| !self.sample.shows(*at, Role::Status));
+            numbers.find_map(|at| {
                 let [hit, miss] = [true, false].map(|hits| self.sample.median(at, cache, hits));
                 let name = if miss? < 10_000 {
                     "latency_ms"

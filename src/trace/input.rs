@@ -119,6 +119,19 @@ impl Input {
         })
     }
 
+    /// The same input for another reading. None for a pipe.
+    pub fn reopen(&self) -> Option<Self> {
+        let Source::File(path) = &self.source else {
+            return None;
+        };
+        Some(Self {
+            name: self.name.clone(),
+            content: self.content.clone(),
+            source: Source::File(path.clone()),
+            ..*self
+        })
+    }
+
     /// The decoded content from its first byte.
     pub fn into_stream(self) -> Result<(Stream, Position)> {
         match self.source {

@@ -2,11 +2,11 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::io::Write;
+use std::io::{self, Read, Write};
 
-use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
+use serde::de::{DeserializeSeed, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use super::field::Malformed;
+use super::field::{self, Malformed};
 use super::row::{Row, Span};
 
 const MAX_NAMES: usize = 1024;
@@ -86,6 +86,83 @@ pub fn object_in(line: &[u8]) -> Option<&[u8]> {
     let start = line.iter().position(|byte| !is_around(byte))?;
     let end = line.iter().rposition(|byte| !is_around(byte))?;
     (line[start] == b'{').then(|| &line[start..=end])
+}
+
+/// Whether a text is a series or a list of objects that do not have one line each.
+pub fn is_spread(head: &[u8]) -> bool {
+    let text = field::trim_line(head).trim_ascii_start();
+    let list = text.strip_prefix(b"[").unwrap_or(text);
+    if !list.trim_ascii_start().starts_with(b"{") {
+        return false;
+    }
+    let mut joined = Vec::new();
+    let is_read = ObjectPerLine::new(text).read_to_end(&mut joined).is_ok();
+    let count_objects = |text: &[u8]| {
+        let lines = text.split(|byte| *byte == b'\n').filter_map(object_in);
+        let is_whole = |line: &&[u8]| serde_json::from_slice::<IgnoredAny>(line).is_ok();
+        lines.filter(is_whole).count()
+    };
+    // One object with a list inside is no request, and is refused.
+    let is_one_request = || !joined.contains(&b'[');
+    is_read
+        && match (count_objects(text), count_objects(&joined)) {
+            (0, 1) => is_one_request(),
+            (before, after) => after > 2 * before,
+        }
+}
+
+/// Gives each outermost object a line of its own, and blanks the list around them.
+pub struct ObjectPerLine<R> {
+    text: R,
+    depth: u32,
+    is_in_string: bool,
+    is_escaped: bool,
+    /// An object has closed, and its line not yet.
+    is_line_due: bool,
+}
+
+impl<R> ObjectPerLine<R> {
+    pub fn new(text: R) -> Self {
+        Self {
+            text,
+            depth: 0,
+            is_in_string: false,
+            is_escaped: false,
+            is_line_due: false,
+        }
+    }
+
+    fn convert(&mut self, byte: u8) -> u8 {
+        if self.is_in_string && byte != b'\n' {
+            self.is_in_string = self.is_escaped || byte != b'"';
+            self.is_escaped = !self.is_escaped && byte == b'\\';
+            return byte;
+        }
+        let is_line_due = std::mem::take(&mut self.is_line_due);
+        self.is_in_string = byte == b'"' && self.depth > 0;
+        match byte {
+            b'{' => self.depth = self.depth.saturating_add(1),
+            b'}' => {
+                self.is_line_due = self.depth == 1;
+                self.depth = self.depth.saturating_sub(1);
+            }
+            _ if is_line_due => return b'\n',
+            b'\n' | b'\r' => return b' ',
+            b'[' | b']' | b',' if self.depth == 0 => return b' ',
+            _ => (),
+        }
+        byte
+    }
+}
+
+impl<R: Read> Read for ObjectPerLine<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.text.read(buffer)?;
+        for byte in &mut buffer[..length] {
+            *byte = self.convert(*byte);
+        }
+        Ok(length)
+    }
 }
 
 /// The value at the picker's path.

@@ -26,6 +26,7 @@ mod lines;
 mod naming;
 mod objects;
 mod oracle;
+mod order;
 mod pattern;
 mod record;
 mod role;
@@ -38,6 +39,7 @@ mod table;
 mod time;
 mod trial;
 
+use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
@@ -48,9 +50,11 @@ pub use dialect::LogFormat;
 pub use key_map::KeyMap;
 pub use record::{LeftOut, Request, Sums, Totals};
 pub use summary::{File, Summary};
+pub use time::EARLIEST_DATE_MS;
 
 use input::{Content, Input};
 use objects::Objects;
+use order::Sorter;
 use record::Record;
 
 /// Requests are handed on about this many at a time.
@@ -59,13 +63,25 @@ pub const BATCH: usize = 4096;
 /// Few enough records to stay in the CPU's first cache.
 const SETTLED_AT_ONCE: usize = 256;
 
-/// Lines are logged a little out of order, so rotated files may overlap by this much.
-const OVERLAP_MS: u64 = 60_000;
+pub const SCRATCH_ADVICE: &str =
+    "cannot keep the trace in a temporary file; set TMPDIR to a folder with room";
+
+/// A nameless temporary file, for what would not fit in memory.
+pub fn scratch_file() -> Result<fs::File> {
+    let file = match std::env::var_os("TMPDIR") {
+        Some(_) => tempfile::tempfile(),
+        // /tmp is often held in memory.
+        None => tempfile::tempfile_in("/var/tmp").or_else(|_| tempfile::tempfile()),
+    };
+    file.context(SCRATCH_ADVICE)
+}
 
 /// Files whose formats are known, in time order.
 pub struct Trace {
     inputs: Vec<Input>,
     options: Options,
+    /// For lines that are known to be out of time order.
+    sorter: Option<Sorter>,
 }
 
 impl Trace {
@@ -85,7 +101,11 @@ impl Trace {
         {
             inputs.sort_by_key(|input| input.first_time_ms);
         }
-        Ok(Self { inputs, options })
+        Ok(Self {
+            inputs,
+            options,
+            sorter: None,
+        })
     }
 
     /// A trace held in memory.
@@ -93,7 +113,11 @@ impl Trace {
     pub fn from_bytes(bytes: Vec<u8>, options: Options) -> Result<Self> {
         let stream = Box::new(std::io::Cursor::new(bytes));
         let inputs = vec![Input::from_stream("memory".into(), stream, &options)?];
-        Ok(Self { inputs, options })
+        Ok(Self {
+            inputs,
+            options,
+            sorter: None,
+        })
     }
 
     /// The bytes to read as they are on disk, unless one input is a pipe.
@@ -106,8 +130,31 @@ impl Trace {
         (self.inputs.iter()).all(|input| matches!(input.content, Some(Content::Oracle)))
     }
 
+    /// Has `pass` read the trace. If that shows the lines to be out of time order, it reads the
+    /// files once more and gets them sorted.
+    pub fn read_in_time_order<T>(
+        self,
+        mut pass: impl FnMut(Self) -> Result<(Summary, T)>,
+    ) -> Result<(Summary, T)> {
+        let again: Option<Vec<_>> = self.inputs.iter().map(Input::reopen).collect();
+        let options = self.options.clone();
+        let (summary, result) = pass(self)?;
+        let Some(inputs) = again.filter(|_| summary.needs_sorting()) else {
+            return Ok((summary, result));
+        };
+        drop(result);
+        pass(Self {
+            inputs,
+            options,
+            sorter: Some(Sorter::new(summary.disorder.is_newest_first())?),
+        })
+    }
+
     /// Hands every request to `consume`, a batch at a time, with the bytes of input read so far.
-    pub fn read(self, mut consume: impl FnMut(&[Request], u64) -> Result<()>) -> Result<Summary> {
+    pub fn read(
+        mut self,
+        mut consume: impl FnMut(&[Request], u64) -> Result<()>,
+    ) -> Result<Summary> {
         let mut summary = Summary::default();
         let shown = |sizes| {
             self.inputs
@@ -115,9 +162,23 @@ impl Trace {
                 .any(|input| input.shows_sizes == Some(sizes))
         };
         summary.without_sizes = shown(false) && !shown(true);
+        summary.is_sorted = self.sorter.is_some();
         let mut objects = Objects::default();
         let mut records = Vec::with_capacity(SETTLED_AT_ONCE);
         let mut requests = Vec::with_capacity(BATCH + SETTLED_AT_ONCE);
+        // None ends the trace.
+        let mut settle = |record: Option<Record>, summary: &mut Summary, position: u64| {
+            records.extend(record);
+            if records.len() == SETTLED_AT_ONCE || record.is_none() {
+                objects.settle(&records, summary, &mut requests);
+                records.clear();
+                if requests.len() >= BATCH || record.is_none() {
+                    consume(&requests, position)?;
+                    requests.clear();
+                }
+            }
+            anyhow::Ok(())
+        };
         let mut finished_bytes = 0;
 
         for input in self.inputs {
@@ -133,41 +194,28 @@ impl Trace {
                 continue;
             };
             summary.add_file(&name, &content);
-            if input
-                .first_time_ms
-                .is_some_and(|first| first.saturating_add(OVERLAP_MS) < objects.now_ms())
-            {
-                summary.warnings.push(format!(
-                    "{name} begins before the file ahead of it ends; files are replayed one after \
-                     another, so merge logs of the same period first"
-                ));
-            }
-            summary.first_time_ms = summary.first_time_ms.or(input.first_time_ms);
             let (stream, position) = input.into_stream()?;
-            let mut settle = |records: &mut Vec<Record>, batch: usize| {
-                objects.settle(records, &mut summary, &mut requests);
-                records.clear();
-                if requests.len() >= batch {
-                    consume(&requests, finished_bytes + position.get())?;
-                    requests.clear();
-                }
-                anyhow::Ok(())
-            };
             let remarks = content
                 .read(stream, self.options.skip_unreadable, |record| {
-                    records.push(record);
-                    if records.len() == SETTLED_AT_ONCE {
-                        settle(&mut records, BATCH)?;
+                    if let Some(time_ms) = record.time_ms {
+                        summary.disorder.note(time_ms);
                     }
-                    Ok(())
+                    match &mut self.sorter {
+                        Some(sorter) => sorter.push(record),
+                        None => settle(Some(record), &mut summary, finished_bytes + position.get()),
+                    }
                 })
                 .with_context(|| name.clone())?;
-            settle(&mut records, 0)?;
             finished_bytes += position.get();
             summary.skipped_lines += remarks.skipped_lines;
             let warnings = remarks.warnings.iter();
             (summary.warnings).extend(warnings.map(|warning| format!("{name}: {warning}")));
         }
+        if let Some(sorter) = self.sorter {
+            sorter.drain(|record| settle(Some(record), &mut summary, finished_bytes))?;
+        }
+        settle(None, &mut summary, finished_bytes)?;
+        summary.first_time_ms = summary.disorder.earliest_ms();
         summary.last_time_ms = objects.now_ms();
         summary.finish()
     }

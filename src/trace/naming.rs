@@ -1,11 +1,18 @@
 //! Gives fields their roles by their names, where the values bear those out.
 
+use std::collections::HashSet;
+
 use super::binding::Binding;
 use super::columns::{Columns, Positions};
 use super::field;
 use super::pattern::Pattern;
 use super::role::{self, Role, Unit};
 use super::sample::{self, Sample};
+use super::time;
+
+/// Words in the name of a size, and in that of one which is not the reply's.
+const SIZE_WORDS: &str = "byte size len octet";
+const OTHER_SIZE_WORDS: &str = "req recv receiv header overhead compress";
 
 /// Without a sample, every name is believed.
 pub fn positions(names: &[String], columns: &Columns, sample: &Sample) -> Positions {
@@ -28,7 +35,25 @@ pub fn positions(names: &[String], columns: &Columns, sample: &Sample) -> Positi
         });
         positions[role as usize] = filled.or(empty).map(|(at, _)| *at);
     }
+    let size = &mut positions[Role::Size as usize];
+    if !columns.settles(Role::Size) {
+        let is_size = |at: &usize| mentions(&names[*at], SIZE_WORDS);
+        let reply = size.and_then(|total| sample.larger_summand(total));
+        *size = reply.filter(is_size).or(*size);
+    }
+    for (role, ending) in [(Role::IsEdge, "isedge"), (Role::IsShield, "isshield")] {
+        // A log of one tier alone is replayed whole, whichever tier that is.
+        positions[role as usize] = (0..names.len()).find(|at| {
+            role::simplify(&names[*at]).ends_with(ending)
+                && (sample.len() == 0 || (sample.suits(*at, role) && sample.distinct(*at) > 1))
+        });
+    }
     positions
+}
+
+fn mentions(name: &str, words: &str) -> bool {
+    let name = role::simplify(name);
+    words.split(' ').any(|word| name.contains(word))
 }
 
 /// The units of the time and the latency come from their names.
@@ -74,14 +99,24 @@ pub fn named_fields(
         doubts,
     };
     fields.check_key();
-    if fields.has_urls() {
+    if fields.has_paths() {
+        fields.check_request_line();
         for role in [Role::Method, Role::Status, Role::Cache] {
             fields.find_by_values(role);
         }
         fields.find_query();
+        fields.find_size();
+        fields.find_date();
         fields.check_host();
+    } else if fields.get(Role::Host).is_none() && !columns.settles(Role::Query) {
+        // An id is the whole key.
+        fields.positions[Role::Query as usize] = None;
     }
-    binding(names, fields.positions, sample)
+    let mut binding = binding(names, fields.positions, sample);
+    if binding.time_unit_ms.is_none() && fields.has_date_serials() {
+        binding.time_unit_ms = Some(time::DAY_MS);
+    }
+    binding
 }
 
 struct Fields<'a> {
@@ -105,6 +140,12 @@ impl Fields<'_> {
         (self.get(Role::Key)).is_some_and(|key| self.sample.suits(key, Role::Key))
     }
 
+    /// Some logs write a path without its first slash, and then only the name tells.
+    fn has_paths(&self) -> bool {
+        let is_so_named = |key| self.mentions(key, "path uri url");
+        self.has_urls() || self.get(Role::Key).is_some_and(is_so_named)
+    }
+
     /// The fields that have no role in the key, and that are not about the client or the shipper.
     fn unused(&self) -> impl Iterator<Item = usize> {
         let is_free =
@@ -114,8 +155,7 @@ impl Fields<'_> {
     }
 
     fn mentions(&self, at: usize, words: &str) -> bool {
-        let name = role::simplify(&self.names[at]);
-        words.split(' ').any(|word| name.contains(word))
+        mentions(&self.names[at], words)
     }
 
     fn showing(&self, role: Role) -> Option<usize> {
@@ -148,6 +188,17 @@ impl Fields<'_> {
         }
     }
 
+    /// A field that is named as the URL may hold the whole request line.
+    fn check_request_line(&mut self) {
+        let is_line = |value: &[u8]| field::request_line(value).0.is_some_and(field::is_method);
+        if let Some(key) = self
+            .get(Role::Key)
+            .filter(|key| self.sample.mostly(*key, is_line))
+        {
+            self.positions[Role::Request as usize] = Some(key);
+        }
+    }
+
     fn find_query(&mut self) {
         let is_query = |at: &usize| {
             self.mentions(*at, "query args param")
@@ -159,29 +210,85 @@ impl Fields<'_> {
         }
     }
 
-    /// A field of URLs is the key, unless one that is named as the key tells as many objects apart.
-    fn check_key(&mut self) {
-        let Some(urls) = self
-            .showing(Role::Key)
-            .filter(|_| !self.columns.settles(Role::Key))
-        else {
+    /// A size under a name that is not listed has a word for one in its name, or behaves as one.
+    fn find_size(&mut self) {
+        if !self.is_open(Role::Size) {
+            return;
+        }
+        let behaves = |at: usize| self.sample.behaves_as_size(at, &self.positions);
+        let is_named = |at: usize| self.mentions(at, SIZE_WORDS);
+        let is_candidate = |at: &usize| {
+            self.sample.suits(*at, Role::Size)
+                && !self.mentions(*at, OTHER_SIZE_WORDS)
+                && !role::is_in_kilobytes_or_more(&self.names[*at])
+                && (is_named(*at) || behaves(*at))
+        };
+        let mut candidates: Vec<_> = self.unused().filter(is_candidate).collect();
+        candidates.sort_by_key(|at| (!is_named(*at), !behaves(*at)));
+        let Some(&first) = candidates.first() else {
             return;
         };
+        let reply = self.sample.larger_summand(first);
+        let taken = reply.filter(|at| is_named(*at)).unwrap_or(first);
+        let rivals = candidates.iter().filter(|at| is_named(**at)).count();
+        if rivals != 1 || !behaves(taken) {
+            self.doubts.push(format!(
+                "{}, as in {}, was taken as the size; --columns size=NAME or --columns size=none \
+                 settles it",
+                self.name(taken),
+                self.sample.example(taken)
+            ));
+        }
+        self.positions[Role::Size as usize] = Some(taken);
+    }
+
+    fn find_date(&mut self) {
+        let is_date = |at: &usize| {
+            let has_date = |cell| field::decimal(cell).is_none() && time::from_date(cell).is_some();
+            !self.mentions(*at, "modified expire") && self.sample.cells(*at).all(has_date)
+        };
+        if self.is_open(Role::Time) && self.sample.len() > 0 {
+            let found = self.unused().find(is_date);
+            self.positions[Role::Time as usize] = found;
+        }
+    }
+
+    /// Whether the times are days as a spreadsheet counts them, and not seconds.
+    fn has_date_serials(&mut self) -> bool {
+        let is_in_range = |at: &usize| {
+            self.sample.has_values(*at) && self.sample.values(*at).all(time::may_be_serial)
+        };
+        let Some(at) = self.get(Role::Time).filter(is_in_range) else {
+            return false;
+        };
+        let signs: Vec<_> = (self.sample.values(at))
+            .filter_map(time::is_fraction_of_day)
+            .collect();
+        let is_serial = self.mentions(at, "date") || (signs.len() > 1 && !signs.contains(&false));
+        if !is_serial {
+            self.doubts.push(format!(
+                "{}, as in {}, was read as seconds, but could be a spreadsheet's dates; name the \
+                 column time_s or time_days to settle it",
+                self.name(at),
+                self.sample.example(at)
+            ));
+        }
+        is_serial
+    }
+
+    /// A field of URLs is the key, unless one that is named as the key tells as many objects apart.
+    fn check_key(&mut self) {
         let key = self.get(Role::Key);
+        let fuller = (key.filter(|_| self.has_paths())).and_then(|key| self.fuller_key(key));
+        let found = fuller.or(self.showing(Role::Key));
+        let Some(urls) = found.filter(|_| !self.columns.settles(Role::Key)) else {
+            return;
+        };
         let is_taken = key.is_none_or(|key| {
-            let is_fuller = |(url, path): (&[u8], &[u8])| {
-                let before_query = field::split_once(url, b'?').map_or(url, |(start, _)| start);
-                url.ends_with(path) || before_query.ends_with(path)
-            };
-            let [named, other] = [key, urls].map(|at| self.sample.distinct(at));
-            if self.has_urls() {
-                return other > named
-                    && self
-                        .sample
-                        .cells(urls)
-                        .zip(self.sample.cells(key))
-                        .all(is_fuller);
+            if self.has_urls() || fuller.is_some() {
+                return fuller.is_some();
             }
+            let [named, other] = [key, urls].map(|at| self.sample.distinct(at));
             // An `id` numbers the rows more often than it names the object.
             let is_id = role::simplify(&self.names[key]) == "id";
             let [taken, rival] =
@@ -198,6 +305,27 @@ impl Fields<'_> {
             self.positions[Role::Key as usize] = Some(urls);
             self.positions[Role::Request as usize].get_or_insert(urls);
         }
+    }
+
+    /// A field that has the key's path in every row, and tells the most objects apart beyond it.
+    fn fuller_key(&self, key: usize) -> Option<usize> {
+        let targets = |at| (self.sample.cells(at)).map(|cell| field::request_line(cell).1);
+        let distinct = |at| targets(at).collect::<HashSet<_>>().len();
+        let has_path = |(url, path): (&[u8], &[u8])| {
+            let before_query = field::split_once(url, b'?').map_or(url, |(start, _)| start);
+            url.ends_with(path) || before_query.ends_with(path)
+        };
+        let is_fuller = |at: &usize| {
+            self.sample.shows(*at, Role::Key)
+                && distinct(*at) > distinct(key)
+                && targets(*at)
+                    .zip(targets(key))
+                    .filter(|pair| !has_path(*pair))
+                    .count()
+                    <= self.sample.len() / 20
+        };
+        let others = self.unused().chain(self.get(Role::Request));
+        others.filter(is_fuller).max_by_key(|at| distinct(*at))
     }
 
     fn check_host(&mut self) {

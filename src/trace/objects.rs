@@ -16,8 +16,15 @@ const WARMED_AHEAD: usize = 16;
 /// Added to the size of an object that no whole reply has shown yet.
 const IN_PART: u64 = 1 << 63;
 
+/// A second tier logs a miss within this time of the first tier's line for it.
+const DOUBLED_WITHIN_MS: u64 = 1000;
+/// How many of the latest first requests are remembered, to find such lines.
+const LATEST_MISSES: usize = 1024;
+
 #[derive(Default)]
 pub struct Objects {
+    /// The key and the time of first requests that missed, each in the slot of its key.
+    latest_misses: Vec<(u64, u64)>,
     sizes: KeyMap,
     /// The bits of each object's last fetch time, plus one. Stays empty for most traces.
     latencies: KeyMap,
@@ -147,11 +154,28 @@ impl Objects {
         }
         if let Some(handling) = record.handling {
             summary.note_handling(handling, &request);
+            let is_doubled = self.is_doubled_miss(record, handling, known == 0);
+            summary.doubled_misses += u64::from(is_doubled);
         }
         summary.resized += u64::from(!record.has_versions && size != logged);
         summary.stripped_queries += u64::from(record.query_stripped);
         summary.estimated_delays += u64::from(!measured);
         request
+    }
+
+    /// Whether this is an object's second line, and both are misses at the same moment.
+    fn is_doubled_miss(&mut self, record: &Record, handling: Handling, is_first: bool) -> bool {
+        self.latest_misses.resize(LATEST_MISSES, (0, 0));
+        let slot = &mut self.latest_misses[record.key as usize % LATEST_MISSES];
+        let time_ms = record.time_ms.filter(|_| handling == Handling::Miss);
+        if is_first {
+            *slot = time_ms.map_or(*slot, |time_ms| (record.key, time_ms));
+            return false;
+        }
+        slot.0 == record.key && {
+            let (_, first_ms) = std::mem::take(slot);
+            time_ms.is_some_and(|time_ms| time_ms.abs_diff(first_ms) <= DOUBLED_WITHIN_MS)
+        }
     }
 
     /// What a miss would cost, and whether that was measured on this object.

@@ -2,6 +2,8 @@
 
 use std::num::NonZeroU32;
 
+use serde::{Deserialize, Serialize};
+
 use super::cache_status::Handling;
 
 /// One request for a cacheable object, ready to replay.
@@ -88,7 +90,7 @@ impl Totals {
 }
 
 /// What one line says, before other lines about the same object are considered.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     pub key: u64,
     /// The bytes sent; 0 where the line gives none.
@@ -106,7 +108,7 @@ pub struct Record {
 }
 
 /// What the line of a partial reply tells of its object.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum Extent {
     #[default]
     Unknown,
@@ -117,7 +119,7 @@ pub enum Extent {
 }
 
 /// Why a line is no whole, successful reply for a cacheable object.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum LeftOut {
     Tunnel,
@@ -127,6 +129,7 @@ pub enum LeftOut {
     Partial,
     OtherStatus,
     ProxyReply,
+    OtherTier,
     NoSize,
     Unreadable,
 }
@@ -163,6 +166,7 @@ impl LeftOut {
             Self::Partial => "206 replies for objects of unknown size",
             Self::OtherStatus => "errors, redirects and other statuses",
             Self::ProxyReply => "replies that the proxy made up itself",
+            Self::OtherTier => "lines of a second tier, behind the edge",
             Self::NoSize => "no size, or a size of 0",
             Self::Unreadable => "unreadable lines",
         }

@@ -27,13 +27,17 @@ pub enum Role {
     /// nginx's `OK` for a reply that was sent whole.
     Completion,
     Flags,
+    /// True in the lines of the tier that clients reach.
+    IsEdge,
+    /// True in the lines of a tier behind that.
+    IsShield,
 }
 
 /// Each role's names, the best first, beginning with its own. Case and punctuation do not count.
 ///
 /// A name with `?` has other uses too, and is taken only if its values fit. After a colon stands
 /// the unit; `*` is seconds if the values have fractions, else milliseconds.
-const NAMES: [(Role, &str); 16] = [
+const NAMES: [(Role, &str); 18] = [
     (
         Role::Key,
         "key cache_key url request_url request_uri client_request_uri url_full url_original \
@@ -90,7 +94,7 @@ const NAMES: [(Role, &str); 16] = [
     (
         Role::Cache,
         "cache? cache_status? upstream_cache_status cache_cache_status x_edge_result_type x_cache? \
-         sent_http_x_cache? sent_http_cache_status? cache_result? cache_hit? response_state? \
+         sent_http_x_cache? sent_http_cache_status? cache_phrase cache_result? cache_hit? response_state? \
          fastly_info_state handling? hitmiss? hit? ucs? cs? s_action? result_code? result?",
     ),
     (
@@ -106,6 +110,8 @@ const NAMES: [(Role, &str); 16] = [
         Role::Flags,
         "response_flags termination_state connection_status",
     ),
+    (Role::IsEdge, "is_edge?"),
+    (Role::IsShield, "is_shield?"),
 ];
 
 /// The ids, hosts and sizes under these names are not the object's.
@@ -220,12 +226,21 @@ pub fn unit(name: &str) -> Option<Unit> {
     }
 }
 
+pub fn is_in_kilobytes_or_more(name: &str) -> bool {
+    let prefixes = ["k", "m", "g", "ki", "mi", "gi", "kilo", "mega", "giga"];
+    split_unit(name).is_some_and(|(_, unit)| {
+        let prefix = unit.strip_suffix("bytes").or(unit.strip_suffix('b'));
+        prefix.is_some_and(|prefix| prefixes.contains(&prefix))
+    })
+}
+
 /// Milliseconds in a unit.
 pub fn unit_ms(unit: &str) -> Option<f64> {
     match unit {
         "s" | "sec" | "secs" | "seconds" => Some(1e3),
         "ms" | "msec" | "millis" | "milliseconds" => Some(1.0),
         "us" | "µs" | "usec" | "micros" | "microseconds" => Some(1e-3),
+        "days" => Some(super::time::DAY_MS),
         "ns" | "nanos" | "nanoseconds" => Some(1e-6),
         _ => None,
     }

@@ -10,6 +10,9 @@ use super::field;
 use super::role::Role;
 use super::time;
 
+/// The most columns that are tried in pairs as the parts of a total.
+const MAX_SUMMANDS: usize = 24;
+
 #[derive(Default)]
 pub struct Sample(pub Vec<Vec<Vec<u8>>>);
 
@@ -62,6 +65,7 @@ impl Sample {
             Role::Status => matches!(field::status(value), Ok(0..600)),
             Role::Cache => CacheStatus::of(value).handling.is_some(),
             Role::Range => value.starts_with(b"bytes"),
+            Role::IsEdge | Role::IsShield => field::truth(value).is_some(),
             _ => true,
         })
     }
@@ -139,6 +143,33 @@ impl Sample {
         let extremes = numbers().min().zip(numbers().max());
         let [same, other] = self.repeats(positions, column, None);
         extremes.is_some_and(|(least, most)| most > 4096 && most / 2 > least) && same >= other
+    }
+
+    /// If a column is the sum of two others, as all traffic is of reply and request: the larger.
+    pub fn larger_summand(&self, total: usize) -> Option<usize> {
+        let numbers = |at| self.cells(at).map(field::whole);
+        let width = self.0.first().map_or(0, Vec::len);
+        let is_part = |at: &usize| {
+            let is_less = |(part, sum): (Option<u64>, _)| part > Some(0) && part < sum;
+            numbers(*at)
+                .zip(numbers(total))
+                .filter(|pair| is_less(*pair))
+                .count()
+                * 2
+                > self.len()
+        };
+        let parts: Vec<_> = (0..width).filter(is_part).take(MAX_SUMMANDS).collect();
+        let adds_up = |(one, other): &(usize, usize)| {
+            let rows = numbers(*one).zip(numbers(*other)).zip(numbers(total));
+            let equal = rows.filter(|((one, other), sum)| {
+                sum.is_some() && one.unwrap_or(0).checked_add(other.unwrap_or(0)) == *sum
+            });
+            one < other && equal.count() * 5 >= self.len() * 4
+        };
+        let mut pairs = (parts.iter()).flat_map(|one| parts.iter().map(|other| (*one, *other)));
+        let (one, other) = pairs.find(adds_up)?;
+        let sum = |at: &usize| numbers(*at).flatten().map(u128::from).sum::<u128>();
+        [one, other].into_iter().max_by_key(sum)
     }
 
     /// Whether a column tells apart objects that share a path, as the site does.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::cache_status::CacheStatus;
-use super::dialect::{GAP, is_in_name};
+use super::dialect::{GAP, PHRASE, is_in_name};
 use super::{field, role, time};
 
 /// A format's text with its gaps filled as most lines fill them. `lines` has the text of each gap,
@@ -30,7 +30,7 @@ pub fn typical(format: &str, lines: &[Vec<&[u8]>]) -> String {
             usual = usual.rsplit_once(' ').map_or("", |(start, _)| start);
         }
         text += usual;
-        if gap == last && (usual.len() < whole || counts.len() > 1) {
+        if gap == last && (usual.len() < whole || counts.len() > 1) && !usual.ends_with(PHRASE) {
             text += GAP;
         }
     }
@@ -44,11 +44,28 @@ fn skeleton(mut text: &[u8]) -> String {
         text = if rest.len() < text.len() {
             skeleton.push(' ');
             rest
+        } else if let Some(rest) = after_phrase(text) {
+            skeleton.push('$');
+            skeleton.push_str(PHRASE);
+            rest
         } else {
             value(label(text, &mut skeleton), &mut skeleton)
         };
     }
     skeleton
+}
+
+/// What follows a cache status in plain words without quotes, such as `cache miss: no entity`.
+fn after_phrase(text: &[u8]) -> Option<&[u8]> {
+    let is_plain = |word: &&[u8]| {
+        let letters = word.strip_suffix(b":").unwrap_or(word);
+        !letters.is_empty() && letters.iter().all(u8::is_ascii_lowercase)
+    };
+    let words = text.split(|byte| *byte == b' ').take_while(is_plain);
+    // Without this word, `https hit` is two fields.
+    words.clone().find(|word| *word == b"cache")?;
+    let (phrase, rest) = text.split_at(words.map(|word| word.len() + 1).sum::<usize>() - 1);
+    CacheStatus::of(phrase).handling.map(|_| rest)
 }
 
 /// Keeps `rt=`, or `cache:` if that is a known name, and returns the rest.

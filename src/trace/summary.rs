@@ -7,8 +7,10 @@ use serde::Serialize;
 
 use super::cache_status::Handling;
 use super::input::Content;
+use super::order::Disorder;
 use super::record::{LeftOut, Request, Totals};
 use super::role::Role;
+use super::time::EARLIEST_DATE_MS;
 use super::trial::Example;
 
 /// From this share on, what is missing or assumed could change the advice.
@@ -38,6 +40,11 @@ pub struct Summary {
     pub caveats: Vec<String>,
     /// The trace has no sizes, so each object counts as one byte.
     pub without_sizes: bool,
+    pub(super) disorder: Disorder,
+    /// The lines were put in time order.
+    pub(super) is_sorted: bool,
+    /// First requests that the log shows once more, as a miss at the same moment.
+    pub(super) doubled_misses: u64,
     pub(super) fetches: u64,
     pub(super) estimated_delays: u64,
     pub(super) resized: u64,
@@ -198,12 +205,42 @@ impl Summary {
                 .collect();
             bail!(parts.join("; "));
         }
-        let caveats = [self.much_left_out(), self.much_in_part()];
+        let caveats = [
+            self.much_left_out(),
+            self.much_in_part(),
+            self.out_of_order(),
+        ];
         for caveat in caveats.into_iter().flatten().chain(self.assumptions()) {
             self.caveat(caveat);
         }
         self.warnings.extend(self.oddities());
         Ok(self)
+    }
+
+    /// Times that count from the start of a trace may start again in each of its parts, so only
+    /// dates say which line is the earlier.
+    pub(super) fn needs_sorting(&self) -> bool {
+        self.disorder.late_lines().is_some() && self.first_time_ms >= Some(EARLIEST_DATE_MS)
+    }
+
+    fn out_of_order(&self) -> Option<String> {
+        let late = self.disorder.late_lines()?;
+        let what = match (self.is_sorted, self.disorder.is_newest_first()) {
+            (true, true) => "; the log is newest first, and was replayed in time order",
+            (true, false) => {
+                ", as when the logs of several servers are joined; all were replayed in time \
+                 order through one cache, so give each server's log alone if each has its own"
+            }
+            _ if self.needs_sorting() => {
+                ", and were replayed as they came, which distorts every figure; a file is \
+                 sorted, a pipe is not"
+            }
+            _ => {
+                ", and were replayed as they came, since the times are no dates; sort the \
+                 trace if they share one clock"
+            }
+        };
+        Some(format!("{late} lines go back in time{what}"))
     }
 
     fn range_hint(&self) -> Option<&'static str> {
@@ -295,6 +332,14 @@ impl Summary {
                     "{} of {requests} requests count as new versions, which always miss; dynamic \
                      pages, compressed variants and unmarked aborts look like that{merged_sites}",
                     self.all.new_versions
+                ),
+            ),
+            (
+                self.doubled_misses > (self.all.objects / 2).max(3),
+                format!(
+                    "{} of {} objects are logged as missed twice at once, as when a second tier \
+                     writes to the same log; that overstates hits, so give one tier's lines alone",
+                    self.doubled_misses, self.all.objects
                 ),
             ),
             (

@@ -10,6 +10,45 @@ const MONTHS: [&str; 12] = [
 ];
 const WEEKDAYS: [&str; 7] = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
 
+/// Times before 1990 count from the start of a trace, and are no dates.
+pub const EARLIEST_DATE_MS: u64 = 631_152_000_000;
+pub const DAY_MS: f64 = 86_400_000.0;
+/// The date serial of 1 January 1970. Spreadsheets count days from 30 December 1899.
+const SERIAL_OF_1970: f64 = 25_569.0;
+
+/// A number in a known unit. Days are a spreadsheet's date serial.
+pub fn from_units(time: f64, unit_ms: f64) -> u64 {
+    if unit_ms == DAY_MS && time >= SERIAL_OF_1970 {
+        ((time - SERIAL_OF_1970) * DAY_MS).round() as u64
+    } else {
+        (time * unit_ms) as u64
+    }
+}
+
+/// Whether a number could be the date serial of a day from 1990 to 2063.
+pub fn may_be_serial(text: &[u8]) -> bool {
+    field::decimal(&with_point(text)).is_some_and(|days| (32_874.0..60_000.0).contains(&days))
+}
+
+/// Whether a number has a long fraction that, as a part of a day, is a whole number of seconds or
+/// milliseconds. A count of seconds does so in at most one case of ten. None for a short fraction.
+pub fn is_fraction_of_day(text: &[u8]) -> Option<bool> {
+    let text = with_point(text);
+    let digits = field::split_once(&text, b'.')?.1.len().min(10) as i32;
+    let per_day = match digits {
+        ..6 => return None,
+        6..9 => DAY_MS / 1e3,
+        9.. => DAY_MS,
+    };
+    let steps = field::decimal(&text)?.fract() * per_day;
+    Some((steps - steps.round()).abs() <= 0.6 * per_day / 10f64.powi(digits))
+}
+
+fn with_point(text: &[u8]) -> Vec<u8> {
+    let point = |byte: &u8| if *byte == b',' { b'.' } else { *byte };
+    text.iter().map(point).collect()
+}
+
 /// Seconds, unless so many that they can only be a finer unit since 1970.
 pub fn from_number(time: f64) -> u64 {
     let ms = match time {

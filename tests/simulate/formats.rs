@@ -95,10 +95,6 @@ fn rotated_files_are_put_in_time_order() {
     let report = folder.json(&format!("log log.1 log.10.gz log.2 {QUICK}"));
     assert_eq!(results(&report), results(&quick(squid(&rows))));
     assert_eq!(report["warnings"], json!(["log.2 is empty"]));
-    assert_says(
-        &folder.json(&format!("log log {QUICK}"))["warnings"],
-        "begins before the file ahead of it ends",
-    );
 }
 
 #[test]

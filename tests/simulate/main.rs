@@ -3,9 +3,11 @@
 mod answer;
 mod detected;
 mod doubts;
+mod fields;
 mod formats;
 mod live;
 mod log_format;
+mod order;
 mod partial;
 mod proxies;
 mod published;

@@ -20,8 +20,8 @@ fn a_file_of_the_wrong_kind_is_named_as_such() {
             "it has \"link octets\"",
         ),
         (
-            b"[\n  {\n    \"url\": \"/a\"\n  }\n]\n",
-            "one object on each line",
+            b"{\n \"rows\": [\n  {\n   \"url\": \"/a\"\n  }\n ]\n}\n",
+            "jq -c '.NAME[]'",
         ),
         (
             b"1700000000.125 192.0.2.1 - http://a.example/\n",

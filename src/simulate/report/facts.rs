@@ -6,12 +6,10 @@ use bytesize::ByteSize;
 use indicatif::{HumanCount, HumanDuration};
 use jiff::Timestamp;
 
-use crate::trace::{File, LeftOut, Summary};
+use crate::trace::{EARLIEST_DATE_MS, File, LeftOut, Summary};
 
 const LISTED_FILES: usize = 6;
 const SHOWN_KEY_CHARS: usize = 100;
-/// Times before 1990 count from the start of a trace, and are no dates.
-const EARLIEST_DATE_MS: u64 = 631_152_000_000;
 
 pub fn of(trace: &Summary) -> Vec<(&'static str, String)> {
     let mut facts = Vec::new();
