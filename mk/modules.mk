@@ -41,4 +41,4 @@ module-soak: module-tools ## 15 minutes of traffic with swaps, daemon kills and 
 	@$(MODULE_TRIAL) soak $(SOAK_MINUTES)
 
 test-modules-debian13: ## run the modules' tests against Debian 13's nginx and Varnish, in a debootstrap tree (root)
-	tests/modules/debian13
+	tests/modules/debian 13

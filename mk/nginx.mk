@@ -5,7 +5,7 @@ RELEASE_MODULES += nginx-module
 TEST_FIRST += nginx-unit-tests
 LINT_TOO += nginx-lint
 
-.PHONY: nginx-headers nginx-module nginx-module-debug nginx-unit-tests nginx-lint
+.PHONY: nginx-headers nginx-module nginx-module-debug nginx-unit-tests nginx-lint test-nginx-sid
 
 NGINX_TARGET = $(abspath $(or $(CARGO_TARGET_DIR),target))
 # For another nginx than Debian's, set this to the objs folder of its configured source.
@@ -31,3 +31,6 @@ nginx-unit-tests: nginx-headers
 nginx-lint: nginx-headers
 	$(NGINX_CARGO) fmt --check
 	$(NGINX_CARGO) clippy --locked --all-targets -- -D warnings
+
+test-nginx-sid: ## run the nginx module's tests against Debian unstable's nginx, in a debootstrap tree (root)
+	tests/modules/debian sid
