@@ -1,5 +1,6 @@
 //! The nginx module.
 
+mod costs;
 mod features;
 mod limits;
 mod processes;

@@ -1,70 +1,81 @@
-//! Has nginx delete one node, and finds out which one went.
+//! Deletes one node and its file.
+//!
+//! The node goes first, under the mutex, and the file after it. So a request that comes in between
+//! is a plain miss. nginx's own manager works the other way round, and then goes on counting the
+//! file of such a request. That is rare for the oldest node, but not for a victim of evictd's.
+
+use std::fs;
+use std::io::ErrorKind;
 
 use evictd_plugin::{Digest, failpoint};
 
-use crate::nginx::zone::{Locked, Node, Zone};
+use crate::nginx::log::{self, Level};
+use crate::nginx::zone::{End, Locked, Node, Zone};
 
-/// Requests may take nodes off the old end before nginx looks at it, so this many are watched.
-const WATCHED: usize = 4;
-/// Busy nodes that are stepped over at one go.
+/// Busy nodes that are stepped over at one go, as in nginx's own manager.
 const MOST_BUSY: usize = 20;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Target {
     Key(Digest),
+    /// The file of this key. Its node stays, with its count of uses.
+    FileOf(Digest),
     /// The oldest node, if `inactive` is up.
     Inactive,
-    /// The oldest node, if the cache is over a limit.
     Oldest,
 }
 
-/// Returns the node that went. That is not the target if a request came for it first.
-pub fn delete(zone: &Zone, target: Target) -> Option<Node> {
-    let watched: Vec<_> = {
-        let mut zone = zone.lock();
-        line_up(&mut zone, target)?;
-        failpoint("deletion");
-        zone.oldest().take(WATCHED).collect()
-    };
-    let (&oldest, others) = watched.split_first()?;
-    let has_acted = zone.delete_oldest(target == Target::Oldest);
-
-    let mut zone = zone.lock();
-    let Some(now) = zone.find(&oldest.key) else {
-        return Some(oldest);
-    };
-    if !has_acted {
-        return None;
-    }
-    if let Some(&other) = others.iter().find(|node| zone.find(&node.key).is_none()) {
-        return Some(other);
-    }
-    let is_new_node = now.file_bytes.is_none() || now.uses == 1;
-    if is_new_node {
-        return Some(oldest);
-    }
-    // A request came while nginx unlinked the file. nginx then keeps the node as if it had one, and
-    // would later subtract its size again and log a failed unlink. A victim of evictd's is asked for
-    // far more often than the oldest node, for which nginx lives with that.
-    zone.count_again(oldest.file_bytes?);
-    zone.disown_lost_file(&oldest.key).then_some(oldest)
+pub struct Deleted {
+    /// As it was.
+    pub node: Node,
+    /// Someone else had deleted its file already.
+    pub was_lost: bool,
 }
 
-/// Sees to it that the target is the oldest node, and idle.
-fn line_up(zone: &mut Locked, target: Target) -> Option<()> {
-    if let Target::Key(key) = target {
-        return zone.condemn(&key).then_some(());
+/// `None` if there is no such node, or a request holds it.
+pub fn delete(zone: &Zone, target: Target) -> Option<Deleted> {
+    let node = {
+        let mut zone = zone.lock();
+        let node = select(&mut zone, target)?;
+        failpoint("deletion");
+        match target {
+            Target::FileOf(_) => zone.strip(&node.key),
+            _ => zone.free(&node.key),
+        }
+        node
+    };
+    let was_lost = node.file_bytes.is_some() && !delete_file(zone, &node.key);
+    Some(Deleted { node, was_lost })
+}
+
+fn select(zone: &mut Locked, target: Target) -> Option<Node> {
+    if let Target::Key(key) | Target::FileOf(key) = target {
+        return zone.find(&key).filter(|node| !node.is_busy);
     }
     for _ in 0..MOST_BUSY {
-        let oldest = zone.oldest().next()?;
+        let oldest = zone.queue(End::Oldest, None).next()?;
         if target == Target::Inactive && !oldest.is_inactive() {
             return None;
         }
         if !oldest.is_busy {
-            return Some(());
+            return Some(oldest);
         }
         // nginx would do the same, with an alert.
         zone.touch(&oldest.key);
     }
     None
+}
+
+/// Says whether the file was there.
+fn delete_file(zone: &Zone, key: &Digest) -> bool {
+    let file = zone.file(key);
+    match fs::remove_file(&file) {
+        Ok(()) => true,
+        Err(error) if error.kind() == ErrorKind::NotFound => false,
+        Err(error) => {
+            let message = format!("cannot delete {}: {error}", file.display());
+            log::write(Level::Critical, &message);
+            true
+        }
+    }
 }

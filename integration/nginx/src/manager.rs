@@ -1,30 +1,29 @@
 //! Takes the place of nginx's cache manager for one zone: says what happened, and what is to go.
 
-use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::{self, PathBuf};
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use evictd_plugin::{Choice, Contents, Digest, Event, Feeder, Governor, Settings};
+use evictd_plugin::{Choice, Contents, Digest, Event, Feeder, Governor, Reason, Settings};
 
 use crate::cache::Cache;
-use crate::deletion::{Target, delete};
-use crate::nginx::zone::{Node, Zone, unix_time};
+use crate::cross_check::CrossCheck;
+use crate::deletion::{Deleted, Target, delete};
+use crate::empty_nodes::{self, EmptyNodes};
+use crate::lost_files::LostFiles;
+use crate::nginx::zone::{Zone, unix_time};
 use crate::pace::Pace;
-use crate::ring::{self, Reader, Record, Ring};
+use crate::record::Outcome;
+use crate::report::report;
+use crate::ring::{self, Reader, Ring};
 
 /// The time between two ticks, which the ring has to bridge.
 const HEARTBEAT: Duration = Duration::from_millis(50);
-/// The same while files are being stored, or the ring fills fast.
+/// The time between two ticks while files are being stored or checked, or the ring fills fast.
 const BUSY_HEARTBEAT: Duration = Duration::from_millis(5);
-/// A manager from before the module is told to quit 100 ms after this one starts. If it meets a
-/// deletion of this one's, it logs an alert.
-const HANDOVER: Duration = Duration::from_millis(200);
 /// The longest that nginx's own manager leaves a cache over its limits.
 const LONGEST_EXCESS_SECONDS: i64 = 10;
-/// In a full keys zone, nodes without a file may take an eighth of a sample of this size.
-const SAMPLE: usize = 128;
 const WARN_EVERY: Duration = Duration::from_secs(60);
 
 /// A zone's own shared memory, which outlasts reloads. It starts as zeros.
@@ -41,6 +40,9 @@ pub struct Manager {
     shared: &'static Shared,
     reader: Reader<'static>,
     pace: Pace,
+    cross_check: CrossCheck,
+    lost_files: LostFiles,
+    empty_nodes: EmptyNodes,
     /// Whether the next tick should come soon.
     is_busy: bool,
     has_met_full_keys_zone: bool,
@@ -49,11 +51,8 @@ pub struct Manager {
 
 impl Manager {
     pub fn start(zone: Zone, shared: &'static Shared, mode_file: PathBuf) -> io::Result<Self> {
-        let is_first = (shared.in_bounds_at)
-            .compare_exchange(0, unix_time(), Relaxed, Relaxed)
-            .is_ok();
-        let wait = if is_first { HANDOVER } else { Duration::ZERO };
-        let pace = Pace::new(zone.pace(), Instant::now() + wait);
+        let _ = (shared.in_bounds_at).compare_exchange(0, unix_time(), Relaxed, Relaxed);
+        let pace = Pace::new(zone.pace(), Instant::now());
         let cache = Cache::new(zone, pace.files_a_second());
         let governor = Governor::start(Settings {
             cache: cache.name().into(),
@@ -67,18 +66,27 @@ impl Manager {
             shared,
             reader: Reader::new(&shared.ring),
             pace,
+            cross_check: CrossCheck::default(),
+            lost_files: LostFiles::new(),
+            empty_nodes: EmptyNodes::default(),
             is_busy: false,
             has_met_full_keys_zone: false,
             lost_events_at: None,
         })
     }
 
-    /// Returns the time until the next tick. Deleting stops as soon as `is_retired` says so.
-    pub fn tick(&mut self, is_retired: impl Fn() -> bool) -> Duration {
+    /// Returns the time until the next tick. `fault` is why the workers' records cannot be trusted,
+    /// if that is known. Deleting stops as soon as `is_retired` says so.
+    pub fn tick(&mut self, fault: Option<&str>, is_retired: impl Fn() -> bool) -> Duration {
+        const DEAF: &str = "nginx serves hits that the module does not see";
         let began = Instant::now();
         self.is_busy = false;
         self.take_in(began);
+        self.drop_lost_files();
         self.survey();
+        self.cross_check.look(&self.cache.zone, &self.shared.ring);
+        let fault = fault.or(self.cross_check.has_failed().then_some(DEAF));
+        self.governor.suspend(&self.cache, fault);
 
         let mut now = began;
         while self.pace.allows(began, now) && !is_retired() && self.delete_one(now) {
@@ -87,7 +95,11 @@ impl Manager {
             self.cache.measure();
         }
         self.governor.tick(&mut self.cache, now);
+        if self.cache.counts_uses() {
+            (self.empty_nodes).age(&self.cache.zone, self.cache.gauge().target);
+        }
 
+        self.is_busy |= self.lost_files.is_sweeping() || self.empty_nodes.is_walking();
         let haste = self.governor.haste(self.cache.gauge());
         let busy = self.is_busy.then_some(BUSY_HEARTBEAT);
         let sooner = [haste, busy, self.pace.pause(now)];
@@ -104,7 +116,7 @@ impl Manager {
         if gauge.used <= gauge.capacity {
             self.shared.in_bounds_at.store(unix_time(), Relaxed);
         }
-        if usage.excess_nodes > 0 && !std::mem::replace(&mut self.has_met_full_keys_zone, true) {
+        if usage.excess_nodes() > 0 && !std::mem::replace(&mut self.has_met_full_keys_zone, true) {
             self.cache.warn(
                 "the keys zone is full, so objects go while there is room on the disk; \
                  enlarge keys_zone",
@@ -114,11 +126,15 @@ impl Manager {
 
     /// Moves the workers' records into the governor's outbox.
     fn take_in(&mut self, now: Instant) {
-        let (cache, governor) = (&mut self.cache, &mut self.governor);
         let mut has_stored = false;
         let drained = self.reader.drain(now, |record| {
-            has_stored |= matches!(record, Record::Stored { .. });
-            report(record, cache, governor);
+            has_stored |= record.outcome == Outcome::Stored;
+            report(
+                record,
+                &mut self.cache,
+                &mut self.governor,
+                &mut self.lost_files,
+            );
         });
         self.is_busy |= has_stored || drained.records > ring::SLOTS / 8;
         if drained.lost > 0 && self.lost_events_at.is_none_or(|at| now - at > WARN_EVERY) {
@@ -135,7 +151,7 @@ impl Manager {
         if self.remove(Target::Inactive) {
             return true;
         }
-        let (gauge, lacks_nodes) = (self.cache.gauge(), self.cache.usage().excess_nodes > 0);
+        let (gauge, lacks_nodes) = (self.cache.gauge(), self.cache.usage().excess_nodes() > 0);
         if gauge.used <= gauge.target && !lacks_nodes {
             return false;
         }
@@ -148,92 +164,76 @@ impl Manager {
                 true
             }
             Choice::Lru if self.governor.is_starting() && may_wait => false,
-            Choice::Later if may_wait => lacks_nodes && self.thin_out_empty_nodes(),
+            Choice::Later if may_wait => {
+                let surplus = lacks_nodes.then(|| empty_nodes::surplus(&self.cache.zone));
+                (surplus.flatten()).is_some_and(|key| self.remove(Target::Key(key)))
+            }
             Choice::Later | Choice::Lru => self.remove(Target::Oldest),
         }
     }
 
     fn evict(&mut self, victim: Digest) {
-        let gone = delete(&self.cache.zone, Target::Key(victim));
-        match gone {
-            Some(node) if node.key == victim => self.note_deleted(node),
-            _ => {
-                self.governor.keep(victim);
-                gone.into_iter().for_each(|node| self.report_removal(node));
+        // Stock nginx would still hold the object, so it must not need `min_uses` misses to return.
+        let keeps_node = self.cache.counts_uses() && self.cache.usage().excess_nodes() == 0;
+        let target = if keeps_node {
+            Target::FileOf
+        } else {
+            Target::Key
+        };
+        match delete(&self.cache.zone, target(victim)) {
+            Some(deleted) => {
+                self.note_deleted(&deleted);
+                self.lost_files.note_eviction();
+                (self.empty_nodes).note_eviction(deleted.node.file_bytes.unwrap_or(0));
             }
+            None => self.governor.keep(victim),
         }
     }
 
     /// Deletes what the daemon has not named, and says whether anything went.
     fn remove(&mut self, target: Target) -> bool {
-        let gone = delete(&self.cache.zone, target);
-        gone.inspect(|&node| self.report_removal(node)).is_some()
-    }
-
-    /// Nodes without a file are none of the daemon's, and would crowd out those with one. nginx
-    /// drops them at the old end of the queue, where the objects that evictd keeps now lie.
-    fn thin_out_empty_nodes(&mut self) -> bool {
-        let start = u128::from(RandomState::new().hash_one(())) * (1 << 64 | 1);
-        let sample: Vec<_> = (self.cache.zone.lock())
-            .around(&Digest(start.to_le_bytes()))
-            .take(SAMPLE)
-            .collect();
-        let is_empty = |node: &&Node| node.file_bytes.is_none() && !node.is_busy;
-        let empty = sample.iter().filter(is_empty);
-        let is_crowded = empty.clone().count() > sample.len() / 8;
-        let oldest = empty.min_by_key(|node| node.expires).filter(|_| is_crowded);
-        oldest.is_some_and(|node| self.remove(Target::Key(node.key)))
-    }
-
-    fn report_removal(&mut self, node: Node) {
-        self.note_deleted(node);
-        if node.file_bytes.is_some() {
-            let (key, evicted) = (node.key, !node.is_inactive());
-            self.governor.outbox.push(Event::remove(key, evicted));
-            if evicted {
+        let Some(deleted) = delete(&self.cache.zone, target) else {
+            return false;
+        };
+        self.note_deleted(&deleted);
+        if deleted.node.file_bytes.is_some() {
+            let reason = if deleted.was_lost {
+                Reason::Purged
+            } else if deleted.node.is_inactive() {
+                Reason::Inactive
+            } else {
                 self.governor.count_fallback();
-            }
+                Reason::Evicted
+            };
+            let key = deleted.node.key;
+            self.governor.outbox.push(Event::Remove { key, reason });
+        }
+        true
+    }
+
+    fn note_deleted(&mut self, Deleted { node, was_lost }: &Deleted) {
+        let Some(bytes) = node.file_bytes else {
+            return;
+        };
+        self.cache.note_deleted(bytes);
+        self.pace.count_file();
+        if *was_lost {
+            self.lost_files.note_loss();
+        }
+        // A request that came meanwhile may have stored the very file that was deleted.
+        let now = self.cache.zone.lock().find(&node.key);
+        if now.is_some_and(|node| node.is_busy || node.file_bytes.is_some()) {
+            self.lost_files.suspect(node.key);
         }
     }
 
-    fn note_deleted(&mut self, node: Node) {
-        if let Some(bytes) = node.file_bytes {
-            self.cache.note_deleted(bytes);
-            self.pace.count_file();
-        }
-    }
-}
-
-fn report(record: Record, cache: &mut Cache, governor: &mut Governor<Digest>) {
-    match record {
-        Record::Hit { key, bytes } => governor.outbox.push(Event::hit(key, Some(bytes))),
-        Record::Consulted { key } => governor.outbox.push(Event::Touch { key }),
-        Record::Stored { key, fetch } => {
-            cache.note_stored(fetch.size);
-            governor.outbox.push(Event::Admit {
-                key,
-                size: fetch.size,
-                latency_ms: Some(fetch.latency_ms as f32),
-                origin: fetch.origin,
-                fetch: Default::default(),
-            });
-        }
-        // The request counted as a hit already.
-        Record::Refreshed { key, fetch } => {
-            let (size, latency_ms) = (fetch.size, fetch.latency_ms as f32);
-            cache.note_stored(size);
-            governor.outbox.push(Event::Size { key, size });
-            governor.outbox.push(Event::Latency { key, latency_ms });
-        }
-        Record::Found { key } => {
-            // `open_file_cache` also finds files that have been deleted.
-            if cache.zone.lacks_file(&key) {
-                cache.zone.lock().disown_lost_file(&key);
-            }
-            let node = cache.zone.lock().find(&key);
-            if let Some(size) = node.and_then(|node| node.file_bytes) {
-                cache.note_stored(size);
-                governor.adopt(key, size, None);
+    fn drop_lost_files(&mut self) {
+        for node in self.lost_files.check(&self.cache.zone) {
+            let (key, reason) = (node.key, Reason::Purged);
+            self.cache.note_deleted(node.file_bytes.unwrap_or(0));
+            self.governor.outbox.push(Event::Remove { key, reason });
+            if !self.cache.counts_uses() {
+                self.cache.zone.lock().free_if_empty(&key);
             }
         }
     }

@@ -18,7 +18,6 @@ pub struct Pace {
 }
 
 impl Pace {
-    /// Nothing may be deleted before `start`.
     pub fn new(limits: Limits, start: Instant) -> Self {
         Self {
             limits,

@@ -4,92 +4,22 @@
 //! may be killed at any point. A slot ends in a seal over its position and contents, by which the
 //! reader tells a whole record from one that is unfinished, torn, or of another lap.
 
-use std::num::NonZeroU32;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::{Duration, Instant};
 
-use evictd_plugin::{Digest, Origin};
+use evictd_plugin::Digest;
+
+use crate::record::{Record, Words};
 
 pub const SLOTS: u64 = 32_768;
 /// How long a writer may take over a slot before it counts as dead.
 const PATIENCE: Duration = Duration::from_millis(250);
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Record {
-    /// `bytes` of the body went to the client.
-    Hit {
-        key: Digest,
-        bytes: u64,
-    },
-    /// A request for a variant has read the file of the main key, without which it is not found.
-    Consulted {
-        key: Digest,
-    },
-    /// A request has met a file that the loader has not come to.
-    Found {
-        key: Digest,
-    },
-    Stored {
-        key: Digest,
-        fetch: Fetch,
-    },
-    /// Replaced in the background, while the client got the stale one.
-    Refreshed {
-        key: Digest,
-        fetch: Fetch,
-    },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Fetch {
-    pub size: u64,
-    pub latency_ms: u32,
-    pub origin: Option<Origin>,
-}
-
-type Words = [u64; 4];
-
-impl Record {
-    #[inline]
-    fn encode(self) -> Words {
-        let details = |fetch: Fetch| {
-            let origin = fetch.origin.map_or(0, |origin| origin.0.get());
-            u64::from(origin) << 32 | u64::from(fetch.latency_ms)
-        };
-        let (kind, key, bytes, details) = match self {
-            Self::Hit { key, bytes } => (0, key, bytes, 0),
-            Self::Found { key } => (1, key, 0, 0),
-            Self::Stored { key, fetch } => (2, key, fetch.size, details(fetch)),
-            Self::Refreshed { key, fetch } => (3, key, fetch.size, details(fetch)),
-            Self::Consulted { key } => (4, key, 0, 0),
-        };
-        let key = u128::from_le_bytes(key.0);
-        [key as u64, (key >> 64) as u64, bytes << 3 | kind, details]
-    }
-
-    fn decode([low, high, tagged, details]: Words) -> Self {
-        let key = Digest((u128::from(high) << 64 | u128::from(low)).to_le_bytes());
-        let bytes = tagged >> 3;
-        let fetch = Fetch {
-            size: bytes,
-            latency_ms: details as u32,
-            origin: NonZeroU32::new((details >> 32) as u32).map(Origin),
-        };
-        match tagged & 7 {
-            0 => Self::Hit { key, bytes },
-            1 => Self::Found { key },
-            2 => Self::Stored { key, fetch },
-            3 => Self::Refreshed { key, fetch },
-            _ => Self::Consulted { key },
-        }
-    }
-}
-
 #[derive(Default)]
-#[repr(C)]
+#[repr(C, align(64))]
 struct Slot {
-    words: [AtomicU64; 4],
+    words: [AtomicU64; size_of::<Words>() / 8],
     seal: AtomicU64,
 }
 
@@ -119,11 +49,22 @@ impl Ring {
         slot.seal.store(seal(position, words), Release);
     }
 
+    /// The position of the next record.
+    pub fn position(&self) -> u64 {
+        self.taken.load(Relaxed)
+    }
+
+    /// Whether a record from the position `since` on is about `key`, or cannot be read.
+    pub fn may_mention(&self, key: &Digest, since: u64) -> bool {
+        let mut records = (since..self.position()).rev().map(|at| self.read(at));
+        records.any(|record| record.is_none_or(|record| record.key == *key))
+    }
+
     fn read(&self, position: u64) -> Option<Record> {
         let slot = self.slot(position);
         let found = slot.seal.load(Acquire);
         let words = slot.words.each_ref().map(|cell| cell.load(Relaxed));
-        (found == seal(position, words)).then(|| Record::decode(words))
+        (found == seal(position, words)).then(|| Record::decode(words))?
     }
 
     #[inline]
@@ -188,6 +129,7 @@ mod tests {
     use std::thread;
 
     use super::*;
+    use crate::record::Outcome;
 
     fn with_ring(test: impl FnOnce(&Ring) + Send + 'static) {
         let run = || {
@@ -203,7 +145,10 @@ mod tests {
     /// Its key says the same as its bytes, so that a torn one shows.
     fn hit(number: u64) -> Record {
         let key = Digest((u128::from(number) << 64 | u128::from(number)).to_le_bytes());
-        Record::Hit { key, bytes: number }
+        Record {
+            bytes: number,
+            ..Record::new(key, Outcome::Hit)
+        }
     }
 
     fn drain(reader: &mut Reader, now: Instant) -> (Vec<Record>, u64) {
@@ -213,29 +158,15 @@ mod tests {
     }
 
     #[test]
-    fn each_kind_of_record_arrives_as_it_was_pushed() {
+    fn a_reader_begins_with_the_next_record_and_the_ring_knows_whose_records_it_got() {
         with_ring(|ring| {
-            let key = Digest(std::array::from_fn(|at| 200 + at as u8));
-            let fetch = Fetch {
-                size: (1 << 48) - 1,
-                latency_ms: u32::MAX,
-                origin: Origin::named(b"example.com"),
-            };
-            let origin = None;
-            let pushed = vec![
-                hit(0),
-                Record::Consulted { key },
-                Record::Found { key },
-                Record::Stored { key, fetch },
-                Record::Refreshed {
-                    key,
-                    fetch: Fetch { origin, ..fetch },
-                },
-            ];
             ring.push(hit(7));
-            let mut reader = Reader::new(ring);
+            let (mut reader, since) = (Reader::new(ring), ring.position());
+            let pushed = vec![hit(1), hit(2)];
             pushed.iter().for_each(|&record| ring.push(record));
             assert_eq!(drain(&mut reader, Instant::now()), (pushed, 0));
+            let is_mentioned = |number| ring.may_mention(&hit(number).key, since);
+            assert_eq!([1, 2, 3, 7].map(is_mentioned), [true, true, false, false]);
         });
     }
 
@@ -272,9 +203,7 @@ mod tests {
                 }
                 while seen < 3 * EACH {
                     let drained = reader.drain(Instant::now(), |record| {
-                        let Record::Hit { bytes, .. } = record else {
-                            panic!("{record:?} was never pushed");
-                        };
+                        let bytes = record.bytes;
                         assert_eq!(record, hit(bytes));
                         assert!(latest[(bytes / EACH) as usize].replace(bytes) < Some(bytes));
                     });

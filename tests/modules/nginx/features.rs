@@ -1,68 +1,14 @@
 //! The directives that change what a hit or a store is.
 
-use std::thread;
+use std::{fs, thread};
 
 use evictd_testkit::module::get;
 use evictd_testkit::origin::VARY_HEADER;
-use evictd_testkit::process::wait_until;
 
 use super::*;
 
-const SLICE: u64 = 64 << 10;
-
 fn with_location(lines: &str) -> Result<Rig<Nginx>> {
-    configured(POLICY, Site::Plain, |nginx| {
-        nginx.location += lines;
-        nginx.location += "add_header X-Cache $upstream_cache_status;";
-    })
-}
-
-/// Gets `object` until nginx calls the reply `status`, and counts the requests.
-fn fetch_until(rig: &mut Rig<Nginx>, object: &Object, status: &str) -> Result<u64> {
-    let mut requests = 0;
-    wait_until(status, || {
-        requests += 1;
-        let reply = rig.client.request("GET", &object.to_string(), &[]);
-        reply.is_ok_and(|reply| reply.head.header("X-Cache") == Some(status))
-    })?;
-    Ok(requests)
-}
-
-#[test]
-fn each_slice_is_an_object_and_a_hit_on_it_is_worth_the_part_that_was_asked_for() -> Result<()> {
-    let mut rig = configured(POLICY, Site::Elaborate, |it| it.location += "aio threads;")?;
-    let object = Object::new(1, 3 * SLICE + 100);
-    rig.fetch(&object)?;
-    assert_counts(&rig, 0, 4)?;
-    let (mut hits, mut sent) = (0, 0);
-    for (range, slices) in [
-        ("0-".into(), 4),
-        ("10-19".into(), 1),
-        (format!("{}-{}", SLICE + 5, SLICE + 104), 1),
-        (format!("{}-{}", SLICE - 7, 2 * SLICE + 2), 3),
-        // nginx learns the length from the first slice.
-        ("-50".into(), 2),
-    ] {
-        let range = format!("bytes={range}");
-        let reply = (rig.client).request("GET", &object.to_string(), &[("Range", &range)])?;
-        (hits, sent) = (hits + slices, sent + reply.body.len() as u64);
-        assert_counts(&rig, hits, 4)?;
-        assert_eq!(rig.stat("hit_bytes"), sent, "{range}");
-    }
-    Ok(())
-}
-
-#[test]
-fn a_request_that_a_filter_refuses_is_one_hit_of_no_bytes() -> Result<()> {
-    let mut rig = with_location("")?;
-    let object = Object::new(1, 1000);
-    store(&mut rig, &object)?;
-    let reply = (rig.client).request("GET", &object.to_string(), &[("If-Match", "\"other\"")])?;
-    assert_eq!(reply.status, 412);
-    rig.fetch(&object)?;
-    assert_counts(&rig, 2, 1)?;
-    assert_eq!(rig.stat("hit_bytes"), 1000);
-    Ok(())
+    configured(POLICY, Site::Plain, |nginx| nginx.location += lines)
 }
 
 #[test]
@@ -88,32 +34,6 @@ fn the_file_through_which_a_variant_is_found_stays_as_long_as_the_variant() -> R
         assert!(rig.client.fetch_with(&rig.origin, &object, &wanted)?);
     }
     Ok(())
-}
-
-#[test]
-fn a_stale_reply_and_its_background_update_are_one_hit() -> Result<()> {
-    let mut rig =
-        with_location("proxy_cache_use_stale updating; proxy_cache_background_update on;")?;
-    let object = Object::new(1, 5000).max_age(1);
-    store(&mut rig, &object)?;
-    let requests =
-        fetch_until(&mut rig, &object, "STALE")? + fetch_until(&mut rig, &object, "HIT")?;
-    assert!(rig.origin.fetches() > 1);
-    assert_counts(&rig, requests, 1)
-}
-
-#[test]
-fn a_revalidated_reply_is_a_hit_and_a_new_body_is_not() -> Result<()> {
-    let object = Object::new(1, 5000).max_age(1);
-    let mut rig = with_location("proxy_cache_revalidate on;")?;
-    store(&mut rig, &object)?;
-    let requests = fetch_until(&mut rig, &object, "REVALIDATED")?;
-    assert_counts(&rig, requests, 1)?;
-
-    let mut rig = with_location("")?;
-    store(&mut rig, &object)?;
-    let requests = fetch_until(&mut rig, &object, "EXPIRED")?;
-    assert_counts(&rig, requests - 1, 2)
 }
 
 #[test]
@@ -170,5 +90,51 @@ fn a_deleted_file_that_open_file_cache_still_has_is_not_counted() -> Result<()> 
     rig.daemon.run(&["policy", "lru"])?;
     flood(&mut rig, 1)?;
     wait_for_same_contents(&rig)?;
+    rig.proxy.ensure_unharmed()
+}
+
+#[test]
+fn files_that_are_deleted_by_hand_give_up_their_room_whatever_the_policy_thinks_of_them()
+-> Result<()> {
+    for is_asked_for in [true, false] {
+        let mut rig = attached::<Nginx>()?;
+        fetch_all(&mut rig, 0..300, 1000)?;
+        assert_counts(&rig, 0, 300)?;
+        cache_files(&rig.proxy.path("cache"))
+            .iter()
+            .try_for_each(fs::remove_file)?;
+        // A request for one of them gives the loss away. Without one, evictions have files checked.
+        match is_asked_for {
+            true => store(&mut rig, &Object::new(0, 1000))?,
+            false => flood(&mut rig, 0)?,
+        }
+        wait_for_same_contents(&rig)?;
+        assert_eq!(rig.stat("removes"), 300);
+        rig.proxy.ensure_unharmed()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn hits_that_the_module_does_not_see_suspend_it_until_it_sees_them_again() -> Result<()> {
+    // The reply to a `post_action` passes no filter.
+    let object = Object::new(1, 1000);
+    let mut rig = configured(POLICY, Site::Plain, |nginx| {
+        nginx.server = format!("location /unseen {{ post_action {object}; return 204; }}");
+        nginx.location += "proxy_cache_key $uri;";
+    })?;
+    store(&mut rig, &object)?;
+    for (path, words) in [
+        (
+            "/unseen",
+            "suspended: nginx serves hits that the module does not see",
+        ),
+        (&object.to_string(), "no longer suspended"),
+    ] {
+        rig.wait_until(words, |rig| {
+            let _ = rig.proxy.client().request("GET", path, &[]);
+            rig.proxy.log().contains(words)
+        })?;
+    }
     rig.proxy.ensure_unharmed()
 }

@@ -83,6 +83,44 @@ fn counters_of_min_uses_do_not_crowd_the_objects_out_of_a_full_keys_zone() -> Re
 }
 
 #[test]
+fn counts_of_min_uses_last_as_long_as_in_stock_nginx() -> Result<()> {
+    const TURNOVER: u64 = SIZE / LARGE;
+    let mut rig = configured(POLICY, Site::Plain, |nginx| {
+        nginx.location += "proxy_cache_min_uses 2;"
+    })?;
+    let store_all = |rig: &mut Rig<Nginx>, mut keys: Range<u64>| {
+        keys.try_for_each(|key| {
+            fetch_all(rig, key..key + 1, LARGE)?;
+            store(rig, &Object::new(key, LARGE)).and_then(|()| rig.wait_for_trim(SIZE))
+        })
+    };
+    let is_stored_at_once = |rig: &mut Rig<Nginx>, object: &Object| -> Result<bool> {
+        rig.fetch(object)?;
+        rig.fetch(object)
+    };
+    // The policy keeps the small objects, so the old end of the queue stands still.
+    fetch_small(&mut rig)?;
+    fetch_small(&mut rig)?;
+    let (old, young) = (Object::new(100, 1000), Object::new(101, 1000));
+    rig.fetch(&old)?;
+    store_all(&mut rig, 1000..1000 + TURNOVER)?;
+    rig.fetch(&young)?;
+    store_all(&mut rig, 2000..2000 + TURNOVER / 4)?;
+    assert!(!is_stored_at_once(&mut rig, &old)?);
+    assert!(is_stored_at_once(&mut rig, &young)?);
+
+    // Stock nginx would still hold an object that evictd has just evicted.
+    let huge = Object::new(102, SIZE / 2);
+    rig.fetch(&huge)?;
+    store(&mut rig, &huge)?;
+    rig.wait_for_trim(SIZE)?;
+    let fetches = rig.origin.fetches();
+    store(&mut rig, &huge)?;
+    assert_eq!(rig.origin.fetches(), fetches + 1);
+    rig.proxy.ensure_unharmed()
+}
+
+#[test]
 fn the_books_stay_right_where_requests_meet_their_files_being_deleted() -> Result<()> {
     const ROOM: u64 = 8;
     let mut rig = configured(POLICY, Site::Plain, |nginx| {

@@ -6,11 +6,13 @@ use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
 use std::path::Path;
+use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
+use evictd_testkit::ports::free_addr;
 use evictd_testkit::process::{
-    DEADLINE, Signal, signal, status_number, wait_for, wait_until, wait_within,
+    DEADLINE, Process, Signal, signal, status_number, wait_for, wait_until, wait_within,
 };
 use fastrand::Rng;
 
@@ -85,7 +87,7 @@ fn first_listing(socket: &Path) -> Result<BTreeSet<String>> {
     let (mut keys, (peer, _)) = (BTreeSet::new(), listener.accept()?);
     for (nth, line) in BufReader::new(&peer).lines().take(300_000).enumerate() {
         match line?.split(' ').collect::<Vec<_>>()[..] {
-            ["HELLO" | "PING", ..] => (&peer).write_all(b"OK\n")?,
+            ["HELLO" | "LIMITS" | "PING", ..] => (&peer).write_all(b"OK\n")?,
             ["HAVE", key, ..] => drop(keys.insert(key.to_owned())),
             ["RESYNCED"] => return Ok(keys),
             _ => {}
@@ -227,9 +229,58 @@ fn a_panic_under_the_mutex_ends_no_process_and_the_cache_stays_within_its_size()
         flood_ungoverned(&mut rig, 0)?;
         let log = rig.proxy.log();
         assert_eq!(log.matches("a bug of its own").count(), 1, "{log}");
+        assert_eq!(
+            log.contains("suspended: a worker"),
+            place == "store",
+            "{log}"
+        );
         assert!(!log.contains("[alert]") && !log.contains("[crit]"), "{log}");
         assert_eq!(rig.proxy.children("worker")?, processes);
     }
+    Ok(())
+}
+
+/// Ends with its children, which killing it would leave running.
+struct Master(Process);
+
+impl Drop for Master {
+    fn drop(&mut self) {
+        let _ = self.0.terminate();
+    }
+}
+
+/// An upgrade of the binary starts a second master for the same folder, as this does.
+#[test]
+fn a_second_master_waits_for_the_first_to_end_and_takes_over_its_cache() -> Result<()> {
+    let mut rig = attached::<Nginx>()?;
+    fetch_small(&mut rig)?;
+    assert_counts(&rig, 0, SMALL_OBJECTS)?;
+    let (addr, conf, log) = (
+        free_addr()?,
+        rig.proxy.path("second.conf"),
+        rig.proxy.path("second.log"),
+    );
+    let text = fs::read_to_string(rig.proxy.path("nginx.conf"))?
+        .replace(&rig.proxy.addr().to_string(), &addr.to_string())
+        .replace("nginx.pid", "second.pid");
+    fs::write(&conf, text)?;
+    let mut command = Command::new("/usr/sbin/nginx");
+    command
+        .arg("-c")
+        .arg(conf)
+        .env("EVICTD_SOCKET", rig.daemon.socket());
+    let _second = Master(Process::spawn(command.stderr(fs::File::create(&log)?))?);
+    let says = |words| {
+        wait_until(words, || {
+            fs::read_to_string(&log).is_ok_and(|it| it.contains(words))
+        })
+    };
+    says("another nginx has the same folder")?;
+    fetch_small(&mut rig)?;
+    assert_counts(&rig, SMALL_OBJECTS, SMALL_OBJECTS)?;
+    rig.proxy.stop()?;
+    says("nginx:main: connected")?;
+    assert_eq!(rig.daemon.caches()?, [Nginx::CACHE]);
     Ok(())
 }
 

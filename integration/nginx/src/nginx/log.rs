@@ -1,6 +1,6 @@
 //! nginx's main error log.
 
-use ngx::ffi::{NGX_LOG_ERR, NGX_LOG_NOTICE, NGX_LOG_WARN};
+use ngx::ffi::{NGX_LOG_CRIT, NGX_LOG_ERR, NGX_LOG_NOTICE, NGX_LOG_WARN};
 use ngx::log::ngx_cycle_log;
 use ngx::ngx_log_error;
 
@@ -10,6 +10,7 @@ pub enum Level {
     Notice = NGX_LOG_NOTICE,
     Warn = NGX_LOG_WARN,
     Error = NGX_LOG_ERR,
+    Critical = NGX_LOG_CRIT,
 }
 
 /// For nginx's own thread only.

@@ -95,14 +95,23 @@ pub unsafe fn find(
     }
 }
 
-/// A flag that the master raises when it has replaced this configuration, before it starts the
-/// processes of the next. Their signal to quit comes later, when two managers would be at work.
-pub unsafe fn retirement_flag(conf: *mut ngx_conf_t) -> Option<NonNull<AtomicBool>> {
+/// What the processes of one configuration tell each other. It starts as zeros.
+#[repr(C)]
+pub struct Generation {
+    /// The master has replaced this configuration, and is about to start the processes of the next.
+    /// The signal to quit comes later, when two managers would be at work.
+    pub is_retired: AtomicBool,
+    pub has_worker_panicked: AtomicBool,
+    /// A worker has met a request whose fields contradict each other.
+    pub misreads_requests: AtomicBool,
+}
+
+pub unsafe fn map_generation(conf: *mut ngx_conf_t) -> Option<NonNull<Generation>> {
     unsafe {
         let cleanup = ngx_pool_cleanup_add((*conf).pool, size_of::<ngx_shm_t>()).as_mut()?;
         let mapping = cleanup.data.cast::<ngx_shm_t>();
         mapping.write(ngx_shm_t {
-            size: size_of::<AtomicBool>(),
+            size: size_of::<Generation>(),
             log: (*conf).log,
             ..mem::zeroed()
         });
@@ -120,7 +129,9 @@ unsafe extern "C" fn retire(mapping: *mut c_void) {
         // A worker runs the same cleanups when it ends.
         if ngx_process == NGX_PROCESS_MASTER as usize {
             let mapping = mapping.cast::<ngx_shm_t>();
-            (*(*mapping).addr.cast::<AtomicBool>()).store(true, Relaxed);
+            (*(*mapping).addr.cast::<Generation>())
+                .is_retired
+                .store(true, Relaxed);
             ngx_shm_free(mapping);
         }
     }

@@ -4,9 +4,12 @@
 //! fails, or that drops the module, leaves nothing there that points into the library.
 
 mod environment;
+mod fit;
 mod helper;
+mod layout;
 pub mod log;
 mod memory;
+mod request;
 mod worker;
 pub mod zone;
 
@@ -14,7 +17,7 @@ use std::ffi::{OsStr, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use evictd_plugin::Barrier;
 use ngx::ffi::{
@@ -24,10 +27,13 @@ use ngx::ffi::{
 use ngx::http::{HttpModule, HttpModuleMainConf};
 
 use self::log::Level;
+use self::memory::Generation;
 use self::zone::Zone;
 
 /// The operator's switch, beside nginx.conf.
 const MODE_FILE: &str = "evictd.mode";
+const UNFIT: &str = "zone structures differ from those of the headers that the module was built \
+                     with, so it leaves this nginx alone; build it against this nginx's own source";
 
 static CONTEXT: ngx_http_module_t = ngx_http_module_t {
     preconfiguration: None,
@@ -62,12 +68,11 @@ impl HttpModule for Module {
 
 // SAFETY: this is what `create_main_conf` returns.
 unsafe impl HttpModuleMainConf for Module {
-    /// Whether the master has replaced this configuration.
-    type MainConf = AtomicBool;
+    type MainConf = Generation;
 }
 
 unsafe extern "C" fn create_main_conf(conf: *mut ngx_conf_t) -> *mut c_void {
-    unsafe { memory::retirement_flag(conf) }.map_or(ptr::null_mut(), |flag| flag.as_ptr().cast())
+    unsafe { memory::map_generation(conf) }.map_or(ptr::null_mut(), |it| it.as_ptr().cast())
 }
 
 unsafe extern "C" fn postconfiguration(conf: *mut ngx_conf_t) -> ngx_int_t {
@@ -95,22 +100,29 @@ unsafe fn install(cycle: *mut ngx_cycle_t) -> Option<()> {
             environment::restore(cycle)?;
         }
         let cycle = &*cycle;
-        let with_memory = |cache: NonNull<_>| {
+        let (caches, generation) = (memory::caches(cycle), Module::main_conf(cycle)?);
+        let all_fit = |fits: &dyn Fn(_) -> bool| caches.iter().all(|it| fits(it.as_ref()));
+        if !all_fit(&|cache| fit::zone_fits(cache)) {
+            log::write(Level::Error, UNFIT);
+            return None;
+        }
+        let workers_fit = all_fit(&|cache| fit::workers_fit(cycle, cache));
+        generation.misreads_requests.fetch_or(!workers_fit, Relaxed);
+        let with_memory = |&cache: &NonNull<_>| {
             let shared = memory::find(cycle, cache)?;
             Some((Zone::new(cache, (*cache.as_ref().path).manager?), shared))
         };
-        let caches = memory::caches(cycle).into_iter();
-        let zones: Vec<_> = caches.filter_map(with_memory).collect();
+        let zones: Vec<_> = caches.iter().filter_map(with_memory).collect();
         match ngx_process as u32 {
             _ if zones.is_empty() => {}
+            NGX_PROCESS_WORKER if !workers_fit => {}
             NGX_PROCESS_WORKER => {
                 let rings = zones.into_iter().map(|(zone, shared)| (zone, &shared.ring));
-                worker::install(rings.collect());
+                worker::install(rings.collect(), generation);
             }
             NGX_PROCESS_HELPER => {
                 let conf_file = Path::new(OsStr::from_bytes(cycle.conf_file.as_bytes()));
-                let is_retired = Module::main_conf(cycle)?;
-                helper::install(zones, conf_file.with_file_name(MODE_FILE), is_retired);
+                helper::install(zones, conf_file.with_file_name(MODE_FILE), generation);
             }
             _ => log::write(
                 Level::Warn,

@@ -1,21 +1,25 @@
 //! A cache's keys zone: the tree and the LRU queue that nginx keeps in shared memory.
 
 use std::ffi::{OsStr, c_void};
+use std::fs::File;
 use std::iter::successors;
 use std::mem::offset_of;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::ptr::NonNull;
 use std::time::Duration;
 
 use evictd_plugin::{Digest, Key};
 use ngx::ffi::{
-    ngx_fs_available, ngx_http_file_cache_node_t, ngx_http_file_cache_sh_t, ngx_http_file_cache_t,
-    ngx_msec_t, ngx_pagesize, ngx_queue_insert_after, ngx_queue_insert_before, ngx_queue_remove,
-    ngx_queue_t, ngx_rbtree_key_t, ngx_rbtree_next, ngx_rbtree_node_t, ngx_shmtx_lock,
-    ngx_shmtx_unlock, ngx_time, off_t,
+    ngx_fs_available, ngx_http_file_cache_header_t, ngx_http_file_cache_node_t,
+    ngx_http_file_cache_sh_t, ngx_http_file_cache_t, ngx_msec_t, ngx_pagesize,
+    ngx_queue_insert_after, ngx_queue_remove, ngx_queue_t, ngx_rbtree_delete, ngx_rbtree_key_t,
+    ngx_rbtree_next, ngx_rbtree_node_t, ngx_shmtx_lock, ngx_shmtx_unlock, ngx_slab_free_locked,
+    ngx_time, off_t, time_t,
 };
 
+use super::layout::node::{COUNT, EXISTS, USES};
 use crate::pace;
 
 /// A key's first bytes order the tree, and its node has the rest.
@@ -31,6 +35,8 @@ pub struct Node {
     /// The size of its file, in whole blocks. A node without one counts requests for `min_uses`,
     /// remembers an error, or is being fetched.
     pub file_bytes: Option<u64>,
+    /// The size of the file that it had, if [`Locked::strip`] has taken that.
+    pub former_bytes: u64,
     /// A request holds it: one that reads or replaces the file, or waits for `proxy_cache_lock`.
     pub is_busy: bool,
     /// Requests for it, modulo 1024.
@@ -43,6 +49,19 @@ impl Node {
     pub fn is_inactive(&self) -> bool {
         self.expires <= unix_time()
     }
+
+    /// Whether this is the node `former`, at the same place in the queue. Whatever moves a node
+    /// counts a use or sets its time.
+    pub fn is_unmoved(&self, former: &Self) -> bool {
+        (self.key, self.uses, self.expires) == (former.key, former.uses, former.expires)
+    }
+}
+
+/// An end of the LRU queue.
+#[derive(Clone, Copy)]
+pub enum End {
+    Oldest,
+    Newest,
 }
 
 #[allow(clippy::useless_conversion, reason = "time_t may have 32 bits")]
@@ -55,9 +74,17 @@ pub fn unix_time() -> i64 {
 pub struct Usage {
     pub bytes: u64,
     pub nodes: u64,
-    /// How many nodes have to go, because the keys zone is short of memory.
-    pub excess_nodes: u64,
+    /// The most nodes that the keys zone is to hold.
+    pub most_nodes: u64,
+    /// Files from before nginx started may be missing from the zone.
     pub is_loading: bool,
+}
+
+impl Usage {
+    /// How many nodes have to go, because the keys zone is short of memory.
+    pub fn excess_nodes(&self) -> u64 {
+        self.nodes.saturating_sub(self.most_nodes)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -101,16 +128,17 @@ impl Zone {
         self.bytes(self.settings().max_size - 1)
     }
 
-    /// How many bytes have to go for `min_free` to hold.
-    pub fn lacking_bytes(&self) -> u64 {
-        match self.settings().min_free {
-            0 => 0,
-            min_free => {
-                // SAFETY: a path's name ends in a zero.
-                let free = unsafe { ngx_fs_available((*self.settings().path).name.data) };
-                u64::try_from(min_free.saturating_sub(free).saturating_add(1)).unwrap_or(0)
-            }
-        }
+    /// The bytes that the disk has free beyond `min_free`, if that is set. Negative if it lacks some.
+    pub fn spare_bytes(&self) -> Option<i64> {
+        let min_free = self.settings().min_free;
+        // SAFETY: a path's name ends in a zero.
+        let free = || unsafe { ngx_fs_available((*self.settings().path).name.data) };
+        (min_free != 0).then(|| free().saturating_sub(min_free).saturating_sub(1))
+    }
+
+    /// `inactive`, in seconds.
+    pub fn inactive(&self) -> f32 {
+        self.settings().inactive as f32
     }
 
     pub fn pace(&self) -> pace::Limits {
@@ -122,12 +150,20 @@ impl Zone {
         }
     }
 
-    /// Whether the file of `key` is surely not on the disk.
-    pub fn lacks_file(&self, key: &Digest) -> bool {
-        self.file(key).try_exists().is_ok_and(|exists| !exists)
+    pub fn is_loader_running(&self) -> bool {
+        // SAFETY: the loader sets this without the mutex.
+        unsafe { (&raw const (*self.settings().sh).loading).read_volatile() != 0 }
     }
 
-    fn file(&self, key: &Digest) -> PathBuf {
+    /// Whether the file of `key` is on the disk, and has not expired.
+    pub fn has_fresh_file(&self, key: &Digest) -> bool {
+        let at = offset_of!(ngx_http_file_cache_header_t, valid_sec) as u64;
+        let mut valid_until = [0; size_of::<time_t>()];
+        let read = File::open(self.file(key)).and_then(|it| it.read_exact_at(&mut valid_until, at));
+        read.is_ok() && time_t::from_ne_bytes(valid_until) >= ngx_time()
+    }
+
+    pub fn file(&self, key: &Digest) -> PathBuf {
         let (name, mut path) = (key.text(), self.folder().to_owned());
         let mut rest = name.as_ref();
         // SAFETY: as for the folder.
@@ -139,23 +175,10 @@ impl Zone {
         path.join(OsStr::from_bytes(name.as_ref()))
     }
 
-    /// Has nginx delete the oldest node if that is inactive, or with `by_lru` if the cache is over
-    /// a limit. Says whether it set out to.
-    pub fn delete_oldest(&self, by_lru: bool) -> bool {
-        let mut settings = *self.settings();
-        settings.manager_files = 1;
-        if !by_lru {
-            (settings.max_size, settings.min_free) = (off_t::MAX, 0);
-        }
-        // SAFETY: the manager keeps no pointer to the settings, and the copy names the same zone.
-        unsafe { (self.manager)((&raw mut settings).cast()) };
-        settings.files > 0
-    }
-
     /// One pass of nginx's manager as it is without the module. Returns the time until the next.
-    pub(super) fn run_stock_manager(&self) -> ngx_msec_t {
+    pub(super) fn run_stock_manager(&self) -> Duration {
         // SAFETY: as `new` requires.
-        unsafe { (self.manager)(self.cache.as_ptr().cast()) }
+        Duration::from_millis(unsafe { (self.manager)(self.cache.as_ptr().cast()) } as u64)
     }
 
     /// Every request for this cache waits while the result lives.
@@ -168,9 +191,8 @@ impl Zone {
         }
     }
 
-    /// A sixteenth below what fits. A worker that finds no room takes the oldest node itself, unseen,
-    /// and only then does nginx set a watermark.
-    fn node_limit(&self) -> usize {
+    /// How many nodes fit into the keys zone.
+    fn fitting_nodes(&self) -> usize {
         // SAFETY: set when the zone was made.
         let (start, end, page) = unsafe {
             let pool = self.settings().shpool;
@@ -178,8 +200,7 @@ impl Zone {
         };
         // One page holds the zone's name.
         let pages = ((end - start) / page).saturating_sub(1);
-        let fitting = pages * page / size_of::<ngx_http_file_cache_node_t>().next_power_of_two();
-        fitting - fitting / 16
+        pages * page / size_of::<ngx_http_file_cache_node_t>().next_power_of_two()
     }
 
     fn bytes(&self, blocks: off_t) -> u64 {
@@ -211,7 +232,7 @@ impl Locked<'_> {
         Usage {
             bytes: self.zone.bytes(blocks),
             nodes: nodes as u64,
-            excess_nodes: (nodes + 1).saturating_sub(watermark.min(self.zone.node_limit())) as u64,
+            most_nodes: watermark.saturating_sub(1).min(self.zone.fitting_nodes()) as u64,
             // The loader clears this without the mutex.
             is_loading: unsafe { (&raw const (*self.shared).cold).read_volatile() } != 0,
         }
@@ -221,15 +242,32 @@ impl Locked<'_> {
         self.lookup(key).map(|node| self.copy(node))
     }
 
-    /// The queue, from the least recently used on.
-    pub fn oldest(&self) -> impl Iterator<Item = Node> {
-        self.newer_than_link(self.queue())
+    /// Once a worker has found the keys zone full, nginx keeps an eighth of it free for good. That
+    /// worker takes the oldest node itself, unseen. So this does the same a little earlier.
+    pub fn set_watermark_if_full(&mut self) {
+        let fitting = self.zone.fitting_nodes();
+        let shared = self.shared;
+        unsafe {
+            if (*shared).count >= fitting - fitting / 64 {
+                (*shared).watermark = (*shared).watermark.min(fitting - fitting / 8);
+            }
+        }
     }
 
-    /// The rest of the queue. Empty if `key` is not in it.
-    pub fn newer_than(&self, key: &Digest) -> impl Iterator<Item = Node> {
-        let link = self.lookup(key).map(link_of);
-        link.into_iter().flat_map(|link| self.newer_than_link(link))
+    /// The LRU queue from one end on, or the part of that which follows the node of `after`.
+    pub fn queue(&self, from: End, after: Option<&Digest>) -> impl Iterator<Item = Node> {
+        let start = after.map_or(Some(self.queue_head()), |key| self.lookup(key).map(link_of));
+        let next = move |link: &*mut ngx_queue_t| {
+            let next = match from {
+                End::Oldest => unsafe { (**link).prev },
+                End::Newest => unsafe { (**link).next },
+            };
+            (next != self.queue_head()).then_some(next)
+        };
+        successors(start.as_ref().and_then(next), next).map(|link| {
+            let node = unsafe { link.byte_sub(offset_of!(ngx_http_file_cache_node_t, queue)) };
+            self.copy(unsafe { NonNull::new_unchecked(node.cast()) })
+        })
     }
 
     /// The nodes in the order of their keys, from `key` on and round to it again. Keys are digests,
@@ -246,65 +284,59 @@ impl Locked<'_> {
             .map(|node| self.copy(node))
     }
 
-    /// Makes an idle node the oldest, and inactive. Any request for it undoes both.
-    pub fn condemn(&mut self, key: &Digest) -> bool {
-        let Some(node) = self.lookup(key).filter(|&node| !self.copy(node).is_busy) else {
-            return false;
-        };
-        unsafe {
-            ngx_queue_remove(link_of(node));
-            ngx_queue_insert_before(self.queue(), link_of(node));
-            (*node.as_ptr()).expire = 0;
-        }
-        true
-    }
-
     /// Makes a node the newest, as a request does.
     pub fn touch(&mut self, key: &Digest) {
         if let Some(node) = self.lookup(key) {
             unsafe {
                 ngx_queue_remove(link_of(node));
-                ngx_queue_insert_after(self.queue(), link_of(node));
+                ngx_queue_insert_after(self.queue_head(), link_of(node));
                 (*node.as_ptr()).expire = ngx_time().saturating_add(self.zone.settings().inactive);
             }
         }
     }
 
-    /// Puts back into the zone's size what nginx took out for a node that it then kept.
-    pub fn count_again(&mut self, bytes: u64) {
-        let blocks = bytes / self.zone.settings().bsize as u64;
-        unsafe { (*self.shared).size += blocks as off_t };
-    }
-
-    /// If nginx counts a file for `key` that is not on the disk, corrects that and says so. The disk
-    /// is asked under the mutex, as a worker may be storing a new file.
-    pub fn disown_lost_file(&mut self, key: &Digest) -> bool {
-        let Some(node) = self.lookup(key).map(NonNull::as_ptr) else {
-            return false;
+    /// Has an idle node no longer count its file. It keeps its place in the queue and its uses, so
+    /// that under `min_uses` the next request stores the file again.
+    pub fn strip(&mut self, key: &Digest) {
+        let Some(mut node) = self.idle(key) else {
+            return;
         };
-        unsafe {
-            let is_lost = (*node).exists() != 0 && self.zone.lacks_file(key);
-            if is_lost {
-                (*self.shared).size -= (*node).fs_size;
-                (*node).fs_size = 0;
-                (*node).set_exists(0);
-            }
-            is_lost
+        let node = unsafe { node.as_mut() };
+        if EXISTS.is_set(node) {
+            unsafe { (*self.shared).size -= node.fs_size };
+            // `valid_sec` is the end of a cached error. nginx takes a negative one for long past.
+            node.valid_sec = time_t::try_from(-node.fs_size).unwrap_or(time_t::MIN);
+            node.fs_size = 0;
+            EXISTS.clear(node);
         }
     }
 
-    fn queue(&self) -> *mut ngx_queue_t {
+    /// Takes an idle node out of the zone. Its file is the caller's to delete.
+    pub fn free(&mut self, key: &Digest) {
+        self.strip(key);
+        if let Some(node) = self.idle(key) {
+            unsafe {
+                ngx_queue_remove(link_of(node));
+                ngx_rbtree_delete(&raw mut (*self.shared).rbtree, node.as_ptr().cast());
+                ngx_slab_free_locked(self.zone.settings().shpool, node.as_ptr().cast());
+                (*self.shared).count -= 1;
+            }
+        }
+    }
+
+    pub fn free_if_empty(&mut self, key: &Digest) {
+        if self.find(key).is_some_and(|node| node.file_bytes.is_none()) {
+            self.free(key);
+        }
+    }
+
+    fn queue_head(&self) -> *mut ngx_queue_t {
         unsafe { &raw mut (*self.shared).queue }
     }
 
-    fn newer_than_link(&self, link: *mut ngx_queue_t) -> impl Iterator<Item = Node> {
-        let newer = |link: &*mut ngx_queue_t| {
-            Some(unsafe { (**link).prev }).filter(|&newer| newer != self.queue())
-        };
-        successors(newer(&link), newer).map(|link| {
-            let node = unsafe { link.byte_sub(offset_of!(ngx_http_file_cache_node_t, queue)) };
-            self.copy(unsafe { NonNull::new_unchecked(node.cast()) })
-        })
+    /// The node of `key`, unless a request points to it.
+    fn idle(&self, key: &Digest) -> Option<RawNode> {
+        self.lookup(key).filter(|&node| !self.copy(node).is_busy)
     }
 
     fn lookup(&self, key: &Digest) -> Option<RawNode> {
@@ -334,9 +366,10 @@ impl Locked<'_> {
         let fields = unsafe { node.as_ref() };
         Node {
             key: key_of(node),
-            file_bytes: (fields.exists() != 0).then(|| self.zone.bytes(fields.fs_size)),
-            is_busy: fields.count() > 0,
-            uses: fields.uses(),
+            file_bytes: (EXISTS.is_set(fields)).then(|| self.zone.bytes(fields.fs_size)),
+            former_bytes: self.zone.bytes(fields.valid_sec.saturating_neg().into()),
+            is_busy: COUNT.is_set(fields),
+            uses: USES.get(fields),
             expires: fields.expire.into(),
         }
     }
