@@ -5,6 +5,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use socket2::{Domain, Socket, Type};
 
 pub use crate::head::Head;
 use crate::head::read_line;
@@ -23,7 +24,10 @@ pub struct Response {
 pub struct Client {
     proxy: SocketAddr,
     forward: bool,
+    has_small_window: bool,
     connection: Option<BufReader<TcpStream>>,
+    /// The last request, and whether it went out on a connection that had been used before.
+    sent: (String, bool),
 }
 
 impl Client {
@@ -32,7 +36,9 @@ impl Client {
         Self {
             proxy,
             forward: true,
+            has_small_window: false,
             connection: None,
+            sent: Default::default(),
         }
     }
 
@@ -41,6 +47,14 @@ impl Client {
         Self {
             forward: false,
             ..Self::forward(proxy)
+        }
+    }
+
+    /// Has the kernel buffer as little of a reply as on a slow link, where loopback takes megabytes.
+    pub fn with_small_window(self) -> Self {
+        Self {
+            has_small_window: true,
+            ..self
         }
     }
 
@@ -77,6 +91,13 @@ impl Client {
         target: &str,
         headers: &[(&str, &str)],
     ) -> Result<Response> {
+        self.send(method, target, headers);
+        self.receive()
+            .with_context(|| format!("{method} {target} via {}", self.proxy))
+    }
+
+    /// The first half of [`request`](Self::request). A failure shows in [`receive`](Self::receive).
+    pub fn send(&mut self, method: &str, target: &str, headers: &[(&str, &str)]) {
         let mut text = format!("{method} {target} HTTP/1.1\r\n");
         if !headers
             .iter()
@@ -88,20 +109,19 @@ impl Client {
             text += &format!("{name}: {value}\r\n");
         }
         text += "\r\n";
-        self.exchange(&text, method == "HEAD")
-            .with_context(|| format!("{method} {target} via {}", self.proxy))
+        self.sent = (text, self.connection.is_some());
+        let kept = self.connection.take();
+        self.connection = self.write_request(kept).ok();
     }
 
-    fn exchange(&mut self, request: &str, head_only: bool) -> Result<Response> {
-        // HTTP lets a server close an idle connection at any time, so that is no failure.
-        let kept = self
-            .connection
-            .take()
-            .and_then(|kept| send(kept, request).ok());
-        let (mut connection, head) = match kept {
-            Some(answered) => answered,
-            None => send(self.connect()?, request)?,
+    pub fn receive(&mut self) -> Result<Response> {
+        let (mut connection, head) = match self.connection.take().map(read_head) {
+            Some(Ok(answered)) => answered,
+            Some(Err(error)) if !self.sent.1 => return Err(error),
+            // HTTP lets a server close an idle connection at any time, so that is no failure.
+            _ => read_head(self.write_request(None)?)?,
         };
+        let head_only = self.sent.0.starts_with("HEAD ");
         let status = head.word(1).context("no status code")?.parse()?;
         let mut body = Vec::new();
         let mut reusable = !head.closes();
@@ -119,24 +139,33 @@ impl Client {
         Ok(Response { status, head, body })
     }
 
+    fn write_request(&self, kept: Option<BufReader<TcpStream>>) -> Result<BufReader<TcpStream>> {
+        let mut connection = kept.map_or_else(|| self.connect(), Ok)?;
+        connection.get_mut().write_all(self.sent.0.as_bytes())?;
+        Ok(connection)
+    }
+
     fn connect(&self) -> Result<BufReader<TcpStream>> {
-        let stream = TcpStream::connect(self.proxy)?;
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(TIMEOUT))?;
-        Ok(BufReader::with_capacity(64 << 10, stream))
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
+        if self.has_small_window {
+            // The sender sizes its buffer by the segment size.
+            socket.set_tcp_mss(1400)?;
+            socket.set_recv_buffer_size(32 << 10)?;
+        }
+        socket.connect(&self.proxy.into())?;
+        socket.set_tcp_nodelay(true)?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
+        Ok(BufReader::with_capacity(64 << 10, socket.into()))
     }
 }
 
-fn send(
-    mut connection: BufReader<TcpStream>,
-    request: &str,
-) -> Result<(BufReader<TcpStream>, Head)> {
-    connection.get_mut().write_all(request.as_bytes())?;
+fn read_head(mut connection: BufReader<TcpStream>) -> Result<(BufReader<TcpStream>, Head)> {
     let head = Head::read(&mut connection)?.context("closed without a reply")?;
     Ok((connection, head))
 }
 
 fn read_exactly(reader: &mut impl BufRead, length: u64, body: &mut Vec<u8>) -> Result<()> {
+    body.reserve(length.min(16 << 20) as usize);
     let read = reader.take(length).read_to_end(body)?;
     ensure!(
         read as u64 == length,

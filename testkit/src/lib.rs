@@ -14,4 +14,5 @@ pub mod skip;
 pub mod squid;
 pub mod trace;
 pub mod trial;
+pub mod twins;
 pub mod workload;

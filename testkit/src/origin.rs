@@ -145,6 +145,13 @@ pub struct Origin {
 
 impl Origin {
     pub fn start() -> Result<Self> {
+        Self::serving(serve)
+    }
+
+    /// An origin that hands each connection to `serve`, with the counter of [`Self::fetches`].
+    pub(crate) fn serving(
+        serve: impl Fn(&TcpStream, &AtomicU64) -> Result<()> + Clone + Send + 'static,
+    ) -> Result<Self> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
         let origin = Self {
             addr: listener.local_addr()?,
@@ -156,8 +163,8 @@ impl Origin {
                 if shared.stopped.load(SeqCst) {
                     break;
                 }
-                let shared = Arc::clone(&shared);
-                thread::spawn(move || serve(&stream, &shared));
+                let (shared, serve) = (Arc::clone(&shared), serve.clone());
+                thread::spawn(move || serve(&stream, &shared.fetches));
             }
         });
         Ok(origin)
@@ -185,14 +192,14 @@ impl Drop for Origin {
     }
 }
 
-fn serve(stream: &TcpStream, shared: &Shared) -> Result<()> {
+fn serve(stream: &TcpStream, fetches: &AtomicU64) -> Result<()> {
     stream.set_nodelay(true)?;
     let mut reader = BufReader::new(stream);
     let mut writer = BufWriter::with_capacity(64 << 10, stream);
     while let Some(request) = Head::read(&mut reader)? {
         match request.word(1).and_then(Object::from_path) {
             Some(object) => {
-                let serial = shared.fetches.fetch_add(1, SeqCst);
+                let serial = fetches.fetch_add(1, SeqCst);
                 thread::sleep(Duration::from_millis(object.delay_ms));
                 answer(&mut writer, &request, &object, serial)?;
             }

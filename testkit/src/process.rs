@@ -77,10 +77,11 @@ pub fn status_number(pid: u32, name: &str) -> Result<u64> {
 
 /// The child processes of `pid`.
 pub fn children(pid: u32) -> Vec<u32> {
-    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
-    let pids = processes.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-    pids.filter(|&child| status_number(child, "PPid").is_ok_and(|parent| parent == u64::from(pid)))
-        .collect()
+    let threads = fs::read_dir(format!("/proc/{pid}/task"));
+    let lists: String = (threads.into_iter().flatten().flatten())
+        .filter_map(|thread| fs::read_to_string(thread.path().join("children")).ok())
+        .collect();
+    lists.split_whitespace().flat_map(str::parse).collect()
 }
 
 /// Runs a command that must succeed, and returns what it printed.

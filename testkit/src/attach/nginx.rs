@@ -14,6 +14,8 @@ use crate::origin::{Object, Origin};
 use crate::ports::free_addr;
 use crate::process::{Process, Signal, children, run, wait_until};
 
+const NGINX: &str = "/usr/sbin/nginx";
+
 pub struct Nginx {
     master: Option<Process>,
     folder: TempDir,
@@ -26,6 +28,12 @@ pub struct Nginx {
     /// `EVICTD_SOCKET`, for the next restart.
     pub(crate) socket: Option<PathBuf>,
     pub(crate) log_level: &'static str,
+    /// The module that caches, `proxy` or `fastcgi`, for the next restart.
+    pub(crate) protocol: &'static str,
+    /// The `levels` of the cache's folders, for the next restart.
+    pub(crate) levels: &'static str,
+    /// The size of a file system that holds only the cache, for the next restart. It needs root.
+    pub(crate) partition: Option<u64>,
     /// More lines for the main context, for the next reload.
     pub main: String,
     /// The size of the keys zone, for the next reload.
@@ -52,6 +60,9 @@ impl Nginx {
             module: None,
             socket: None,
             log_level: "error",
+            protocol: "proxy",
+            levels: "1:2",
+            partition: None,
             main: String::new(),
             keys_zone: "8m",
             limits: format!("inactive=30d max_size={size}"),
@@ -133,7 +144,17 @@ impl Nginx {
 
     fn launch(&mut self) -> Result<()> {
         self.write_config()?;
-        let mut command = Command::new("/usr/sbin/nginx");
+        let mut command = Command::new(NGINX);
+        if let Some(bytes) = self.partition {
+            // In a namespace of its own, the mount ends with nginx.
+            let script =
+                r#"mkdir -p "$0" && mount -t tmpfs -o "size=$1" cache "$0" && shift && exec "$@""#;
+            command = Command::new("unshare");
+            command.args(["--mount", "sh", "-c", script]);
+            command
+                .arg(self.path("cache"))
+                .args([&bytes.to_string(), NGINX]);
+        }
         command
             .arg("-c")
             .arg(self.path("nginx.conf"))
@@ -173,6 +194,8 @@ impl Nginx {
             addr,
             origin,
             log_level,
+            protocol,
+            levels,
             main,
             keys_zone,
             limits,
@@ -196,7 +219,7 @@ impl Nginx {
             http {{
                 {temp_paths}
                 access_log {dir}/access.log;
-                proxy_cache_path {dir}/cache levels=1:2 keys_zone=main:{keys_zone} use_temp_path=off {limits};
+                {protocol}_cache_path {dir}/cache levels={levels} keys_zone=main:{keys_zone} use_temp_path=off {limits};
                 include evictd*.conf;
                 {backlog_zone}
                 {http}
@@ -205,7 +228,7 @@ impl Nginx {
                     listen {addr};
                     proxy_http_version 1.1;
                     proxy_set_header Connection '';
-                    location / {{ proxy_cache main; {location} }}
+                    location / {{ {protocol}_cache main; {location} }}
                     {backlog_location}
                     {server}
                 }}

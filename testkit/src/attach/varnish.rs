@@ -27,8 +27,9 @@ pub struct Varnish {
     folder: TempDir,
     addr: SocketAddr,
     origin: SocketAddr,
-    size: u64,
     is_configured: bool,
+    /// What follows each `-s`, for the next restart.
+    pub storages: Vec<String>,
     /// The first lines of the VCL, for the next reload or restart.
     pub preamble: String,
     /// Variables of varnishd, for the next restart.
@@ -65,7 +66,7 @@ impl Varnish {
             folder: open_folder("evictd-varnish-")?,
             addr: free_addr()?,
             origin: origin.addr(),
-            size,
+            storages: vec![format!("malloc,{size}")],
             is_configured: false,
             preamble: String::new(),
             environment: Vec::new(),
@@ -102,7 +103,7 @@ impl Varnish {
         fs::read_to_string(self.path("log")).unwrap_or_default()
     }
 
-    fn tool(&self, name: &str) -> Command {
+    pub(crate) fn tool(&self, name: &str) -> Command {
         let mut command = Command::new(name);
         command.arg("-n").arg(self.path("instance"));
         command
@@ -111,9 +112,8 @@ impl Varnish {
     fn launch(&mut self) -> Result<()> {
         let mut command = self.tool("/usr/sbin/varnishd");
         command.args(["-F", "-T", "127.0.0.1:0", "-a", &self.addr.to_string()]);
-        command
-            .args(["-s", &format!("malloc,{}", self.size), "-f"])
-            .arg(self.write_vcl()?);
+        command.args(self.storages.iter().flat_map(|storage| ["-s", storage]));
+        command.arg("-f").arg(self.write_vcl()?);
         // With the default limit, a fetch fails if it has to displace more than 50 objects.
         command
             .args(["-p", "nuke_limit=1000000", "-p", "thread_pool_min=10"])

@@ -1,0 +1,95 @@
+//! What is measured in one run of a scenario.
+
+use std::collections::BTreeMap;
+use std::ops::{Add, Sub};
+
+/// Requests and body bytes: at an origin, from the clients, or a difference of two such.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Load {
+    pub requests: f64,
+    pub bytes: f64,
+}
+
+impl Load {
+    pub const UNITS: [&str; 2] = ["requests", "bytes"];
+
+    /// Requests and bytes, each in percent of `whole`.
+    pub fn percent_of(self, whole: Self) -> [f64; 2] {
+        [(self.requests, whole.requests), (self.bytes, whole.bytes)]
+            .map(|(part, whole)| 100.0 * part / whole.max(1.0))
+    }
+}
+
+impl Add for Load {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            requests: self.requests + other.requests,
+            bytes: self.bytes + other.bytes,
+        }
+    }
+}
+
+impl Sub for Load {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self {
+            requests: self.requests - other.requests,
+            bytes: self.bytes - other.bytes,
+        }
+    }
+}
+
+/// One side at one moment.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sample {
+    pub origin: Load,
+    pub stored_bytes: u64,
+    pub objects: u64,
+    /// The resident memory of all of the proxy's processes, without mapped files.
+    pub memory_bytes: u64,
+}
+
+/// One proxy and its origin.
+#[derive(Clone, Debug, Default)]
+pub struct Side {
+    /// What was wrong with each reply that was, by the number of its request.
+    pub faults: BTreeMap<usize, String>,
+    /// A line of the proxy's log that tells of a crash or a panic.
+    pub crash: Option<String>,
+    /// The sides' samples are taken together.
+    pub samples: Vec<Sample>,
+    pub origin: Load,
+}
+
+/// A gain that evictd stated, beside the one that the origins saw.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Claim {
+    pub stated: Load,
+    pub seen: Load,
+    /// What the origin would have had to serve with no cache.
+    pub demand: Load,
+}
+
+#[derive(Clone, Debug)]
+pub struct Record {
+    pub stock: Side,
+    /// The side with evictd.
+    pub subject: Side,
+    /// A second stock proxy, for the noise.
+    pub control: Option<Side>,
+    pub demand: Load,
+    /// False if the subject was a stock proxy too.
+    pub has_plugin: bool,
+    /// Whether the stock proxy had to evict.
+    pub is_full: bool,
+    /// What `status` reported until evictd first stopped governing, or why it could not know.
+    pub status: Result<Claim, String>,
+    /// The same for the rest of the run.
+    pub status_later: Claim,
+    pub was_simulated: bool,
+    /// What `simulate` promised, or why it promised nothing.
+    pub promise: Result<Claim, String>,
+}

@@ -1,0 +1,137 @@
+//! The table: a row for each scenario, and the tally.
+
+use super::Options;
+use super::record::Claim;
+use super::verdict::Verdict;
+
+pub const HEADING: &str = "              bad replies   origin spared %    more room %     status off by   simulate off by
+proxy   seed  evictd stock  requests  bytes  storage memory  requests  bytes  requests  bytes  cache  verdict";
+
+/// The row, and below it the figures that are over their limits.
+pub fn row(options: &Options, verdict: &Verdict) -> String {
+    let Verdict {
+        scenario,
+        record,
+        broken,
+        excused,
+    } = verdict;
+    let pair = |[first, second]: [f64; 2]| format!("{first:>+8.1} {second:>+6.1}");
+    let claim = |claim: &Result<Claim, String>| match claim {
+        Ok(claim) => pair(claim.error()),
+        Err(_) => format!("{:>8} {:>6}", "-", "-"),
+    };
+    let mut rules: Vec<_> = broken.iter().map(|it| it.rule).collect();
+    rules.dedup();
+    let name = |&rule: &u8| match options.enforces(rule) {
+        true => format!(" {rule}"),
+        false => format!(" ({rule})"),
+    };
+    let mut text = format!(
+        "{:<7} {:>4} {:>7} {:>5}  {} {}  {}  {}  {:<5}  {}{}",
+        scenario.proxy,
+        scenario.seed,
+        record.subject.faults.len(),
+        record.stock.faults.len(),
+        pair(record.gain()),
+        pair(
+            record
+                .room(&record.stock, scenario.proxy)
+                .map(|it| it.value)
+        ),
+        claim(&record.status),
+        claim(&record.promise),
+        if record.is_full { "full" } else { "roomy" },
+        if options.failure(verdict).is_some() {
+            "FAILS"
+        } else {
+            "ok"
+        },
+        rules.iter().map(name).collect::<String>(),
+    );
+    let is_shown = |rule| options.verbose || options.enforces(rule);
+    let mut notes: Vec<_> = (broken.iter().map(|it| (it, "")))
+        .chain(excused.iter().map(|it| (it, "excused: ")))
+        .filter(|(figure, _)| is_shown(figure.rule))
+        .map(|(figure, label)| format!("{label}{figure}"))
+        .collect();
+    if options.verbose {
+        notes.extend(
+            record
+                .status
+                .as_ref()
+                .err()
+                .map(|why| format!("status: {why}")),
+        );
+        notes.extend(
+            record
+                .promise
+                .as_ref()
+                .err()
+                .map(|why| format!("simulate: {why}")),
+        );
+    }
+    if options.verbose || !notes.is_empty() {
+        notes.push(format!("features: {}", scenario.feature_list()));
+    }
+    text.extend(notes.iter().map(|note| format!("\n    {note}")));
+    text
+}
+
+pub fn tally(options: &Options, title: &str, verdicts: &[&Verdict]) -> String {
+    let count = |holds: &dyn Fn(&Verdict) -> bool| verdicts.iter().filter(|it| holds(it)).count();
+    let passed = count(&|it| options.failure(it).is_none());
+    let by_rule = [1, 2, 3, 4, 5].map(|rule| {
+        let kept = count(&|it| it.broken.iter().all(|figure| figure.rule != rule));
+        let note = if options.enforces(rule) {
+            ""
+        } else {
+            " (not enforced)"
+        };
+        format!("rule {rule} in {kept}{note}")
+    });
+    let mut text = format!(
+        "{title}: {passed} of {} pass; {}",
+        verdicts.len(),
+        by_rule.join(", ")
+    );
+    let full: Vec<_> = verdicts
+        .iter()
+        .copied()
+        .filter(|it| it.record.is_full)
+        .collect();
+    for (unit, what) in ["fewer requests", "fewer bytes"].into_iter().enumerate() {
+        let (all, full) = (gains(verdicts, unit), gains(&full, unit));
+        text += &format!(
+            "\n  {what} at the origin: median {:+.1}%, worst {:+.1}%; median of the {} with a full cache {:+.1}%",
+            median(&all),
+            all.first().unwrap_or(&f64::NAN),
+            full.len(),
+            median(&full),
+        );
+    }
+    let gains_much = |it: &Verdict| {
+        let seen = it.record.stock.origin - it.record.subject.origin;
+        it.record.was_simulated && seen.percent_of(it.record.demand)[0] >= 3.0
+    };
+    text + &format!(
+        "\n  status gave no gain in {}; simulate was asked in {}, and promised a gain in {} of the {} that gained 3 points",
+        count(&|it| it.record.status.is_err()),
+        count(&|it| it.record.was_simulated),
+        count(&|it| gains_much(it) && it.record.promise.is_ok()),
+        count(&gains_much),
+    )
+}
+
+/// In rising order.
+fn gains(verdicts: &[&Verdict], unit: usize) -> Vec<f64> {
+    let mut gains: Vec<_> = verdicts.iter().map(|it| it.record.gain()[unit]).collect();
+    gains.sort_by(f64::total_cmp);
+    gains
+}
+
+fn median(sorted: &[f64]) -> f64 {
+    match sorted.len() {
+        0 => f64::NAN,
+        count => (sorted[(count - 1) / 2] + sorted[count / 2]) / 2.0,
+    }
+}
