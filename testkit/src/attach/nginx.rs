@@ -21,8 +21,8 @@ pub struct Nginx {
     folder: TempDir,
     addr: SocketAddr,
     origin: SocketAddr,
-    /// The origin and the next key of the cache that keeps the manager awake.
-    pub(crate) backlog: Option<(Origin, u64)>,
+    /// The origin of the cache that keeps the manager awake.
+    pub(crate) backlog: Option<Origin>,
     /// The module, for the next reload.
     pub(crate) module: Option<PathBuf>,
     /// `EVICTD_SOCKET`, for the next restart.
@@ -114,22 +114,32 @@ impl Nginx {
     /// twice the cache. A second cache with an endless backlog keeps it awake, if this is called
     /// every few seconds. The first call reloads.
     pub fn keep_manager_awake(&mut self) -> Result<()> {
-        let folder = self.path("backlog");
-        let is_first = self.backlog.is_none();
-        if is_first {
-            self.backlog = Some((Origin::start()?, 0));
+        self.start_backlog()?;
+        self.top_up_backlog(600)
+    }
+
+    /// Adds the second cache, unless it is there. It then lasts ten seconds.
+    pub(crate) fn start_backlog(&mut self) -> Result<()> {
+        if self.backlog.is_none() {
+            self.backlog = Some(Origin::start()?);
+            self.reload()?;
+            self.top_up_backlog(100)?;
+            // The new manager finds the backlog before it first sleeps.
             self.reload()?;
         }
-        let mut client = self.client();
-        while let Some((_, key)) = &mut self.backlog
-            && folder.read_dir()?.count() < 600
-        {
-            for _ in 0..100 {
-                *key += 1;
-                client.request("GET", &format!("/backlog{}", Object::new(*key, 1)), &[])?;
+        Ok(())
+    }
+
+    /// Fills the second cache, if there is one, to so many files. The manager deletes ten a second.
+    pub(crate) fn top_up_backlog(&self, files: usize) -> Result<()> {
+        if self.backlog.is_some() {
+            let mut client = self.client();
+            for _ in self.path("backlog").read_dir()?.count()..files {
+                let object = Object::new(fastrand::u64(..), 1);
+                client.request("GET", &format!("/backlog{object}"), &[])?;
             }
         }
-        if is_first { self.reload() } else { Ok(()) }
+        Ok(())
     }
 
     pub fn errors(&self) -> String {
@@ -176,7 +186,7 @@ impl Nginx {
     }
 
     fn backlog_config(&self) -> (String, String) {
-        let Some((origin, _)) = &self.backlog else {
+        let Some(origin) = &self.backlog else {
             return Default::default();
         };
         let (folder, origin) = (self.path("backlog"), origin.addr());
@@ -223,7 +233,7 @@ impl Nginx {
                 include evictd*.conf;
                 {backlog_zone}
                 {http}
-                upstream origin {{ server {origin}; keepalive 4; }}
+                upstream origin {{ server {origin}; keepalive 16; }}
                 server {{
                     listen {addr};
                     proxy_http_version 1.1;

@@ -81,6 +81,9 @@ pub struct Record {
     /// A second stock proxy, for the noise.
     pub control: Option<Side>,
     pub demand: Load,
+    /// The share of the planned rate at which the requests went out. On a busy machine it is lower,
+    /// so that more copies expire, on all sides alike.
+    pub pace: f64,
     /// False if the subject was a stock proxy too.
     pub has_plugin: bool,
     /// Whether the stock proxy had to evict.

@@ -5,7 +5,7 @@ use super::record::Claim;
 use super::verdict::Verdict;
 
 pub const HEADING: &str = "              bad replies   origin spared %    more room %     status off by   simulate off by
-proxy   seed  evictd stock  requests  bytes  storage memory  requests  bytes  requests  bytes  cache  verdict";
+proxy   seed  evictd stock  requests  bytes  storage memory  requests  bytes  requests  bytes  pace  cache  verdict";
 
 /// The row, and below it the figures that are over their limits.
 pub fn row(options: &Options, verdict: &Verdict) -> String {
@@ -27,7 +27,7 @@ pub fn row(options: &Options, verdict: &Verdict) -> String {
         false => format!(" ({rule})"),
     };
     let mut text = format!(
-        "{:<7} {:>4} {:>7} {:>5}  {} {}  {}  {}  {:<5}  {}{}",
+        "{:<7} {:>4} {:>7} {:>5}  {} {}  {}  {}  {:>3.0}%  {:<5}  {}{}",
         scenario.proxy,
         scenario.seed,
         record.subject.faults.len(),
@@ -40,6 +40,7 @@ pub fn row(options: &Options, verdict: &Verdict) -> String {
         ),
         claim(&record.status),
         claim(&record.promise),
+        100.0 * record.pace,
         if record.is_full { "full" } else { "roomy" },
         if options.failure(verdict).is_some() {
             "FAILS"

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::{Context, Result, anyhow};
@@ -25,8 +25,6 @@ use crate::process::wait_until;
 
 /// With about 1,200 objects in the cache, this replaces a quarter of them each second.
 const REQUESTS_A_SECOND: f64 = 600.0;
-/// Traffic is sent in parts of at most so many requests, with the proxies' upkeep between them.
-const LONGEST_PART: usize = 12_000;
 /// The time that plugins are given to pass their last events to the daemon.
 const REPORTING_DELAY: Duration = Duration::from_millis(500);
 /// What a log says when a process has crashed or a plugin has panicked.
@@ -51,6 +49,7 @@ struct Run<'a> {
     /// `None` if the second side is a stock proxy too.
     daemon: Option<Daemon>,
     demand: Load,
+    sending_time: Duration,
     spans: Spans,
 }
 
@@ -103,6 +102,7 @@ impl<'a> Run<'a> {
             samples: vec![Vec::new(); sides],
             daemon,
             demand: Load::default(),
+            sending_time: Duration::ZERO,
             spans: Spans::new(),
         })
     }
@@ -116,10 +116,8 @@ impl<'a> Run<'a> {
             incidents.map(|(share, incident)| ((share * count as f64) as usize, Some(incident)));
         let mut sent = 0;
         for (stop, incident) in stops.chain([(count, None)]) {
-            for part in requests[sent..stop].chunks(LONGEST_PART) {
-                self.send(part, sent)?;
-                sent += part.len();
-            }
+            self.send(&requests[sent..stop], sent);
+            sent = stop;
             match incident {
                 Some(incident) => self
                     .undergo(incident)
@@ -130,10 +128,8 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
-    fn send(&mut self, requests: &[Request], first: usize) -> Result<()> {
-        self.twins
-            .iter_mut()
-            .try_for_each(|twin| twin.keep_trimming())?;
+    fn send(&mut self, requests: &[Request], first: usize) {
+        let began = Instant::now();
         let twins: Vec<_> = self.twins.iter().map(Box::as_ref).collect();
         let clients = Clients {
             site: &self.site,
@@ -164,7 +160,7 @@ impl<'a> Run<'a> {
             self.demand.requests += 1.0 + f64::from(fragment.is_some());
             self.demand.bytes += (twins[0].miss_bytes(request) + fragment.unwrap_or(0)) as f64;
         }
-        Ok(())
+        self.sending_time += began.elapsed();
     }
 
     fn undergo(&mut self, incident: Incident) -> Result<()> {
@@ -252,6 +248,7 @@ impl<'a> Run<'a> {
             subject: side(1),
             control: (self.twins.len() > 2).then(|| side(2)),
             demand: self.demand,
+            pace: options.seconds as f64 / self.sending_time.as_secs_f64(),
             has_plugin: self.daemon.is_some(),
             is_full: stock.has_filled(peak.unwrap_or(0))?,
             status: self.spans.while_governing.clone(),
@@ -317,6 +314,7 @@ fn sample(twins: &[&dyn Twin], origins: &[CountingOrigin]) -> Result<Vec<Sample>
     let loads: Vec<_> = origins.iter().map(CountingOrigin::load).collect();
     side_by_side(twins.iter().zip(loads), |(twin, origin)| {
         let stored = twin.stored()?;
+        twin.keep_trimming()?;
         Ok(Sample {
             origin,
             stored_bytes: stored.bytes,

@@ -82,8 +82,8 @@ pub trait Twin: Send + Sync {
         "PURGE"
     }
 
-    /// Called every few seconds, while no request is under way.
-    fn keep_trimming(&mut self) -> Result<()> {
+    /// Keeps a proxy that trims on a slow timer at work. Called about once a second.
+    fn keep_trimming(&self) -> Result<()> {
         Ok(())
     }
 }

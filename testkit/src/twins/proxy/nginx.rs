@@ -70,7 +70,9 @@ impl NginxTwin {
         }
         (twin.nginx.location, twin.nginx.limits) = (twin.location(), twin.limits());
         twin.nginx.restart()?;
-        twin.keep_trimming()?;
+        if setup.plugin.is_none() {
+            twin.nginx.start_backlog()?;
+        }
         Ok(twin)
     }
 
@@ -173,7 +175,10 @@ impl Twin for NginxTwin {
                 self.nginx.reload()?;
             }
             Incident::DeleteFiles => delete_files(&self.cache_folder()?),
-            Incident::Detach => self.nginx.unload_module()?,
+            Incident::Detach => {
+                self.nginx.unload_module()?;
+                self.nginx.start_backlog()?;
+            }
             _ => {}
         }
         Ok(())
@@ -227,7 +232,7 @@ impl Twin for NginxTwin {
         "GET"
     }
 
-    fn keep_trimming(&mut self) -> Result<()> {
-        self.nginx.keep_trimming()
+    fn keep_trimming(&self) -> Result<()> {
+        self.nginx.top_up_backlog(150)
     }
 }
