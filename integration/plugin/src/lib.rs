@@ -14,6 +14,7 @@ mod key;
 mod link;
 mod mode;
 mod peer;
+mod stock;
 mod victims;
 
 pub use barrier::{Barrier, failpoint};
@@ -25,3 +26,4 @@ pub use identity::{Feeder, Origin};
 pub use key::{Digest, Key};
 pub use link::Settings;
 pub use mode::Mode;
+pub use stock::StockLru;
