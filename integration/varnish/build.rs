@@ -7,10 +7,11 @@ use std::{env, fs};
 
 const LAYOUT: &str = "src/varnish/layout.h";
 const SPEC: &str = "evictd.vcc";
-const FUNCTIONS: &str = "HSH_Kill|Lck__(Lock|Unlock)|LRU_NukeOne|Obj(GetAttr|GetLen|SubscribeEvents|\
-    UnsubscribeEvents)|Pool_Sumstat|STV__iter|THR_GetBusyobj|VRT_(BACKEND_string|STEVEDORE_string|\
-    fail|priv_task|r_bereq_backend|r_bereq_is_bgfetch|r_beresp_was_304|r_obj_hits)|VSL_(Flush|Setup)|\
-    dl(addr|close|open|sym)|http_Get(ContentLength|Hdr)";
+const FUNCTIONS: &str = "HSH_(DerefObjCore|Kill|Snipe)|Lck__(Lock|Unlock)|LRU_NukeOne|\
+    Obj(CheckFlag|GetAttr|GetLen|Slim|SubscribeEvents|UnsubscribeEvents)|Pool_Sumstat|SML_FreeBuf|\
+    STV__iter|THR_Get(Busyobj|Worker)|VRT_(BACKEND_string|STEVEDORE_string|fail|priv_task|\
+    r_bereq_backend|r_bereq_is_bgfetch|r_beresp_was_304|r_obj_hits)|VSL_(Flush|Setup)|\
+    dl(addr|close|open|sym)|http_Get(ContentLength|Hdr|Status)";
 
 fn main() -> Result<(), Box<dyn Error>> {
     let out = PathBuf::from(env::var("OUT_DIR")?);
@@ -26,7 +27,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         .header(LAYOUT)
         .clang_args(includes.iter().map(|path| format!("-I{}", path.display())))
         .allowlist_function(FUNCTIONS)
-        .allowlist_var("OEV_.*|.*_MAGIC|RTLD_.*|SML_methods|VCL_MET_(DELIVER|INIT)|stv_transient")
+        .allowlist_var("OEV_.*|.*_MAGIC|RTLD_.*|SML_methods|VCL_MET_(DELIVER|INIT|PURGE)")
+        .allowlist_var("cache_param|stv_transient")
         .allowlist_type("VCL_conf|counters|(file|malloc)_state|obj(ect|head)|oc_.*flags")
         .allowlist_type("vcl_event_e|vmod_data")
         .prepend_enum_name(false)

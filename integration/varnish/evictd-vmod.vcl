@@ -14,3 +14,7 @@ sub vcl_backend_error {
 sub vcl_deliver {
     vmod_evictd.note_delivery();
 }
+
+sub vcl_purge {
+    vmod_evictd.note_purge();
+}

@@ -12,7 +12,7 @@ macro_rules! test_module {
             a_plain_site_goes_through_everything_under_load
             an_elaborate_site_goes_through_everything_under_load
             what_was_cached_is_adopted_and_a_swap_changes_the_victims
-            a_hit_is_worth_the_bytes_that_it_sent
+            any_hit_spares_the_origin_the_whole_body
             a_store_brings_its_size_and_the_time_of_its_fetch
             a_store_brings_its_origin
             the_proxy_outlasts_an_absent_daemon
@@ -132,12 +132,12 @@ pub fn what_was_cached_is_adopted_and_a_swap_changes_the_victims<P: ModuleHost>(
     rig.proxy.ensure_unharmed()
 }
 
-pub fn a_hit_is_worth_the_bytes_that_it_sent<P: ModuleHost>() -> Result<()> {
+pub fn any_hit_spares_the_origin_the_whole_body<P: ModuleHost>() -> Result<()> {
     let mut rig = attached::<P>()?;
     let object = Object::new(7, LARGE);
     rig.fetch(&object)?;
     rig.wait_for_stat("objects", 1)?;
-    let (mut hits, mut sent) = (0, 0);
+    let mut hits = 0;
     for (method, header, status) in [
         ("GET", ("Accept", "*/*"), 200),
         ("GET", ("Range", "bytes=1000-2999"), 206),
@@ -147,12 +147,8 @@ pub fn a_hit_is_worth_the_bytes_that_it_sent<P: ModuleHost>() -> Result<()> {
         let reply = rig.client.request(method, &object.to_string(), &[header])?;
         assert_eq!(reply.status, status);
         hits += 1;
-        sent += match P::NAME {
-            "nginx" => LARGE,
-            _ => reply.body.len() as u64,
-        };
         rig.wait_for_stat("hits", hits)?;
-        assert_eq!(rig.stat("hit_bytes"), sent, "{method} {header:?}");
+        assert_eq!(rig.stat("hit_bytes"), hits * LARGE, "{method} {header:?}");
     }
     assert_eq!((rig.stat("hits"), rig.origin.fetches()), (hits, 1));
     Ok(())

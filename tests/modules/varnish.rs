@@ -1,3 +1,5 @@
+mod room;
+
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -43,11 +45,6 @@ fn threads(rig: &Rig) -> usize {
         .flatten();
     let names = tasks.filter_map(|task| fs::read_to_string(task.ok()?.path().join("comm")).ok());
     names.filter(|name| name.starts_with("evictd")).count()
-}
-
-fn size_of_storage(rig: &Rig) -> u64 {
-    let counter = |name| rig.proxy.counter(name).unwrap_or(0);
-    counter("SMA.s0.g_bytes").wrapping_add(counter("SMA.s0.g_space"))
 }
 
 #[test]
@@ -109,30 +106,26 @@ fn the_copies_that_hash_always_miss_hides_are_dropped() -> Result<()> {
 }
 
 #[test]
-fn a_refresh_in_grace_and_a_revalidation_are_hits_and_no_misses() -> Result<()> {
-    for grace in ["1h", "0s"] {
-        let mut rig: Rig = stock()?;
-        rig.proxy.vcl = format!(
-            "sub vcl_backend_response {{ set beresp.grace = {grace}; set beresp.keep = 1h; }}"
-        );
-        let mut rig = synced(rig)?;
-        let object = Object::new(1, LARGE).max_age(1);
-        rig.fetch(&object)?;
-        agree_on(&rig, 1)?;
-        let [admits, hits] = ["admits", "hits"].map(|name| rig.stat(name));
-        let (fetches, mut requests) = (rig.origin.fetches(), 0);
-        while rig.origin.fetches() < fetches + 2 {
-            rig.fetch(&object)?;
-            requests += 1;
-            rig.wait_for_stat("hits", hits + requests)?;
-        }
-        agree_on(&rig, 1)?;
-        assert_eq!(
-            (rig.stat("admits"), rig.stat("hits")),
-            (admits, hits + requests)
-        );
-    }
-    Ok(())
+fn the_stale_copy_behind_an_error_page_is_served_in_an_outage() -> Result<()> {
+    let mut rig: Rig = stock()?;
+    // A second client that waits for the fetch has Varnish keep the stale copy. So does this header.
+    rig.proxy.vcl = r#"sub vcl_recv { set req.hash_always_miss = req.http.Fail == "yes"; }
+        sub vcl_backend_fetch { if (bereq.http.Fail) { return (error(503)); } }
+        sub vcl_backend_error { set beresp.ttl = 0.5s; if (bereq.is_bgfetch) { return (abandon); } }
+        sub vcl_backend_response { set beresp.ttl = 1ms; set beresp.grace = 1h; }"#
+        .into();
+    rig.proxy.admin(&["param.set", "shortlived", "0"])?;
+    let mut rig = synced(rig)?;
+    let page = Object::new(1, LARGE);
+    rig.fetch(&page)?;
+    agree_on(&rig, 1)?;
+    let error = (rig.client).request("GET", &page.to_string(), &[("Fail", "yes")])?;
+    assert_eq!(error.status, 503);
+    rig.wait_until("the error page to expire", |rig| {
+        rig.proxy.counter("MAIN.n_expired").is_ok_and(|it| it > 0)
+    })?;
+    get(&mut rig.client, &page, &[("Fail", "still")])?;
+    agree_on(&rig, 1)
 }
 
 #[test]
@@ -186,120 +179,22 @@ fn each_malloc_and_file_storage_is_governed_at_its_own_size() -> Result<()> {
     fetch_small(&mut rig)?;
     rig.attach()?;
     rig.wait_for_log("the storage endless has no size")?;
-    let settle = |rig: &Rig| {
+    let settle = |rig: &Rig, stores| {
         rig.wait_until("the file to be trimmed and known", |rig| {
             let held = rig.proxy.counter("SMF.disk.g_bytes").unwrap_or(u64::MAX);
-            held <= Varnish::trimmed_bytes(SIZE / 2)
-                && rig
-                    .daemon
-                    .stat("varnish:disk", "bytes")
-                    .is_ok_and(|known| known == held)
+            let stat = |name| rig.daemon.stat("varnish:disk", name).unwrap_or(0);
+            let waiting = Varnish::waiting_bytes(SIZE / 2).min(stat("evicted_bytes"));
+            stat("admits") >= stores
+                && stat("bytes") <= SIZE / 2 - Varnish::reserve_bytes(SIZE / 2)
+                && (stat("bytes")..=stat("bytes") + waiting).contains(&held)
         })
     };
     for key in 100..160 {
-        settle(&rig)?;
+        settle(&rig, key - 100)?;
         rig.fetch(&Object::new(key, LARGE))?;
     }
     assert_eq!(fetch_small(&mut rig)?, SMALL_OBJECTS);
     assert_eq!(rig.daemon.caches()?, ["varnish:disk", "varnish:s0"]);
-    rig.proxy.ensure_unharmed()
-}
-
-const HOT_OBJECTS: u64 = 700;
-
-fn with_a_hot_set(policy: &str, vcl: &str) -> Result<Rig> {
-    let mut rig = Rig::stock(EVICTD, policy, SIZE, Site::Plain)?;
-    rig.proxy.vcl = vcl.into();
-    let mut rig = synced(rig)?;
-    for _ in 0..3 {
-        fetch_hot(&mut rig)?;
-    }
-    rig.wait_for_stat("hits", 2 * HOT_OBJECTS)?;
-    Ok(rig)
-}
-
-fn fetch_hot(rig: &mut Rig) -> Result<u64> {
-    fetch_all(rig, 0..HOT_OBJECTS, 10_000)
-}
-
-fn wait_for_repayment(rig: &Rig) -> Result<()> {
-    rig.wait_until("the storage to be back at its size", |rig| {
-        size_of_storage(rig) == SIZE && rig.proxy.stored_bytes() <= SIZE
-    })
-}
-
-#[test]
-fn one_large_reply_does_not_cost_the_hot_set() -> Result<()> {
-    let mut rig = with_a_hot_set("auto", "")?;
-    for size in [SIZE / 8, SIZE * 2 / 3, SIZE * 3] {
-        rig.fetch(&Object::new(size, size))?;
-        wait_for_repayment(&rig)?;
-        let hits = fetch_hot(&mut rig)?;
-        assert!(hits >= HOT_OBJECTS * 49 / 50, "{hits} after {size} bytes");
-    }
-    assert_eq!(rig.stat("fallbacks"), 0);
-    Ok(())
-}
-
-#[test]
-fn a_large_object_that_the_policy_wants_stays_within_the_size() -> Result<()> {
-    let mut rig = with_a_hot_set("lru", "")?;
-    let large = Object::new(HOT_OBJECTS, SIZE / 2);
-    rig.fetch(&large)?;
-    wait_for_repayment(&rig)?;
-    assert!(rig.fetch(&large)?);
-    rig.wait_for_agreement()?;
-    assert_eq!(rig.stat("fallbacks"), 0);
-    Ok(())
-}
-
-#[test]
-fn a_loan_is_paid_back_when_the_daemon_freezes_and_when_the_vcl_goes() -> Result<()> {
-    for is_detached in [false, true] {
-        let mut rig = with_a_hot_set("auto", "")?;
-        rig.daemon.signal(Signal::STOP)?;
-        rig.fetch(&Object::new(HOT_OBJECTS, SIZE / 2))?;
-        if is_detached {
-            rig.proxy.unload_module()?;
-        }
-        wait_for_repayment(&rig)?;
-        rig.proxy.ensure_unharmed()?;
-    }
-    Ok(())
-}
-
-#[test]
-fn without_an_overdraft_varnish_makes_room_for_a_large_reply() -> Result<()> {
-    let mut rig = with_a_hot_set("auto", "sub vcl_init { vmod_evictd.set_overdraft(0B); }")?;
-    rig.fetch(&Object::new(HOT_OBJECTS, SIZE / 2))?;
-    rig.wait_for_stat("fallbacks", HOT_OBJECTS / 4)?;
-    rig.wait_for_agreement()
-}
-
-#[test]
-fn without_the_daemon_no_fetch_runs_into_the_nuke_limit() -> Result<()> {
-    let mut rig = Rig::attached(EVICTD, POLICY, 1 << 20, Site::Plain)?;
-    rig.proxy.admin(&["param.set", "nuke_limit", "50"])?;
-    rig.daemon.kill();
-    fetch_all(&mut rig, 0..2000, 300)?;
-    rig.wait_for_trim(Varnish::trimmed_bytes(1 << 20))?;
-    rig.fetch(&Object::new(2000, LARGE))?;
-    assert_eq!(rig.proxy.counter("MAIN.n_lru_limited")?, 0);
-    Ok(())
-}
-
-#[test]
-fn a_victim_that_a_slow_client_reads_reaches_it_whole() -> Result<()> {
-    let mut rig = with_a_hot_set("auto", "")?;
-    let large = Object::new(HOT_OBJECTS, 3 * SIZE);
-    let mut slow = TcpStream::connect(rig.proxy.addr())?;
-    write!(slow, "GET {large} HTTP/1.0\r\n\r\n")?;
-    rig.wait_for_stat("evicted_bytes", large.size)?;
-    assert_eq!(fetch_hot(&mut rig)?, HOT_OBJECTS);
-    let mut reply = Vec::new();
-    slow.read_to_end(&mut reply)?;
-    assert!(reply.ends_with(&vec![large.filler(); large.size as usize]));
-    wait_for_repayment(&rig)?;
     rig.proxy.ensure_unharmed()
 }
 
@@ -364,7 +259,7 @@ fn a_fetch_outlasts_a_flood_and_one_that_breaks_off_leaves_nothing() -> Result<(
 }
 
 #[test]
-fn clients_that_join_a_fetch_speak_for_its_object() -> Result<()> {
+fn clients_that_join_a_fetch_are_hits_on_its_object() -> Result<()> {
     let mut rig: Rig = stock()?;
     rig.proxy.vcl = "import blob;
         sub vcl_deliver { set resp.http.Key = blob.encode(HEX, LOWER, req.hash); }"
@@ -377,8 +272,8 @@ fn clients_that_join_a_fetch_speak_for_its_object() -> Result<()> {
         let reply = rig.client.request("HEAD", "/slow", &[("Host", "site")])?;
         key = reply.head.header("Key").expect("a key")[..32].into();
     }
-    rig.wait_for_stat("hits", hits + 3)?;
     let _open = SlowOrigin::finish(fetch)?;
+    rig.wait_for_stat("hits", hits + 3)?;
     agree_on(&rig, 1)?;
     let mut daemon = rig.daemon.inspect(Varnish::CACHE)?;
     let facts = daemon.ask(Query::Explain {
@@ -408,10 +303,11 @@ fn retries_restarts_rollbacks_and_error_pages_come_out_right() -> Result<()> {
     let [hits, bytes] = ["hits", "hit_bytes"].map(|name| rig.stat(name));
     rig.client.request("HEAD", &object.to_string(), &[])?;
     get(&mut rig.client, &object, &[("Again", "yes")])?;
-    rig.wait_for_stat("hit_bytes", bytes + LARGE)?;
+    // Each of its two lookups is a hit, as in Varnish's own count.
+    rig.wait_for_stat("hit_bytes", bytes + 2 * LARGE)?;
     assert_eq!(
         (rig.stat("hits"), rig.stat("hit_bytes")),
-        (hits + 1, bytes + LARGE)
+        (hits + 2, bytes + 2 * LARGE)
     );
     rig.proxy.ensure_unharmed()
 }
@@ -467,6 +363,28 @@ fn a_module_that_sees_no_deliveries_stands_aside_and_says_so() -> Result<()> {
 }
 
 #[test]
+fn a_module_that_hears_of_no_hits_is_suspended_until_it_does() -> Result<()> {
+    let mut rig: Rig = attached()?;
+    let working = rig.proxy.preamble.clone();
+    let early_return = "sub vcl_deliver { if (obj.hits > 0) { return (deliver); } }";
+    for (preamble, line) in [
+        (
+            format!("{early_return}\n{working}"),
+            "suspended: Varnish counts hits",
+        ),
+        (working, "no longer suspended"),
+    ] {
+        rig.proxy.preamble = preamble;
+        rig.proxy.reload_unchanged()?;
+        rig.wait_until(line, |rig| {
+            let _ = (0..10).try_for_each(|_| get(&mut rig.proxy.client(), &Object::new(1, 1), &[]));
+            rig.proxy.log().contains(line)
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
 fn listings_amid_hits_bans_and_evictions_end_with_the_same_contents() -> Result<()> {
     let mut rig = Rig::stock(EVICTD, "auto", 4 << 20, Site::Elaborate)?;
     rig.proxy.admin(&["param.set", "lru_interval", "0"])?;
@@ -488,6 +406,8 @@ fn listings_amid_hits_bans_and_evictions_end_with_the_same_contents() -> Result<
     }
     rig.wait_for_stat("evictions", 100)?;
     load.stop()?;
+    // The victims that still wait are given back.
+    rig.set_mode("watch")?;
     rig.wait_until("close agreement", |rig| {
         rig.stat("bytes").abs_diff(rig.proxy.stored_bytes()) <= rig.size / 1000
     })?;
@@ -511,7 +431,7 @@ fn a_restarted_child_gets_its_cache_back() -> Result<()> {
 #[cfg(debug_assertions)]
 #[test]
 fn varnish_outlasts_a_panic_on_each_kind_of_thread() -> Result<()> {
-    for place in ["listing", "hit", "store", "departure"] {
+    for place in ["listing", "hit", "store", "departure", "allocation"] {
         let mut rig: Rig = stock()?;
         let variables = [("EVICTD_PANIC_IN", place), ("RUST_BACKTRACE", "1")];
         let variables = variables.map(|(name, value)| (name, value.into()));
@@ -526,7 +446,10 @@ fn varnish_outlasts_a_panic_on_each_kind_of_thread() -> Result<()> {
         }
         assert_eq!(fetch_small(&mut rig)?, SMALL_OBJECTS);
         fetch_all(&mut rig, 100..110, 1000)?;
-        rig.proxy.admin(&["ban", "obj.status == 200"])?;
+        match place {
+            "allocation" => flood_ungoverned(&mut rig, 1)?,
+            _ => drop(rig.proxy.admin(&["ban", "obj.status == 200"])?),
+        }
         rig.wait_for_log("evictd: ERROR")?;
         rig.wait_until("the threads to end", |rig| threads(rig) == 0)?;
         flood_ungoverned(&mut rig, 0)?;

@@ -1,200 +1,158 @@
-//! One storage under its governor.
+//! One storage under its governor: keeps its reserve filled and its loans paid back.
 
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use evictd_plugin::{Contents, Event, Governor, Mode, Origin, Outbox};
+use evictd_plugin::Contents;
 
-use crate::holdings::Holdings;
-use crate::report::{Fetch, Key, Occasion, Report, Stored};
+use crate::report::Handle;
+use crate::reporter::Reporter;
 use crate::varnish::object::Worker;
-use crate::varnish::walk::lru_front;
+use crate::varnish::walk::{lru_front, recent_hits};
 
-/// The time in which a daemon can be found, before the headroom is kept by LRU.
-const CONNECTING: Duration = Duration::from_secs(1);
 /// How long after a failed allocation a departure may be its consequence.
 const SHORTAGE: Duration = Duration::from_secs(1);
+/// While the storage holds more than is known, `SWEEP_OBJECTS` are looked through in each period.
 const SWEEP_PERIOD: Duration = Duration::from_millis(250);
-const SWEEP_SLICE: usize = 2048;
-/// So many of the clients that have joined a fetch count as uses of its object.
-const FOLLOWERS: u8 = 8;
+/// About a millisecond's work.
+const SWEEP_OBJECTS: usize = 2048;
+/// The time between two readings of Varnish's counts of hits that are compared. Counts are read
+/// only after a second without a hit, so an older reading may be from before hits that were heard.
+const COUNTING_PERIOD: Range<Duration> = Duration::from_millis(50)..Duration::from_secs(1);
+/// The time to the next tick while victims are due, which have to settle first.
 const SOON: Duration = Duration::from_millis(5);
 
 pub struct Cache<'a> {
-    holdings: Holdings<'a>,
-    governor: Governor<Key>,
+    pub reporter: Reporter<'a>,
     worker: &'a Worker,
-    failed_allocations: u64,
+    shortages: u64,
     short_at: Option<Instant>,
-    /// Varnish does not say why an object goes. Its LRU takes the oldest, and only in a shortage:
-    /// so none that has moved in the list after this time.
-    evicted_until: f64,
-    in_charge_at: Instant,
     swept_at: Instant,
+    /// From the last call of `count_hits`, and its time.
+    hit_counts: (Vec<(Handle, u64)>, Instant),
 }
 
 impl<'a> Cache<'a> {
-    pub fn new(holdings: Holdings<'a>, governor: Governor<Key>, worker: &'a Worker) -> Self {
-        let now = Instant::now();
+    pub fn new(reporter: Reporter<'a>, worker: &'a Worker) -> Self {
         Self {
-            failed_allocations: holdings.account.usage().failed_allocations,
-            holdings,
-            governor,
+            shortages: reporter.holdings.account.shortages.load(Relaxed),
+            reporter,
             worker,
             short_at: None,
-            evicted_until: f64::NEG_INFINITY,
-            in_charge_at: now,
-            swept_at: now,
+            swept_at: Instant::now(),
+            hit_counts: (Vec::new(), Instant::now()),
         }
     }
 
     /// Call before the reports of a pass.
     pub fn look(&mut self, now: Instant) {
-        let usage = self.holdings.account.usage();
-        self.holdings.size = usage.size;
-        if usage.failed_allocations != self.failed_allocations {
-            self.failed_allocations = usage.failed_allocations;
+        let account = self.reporter.holdings.account;
+        let shortages = account.shortages.load(Relaxed);
+        if std::mem::replace(&mut self.shortages, shortages) != shortages {
             self.short_at = Some(now);
         }
-        self.evicted_until = match self.short_at {
-            Some(at) if now - at < SHORTAGE => lru_front(&self.holdings.account.storage),
+        self.reporter.evicted_until = match self.short_at {
+            Some(at) if now - at < SHORTAGE => lru_front(&account.storage),
             _ => f64::NEG_INFINITY,
         };
     }
 
-    pub fn take_in(&mut self, report: Report, now: Instant) {
-        match report {
-            Report::Hit { key, bytes } => self.hit(key, Some(bytes)),
-            Report::Store(object, fetch) => self.store(object, fetch),
-            Report::Departure {
-                key,
-                handle,
-                victim_since,
-            } => {
-                let was_current = self.holdings.catalog.depart(key, handle, now);
-                if victim_since.is_some_and(|since| since <= self.evicted_until) {
-                    self.governor.count_fallback();
-                    if was_current {
-                        self.lose(key);
-                    }
-                }
-            }
+    /// Hits that Varnish itself has counted lately, on the objects that were used last. None is
+    /// returned twice.
+    pub fn count_hits(&mut self, now: Instant) -> u64 {
+        let elapsed = now - self.hit_counts.1;
+        if elapsed < COUNTING_PERIOD.start {
+            return 0;
+        }
+        let counts = recent_hits(&self.reporter.holdings.account.storage);
+        let (former, _) = std::mem::replace(&mut self.hit_counts, (counts, now));
+        let rise = |&(handle, hits): &(Handle, u64)| {
+            let (_, before) = former.iter().find(|(other, _)| *other == handle)?;
+            hits.checked_sub(*before)
+        };
+        match COUNTING_PERIOD.contains(&elapsed) {
+            true => self.hit_counts.0.iter().filter_map(rise).sum(),
+            false => 0,
         }
     }
 
-    /// The rest of the outbox is for events that can be neither lost nor put off.
-    fn has_room(&self) -> bool {
-        self.governor.outbox.events().len() < Outbox::<Key>::LIMIT / 4 * 3
-    }
-
-    fn hit(&mut self, key: Key, bytes: Option<u64>) {
-        // Hits that are lost cost less than the resync after an overflow.
-        if self.has_room() {
-            self.governor.outbox.push(Event::hit(key, bytes));
-        }
-    }
-
-    fn store(&mut self, object: Stored, fetch: Fetch) {
-        let Stored { key, size, .. } = object;
-        let is_known = self.holdings.catalog.size(&key).is_some();
-        if !self.holdings.insert(object) {
-            return;
-        }
-        if fetch.occasion == Occasion::Miss || !is_known {
-            self.admit(object, Some(fetch.latency_ms), fetch.origin);
-            // Their hits are reported as they end, which for a long download is too late to save it.
-            for _ in 0..fetch.followers.min(FOLLOWERS) {
-                self.governor.outbox.push(Event::Touch { key });
-            }
-            return;
-        }
-        if fetch.occasion == Occasion::Revalidation {
-            self.hit(key, None);
-        }
-        self.governor.outbox.push(Event::Size { key, size });
-    }
-
-    fn admit(&mut self, object: Stored, latency_ms: Option<f32>, origin: Option<Origin>) {
-        self.holdings.catalog.list(&object.key);
-        self.governor.outbox.push(Event::Admit {
-            key: object.key,
-            size: object.size,
-            latency_ms,
-            origin,
-            fetch: Default::default(),
-        });
-    }
-
-    /// Varnish's LRU has evicted `key`.
-    fn lose(&mut self, key: Key) {
-        let size = self.holdings.catalog.remove(&key).unwrap_or(0);
-        let evicted = true;
-        self.governor.outbox.push(Event::remove(key, evicted));
-        if !self.holdings.is_paused {
-            self.governor.note_overflow(size, self.holdings.gauge());
-        }
+    /// Whether the module has clearly more bytes on its books than the storage has in use.
+    pub fn is_overcounted(&self) -> bool {
+        let holdings = &self.reporter.holdings;
+        holdings.catalog.bytes() > holdings.account.usage().used + holdings.account.reserve_bytes
     }
 
     /// Talks to the daemon and makes room. Returns how soon it wants to again, if that is early.
-    pub fn tick(&mut self, is_paused: bool, overdraft: u64, now: Instant) -> Option<Duration> {
-        self.holdings.is_paused = is_paused;
-        // One ban can take more objects than the outbox holds.
-        while self.has_room()
-            && let Some(key) = self.holdings.catalog.remove_departed(now)
-        {
-            let evicted = false;
-            self.governor.outbox.push(Event::remove(key, evicted));
-        }
-        self.governor.tick(&mut self.holdings, now);
-        let (account, target) = (self.holdings.account, self.holdings.target());
-        let is_in_charge = self.governor.is_in_charge() && !is_paused;
-        if is_in_charge || is_paused {
-            self.in_charge_at = now;
-        }
-        while let Some(key) = self.governor.surplus(&self.holdings, now) {
-            self.holdings.evict(&key);
-        }
+    pub fn tick(&mut self, now: Instant) -> Option<Duration> {
+        self.reporter.remove_departed(now);
+        let Reporter {
+            holdings, governor, ..
+        } = &mut self.reporter;
+        let account = holdings.account;
+        holdings.compare_with_stock(now);
+        governor.tick(holdings, now);
+        let is_in_charge = governor.is_in_charge() && !holdings.is_paused;
+        account.allow_loans(is_in_charge);
         if is_in_charge {
-            self.holdings.evict_superseded();
-            account.collect(overdraft, Some(account.headroom));
+            while let Some(key) = governor.surplus(holdings, now) {
+                holdings.move_to_reserve(&key);
+            }
+            holdings.evict_superseded();
+            self.trim_reserve();
         } else {
-            self.fall_back(now);
+            (holdings.empty_reserve().into_iter()).for_each(|key| governor.keep(key));
+            if account.repay() > 0 && account.storage.trim_by_lru(holdings.size, self.worker) {
+                self.short_at = Some(now);
+            }
         }
-        let used = account.usage().used;
-        account.allow(target.saturating_sub(used) + account.headroom / 8);
-        if self.governor.is_synced() && !is_paused {
-            self.sweep(used, now);
-        }
+        account.repay();
+        self.sweep(now);
 
-        let gauge = self.holdings.gauge();
-        let is_behind = is_in_charge && gauge.used > target + account.headroom / 4;
-        self.governor.haste(gauge).or(is_behind.then_some(SOON))
+        let gauge = self.reporter.holdings.gauge();
+        account.allow(gauge.target.saturating_sub(gauge.used) + account.reserve_bytes / 8);
+        let is_behind = is_in_charge && gauge.used > gauge.target + account.reserve_bytes / 4;
+        (self.reporter.governor.haste(gauge)).or(is_behind.then_some(SOON))
     }
 
-    /// Has Varnish's LRU pay back any loan. Where evictd should govern, it keeps the headroom too:
-    /// a fetch fails if it displaces more than `nuke_limit` objects, and evictd may have left the
-    /// storage full of small ones.
-    fn fall_back(&mut self, now: Instant) {
-        let account = self.holdings.account;
-        let is_in_debt = account.collect(0, Some(0));
-        let is_missed =
-            self.governor.mode() == Mode::Govern && now - self.in_charge_at > CONNECTING;
-        let level = match (is_missed, is_in_debt) {
-            (true, _) => self.holdings.target(),
-            (false, true) => self.holdings.size,
-            (false, false) => return,
-        };
-        if account.storage.trim_by_lru(level, self.worker) {
-            self.short_at = Some(now);
+    /// Deletes the victims that cannot wait for a fetch to need their room: those that pay for a
+    /// loan or for the objects' overhead, and those that the daemon could no longer take back.
+    fn trim_reserve(&mut self) {
+        let account = self.reporter.holdings.account;
+        let (mut debt, mut has_deleted) = (account.repay(), false);
+        loop {
+            let holdings = &self.reporter.holdings;
+            let reserve = account.reserve();
+            let is_over = holdings.cost_with(reserve.objects(), reserve.bytes()) > holdings.size;
+            let overdue = reserve.overdue();
+            drop(reserve);
+            if let Some(victim) = overdue {
+                if !account.delete(&victim, self.worker) {
+                    self.reporter.keep(victim.key);
+                }
+            } else if (debt > 0 || is_over)
+                && let Some(size) = account.delete_victim(self.worker)
+            {
+                debt = debt.saturating_sub(size);
+            } else {
+                break;
+            }
+            has_deleted = true;
         }
-        account.collect(0, Some(0));
+        if has_deleted {
+            self.worker.publish();
+        }
     }
 
-    fn sweep(&mut self, used: u64, now: Instant) {
-        let unknown = used.saturating_sub(self.holdings.catalog.bytes());
-        if unknown > self.holdings.size / 1000 && now - self.swept_at >= SWEEP_PERIOD {
+    fn sweep(&mut self, now: Instant) {
+        let holdings = &mut self.reporter.holdings;
+        let known = holdings.catalog.bytes() + holdings.account.reserve().bytes();
+        let unknown = holdings.account.usage().used.saturating_sub(known);
+        let is_due = unknown > holdings.size / 1000 && now - self.swept_at >= SWEEP_PERIOD;
+        if is_due && self.reporter.governor.is_synced() && !holdings.is_paused {
             self.swept_at = now;
-            for stray in self.holdings.sweep(SWEEP_SLICE) {
-                self.admit(stray, None, None);
+            for stray in holdings.sweep(SWEEP_OBJECTS) {
+                self.reporter.adopt(&stray);
             }
         }
     }

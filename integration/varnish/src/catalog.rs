@@ -1,9 +1,13 @@
 //! The objects of one storage, by key, as the daemon is told of them.
+//!
+//! A key can have several copies, since a newer one only hides the older: an error page hides the
+//! stale copy that Varnish keeps for an outage. The oldest stands for the key, as the others are
+//! gone before it.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use evictd_plugin::Event;
+use evictd_plugin::Reason;
 use foldhash::HashMap;
 
 use crate::report::{Handle, Key, Stored};
@@ -12,87 +16,120 @@ use crate::report::{Handle, Key, Stored};
 /// long, so that the daemon sees one object with a new version.
 const SUCCESSION: Duration = Duration::from_millis(100);
 
+/// The copy that stands for a key.
 struct Record {
-    /// `None` once it has departed.
-    handle: Option<Handle>,
+    handle: Handle,
     size: u64,
+    origin_bytes: u64,
+    has_validator: bool,
+    has_departed: bool,
     /// The last listing that had it, or during which it was admitted.
     listing: u32,
+}
+
+impl Record {
+    fn copy(&self, key: Key) -> Stored {
+        Stored {
+            key,
+            handle: self.handle,
+            size: self.size,
+            origin_bytes: self.origin_bytes,
+            has_validator: self.has_validator,
+        }
+    }
 }
 
 #[derive(Default)]
 pub struct Catalog {
     records: HashMap<Key, Record>,
+    /// The other copies of a key, the oldest first.
+    newer: HashMap<Key, Vec<Stored>>,
     bytes: u64,
     listing: u32,
-    departures: VecDeque<(Instant, Key)>,
-    /// Copies that a newer one of the same key hides, as `hash_always_miss` leaves them.
-    superseded: HashMap<Handle, Key>,
+    departures: VecDeque<(Instant, Key, Reason)>,
 }
 
 impl Catalog {
+    /// Of all copies.
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
 
-    pub fn size(&self, key: &Key) -> Option<u64> {
-        Some(self.records.get(key)?.size)
+    pub fn objects(&self) -> u64 {
+        self.records.len() as u64
     }
 
-    pub fn handle(&self, key: &Key) -> Option<Handle> {
-        self.records.get(key)?.handle
+    /// The copy that stands for `key`. It may have just departed.
+    pub fn get(&self, key: &Key) -> Option<Stored> {
+        Some(self.records.get(key)?.copy(*key))
     }
 
-    /// Makes `object` the copy that stands for its key.
-    pub fn insert(&mut self, object: Stored) {
-        let record = self.records.entry(object.key).or_insert(Record {
-            handle: None,
-            size: 0,
-            listing: self.listing.wrapping_sub(1),
-        });
-        if let Some(former) = record.handle.replace(object.handle) {
-            self.superseded.insert(former, object.key);
+    /// Those that have not departed, the oldest first.
+    pub fn copies(&self, key: &Key) -> impl Iterator<Item = Stored> {
+        let oldest = self.records.get(key).filter(|it| !it.has_departed);
+        let newer = self.newer.get(key).into_iter().flatten().copied();
+        oldest.map(|it| it.copy(*key)).into_iter().chain(newer)
+    }
+
+    pub fn has(&self, key: &Key, handle: Handle) -> bool {
+        self.copies(key).any(|copy| copy.handle == handle)
+    }
+
+    /// Replaces all copies of a key.
+    pub fn set(&mut self, oldest: Stored, newer: Vec<Stored>) {
+        let listing = self.records.get(&oldest.key).map(|it| it.listing);
+        self.remove(&oldest.key);
+        let record = Record {
+            handle: oldest.handle,
+            size: oldest.size,
+            origin_bytes: oldest.origin_bytes,
+            has_validator: oldest.has_validator,
+            has_departed: false,
+            listing: listing.unwrap_or(self.listing.wrapping_sub(1)),
+        };
+        self.records.insert(oldest.key, record);
+        self.bytes += oldest.size + size_of_all(&newer);
+        if !newer.is_empty() {
+            self.newer.insert(oldest.key, newer);
         }
-        self.superseded.remove(&object.handle);
-        self.bytes = self.bytes - record.size + object.size;
-        record.size = object.size;
     }
 
-    /// Notes a copy that was hidden when it came.
-    pub fn insert_superseded(&mut self, object: Stored) {
-        self.superseded.insert(object.handle, object.key);
+    pub fn remove(&mut self, key: &Key) {
+        self.bytes -= self.records.remove(key).map_or(0, |it| it.size);
+        self.bytes -= self.newer.remove(key).map_or(0, |it| size_of_all(&it));
     }
 
-    pub fn take_superseded(&mut self) -> HashMap<Handle, Key> {
-        std::mem::take(&mut self.superseded)
-    }
-
-    /// Returns the size.
-    pub fn remove(&mut self, key: &Key) -> Option<u64> {
-        let size = self.records.remove(key)?.size;
-        self.bytes -= size;
-        Some(size)
-    }
-
-    /// Varnish has dropped a copy. Says whether it was the one that stood for its key.
-    pub fn depart(&mut self, key: Key, handle: Handle, now: Instant) -> bool {
-        self.superseded.remove(&handle);
-        let record = self.records.get_mut(&key);
-        let was_current = record.is_some_and(|r| r.handle.take_if(|own| *own == handle).is_some());
-        if was_current {
-            self.departures.push_back((now, key));
+    /// Varnish has dropped a copy.
+    pub fn depart(&mut self, key: Key, handle: Handle, reason: Reason, now: Instant) {
+        if !self.has(&key, handle) {
+            return;
         }
-        was_current
+        let mut left: Vec<_> = self.copies(&key).filter(|it| it.handle != handle).collect();
+        if !left.is_empty() {
+            self.set(left.remove(0), left);
+        } else if let Some(record) = self.records.get_mut(&key) {
+            record.has_departed = true;
+            self.departures.push_back((now, key, reason));
+        }
+    }
+
+    /// Removes `key` if its last copy has departed, and says whether it did.
+    pub fn remove_if_departed(&mut self, key: &Key) -> bool {
+        let has_departed = self.records.get(key).is_some_and(|it| it.has_departed);
+        if has_departed {
+            self.remove(key);
+        }
+        has_departed
     }
 
     /// Removes the next object that has departed and got no successor.
-    pub fn remove_departed(&mut self, now: Instant) -> Option<Key> {
-        while let Some(&(at, key)) = self.departures.front()
+    pub fn remove_departed(&mut self, now: Instant) -> Option<(Key, Reason)> {
+        while let Some(&(at, key, reason)) = self.departures.front()
             && now - at >= SUCCESSION
         {
             self.departures.pop_front();
-            if self.handle(&key).is_none() && self.remove(&key).is_some() {
-                return Some(key);
+            if self.remove_if_departed(&key) {
+                return Some((key, reason));
             }
         }
         None
@@ -102,27 +139,23 @@ impl Catalog {
         self.listing = self.listing.wrapping_add(1);
     }
 
-    /// The daemon hears of `key` now. Returns its size, if that is the first time in this listing.
-    pub fn list(&mut self, key: &Key) -> Option<u64> {
+    /// The daemon hears of `key` now. Returns its copy, if that is the first time in this listing.
+    pub fn list(&mut self, key: &Key) -> Option<Stored> {
         let record = self.records.get_mut(key)?;
         (std::mem::replace(&mut record.listing, self.listing) != self.listing)
-            .then_some(record.size)
+            .then(|| record.copy(*key))
     }
 
     /// Those that the listing has not had. An object joins Varnish's LRU list only when the last
     /// client that streamed it is done.
-    pub fn unlisted(&self) -> impl Iterator<Item = Event<Key>> {
-        let unlisted = self
-            .records
-            .iter()
-            .filter(|(_, r)| r.listing != self.listing);
-        unlisted.map(|(&key, &Record { size, .. })| Event::Have {
-            key,
-            size,
-            refs: 1,
-            lifetime: None,
-        })
+    pub fn unlisted(&self) -> impl Iterator<Item = Stored> {
+        let unlisted = (self.records.iter()).filter(|(_, it)| it.listing != self.listing);
+        unlisted.map(|(&key, record)| record.copy(key))
     }
+}
+
+fn size_of_all(copies: &[Stored]) -> u64 {
+    copies.iter().map(|copy| copy.size).sum()
 }
 
 #[cfg(test)]
@@ -131,8 +164,13 @@ mod tests {
     use evictd_plugin::Digest;
 
     fn copy(key: u8, handle: usize, size: u64) -> Stored {
-        let (key, handle) = (Digest([key; 16]), Handle(handle));
-        Stored { key, handle, size }
+        Stored {
+            key: Digest([key; 16]),
+            handle: Handle(handle),
+            size,
+            origin_bytes: 0,
+            has_validator: false,
+        }
     }
 
     #[test]
@@ -140,40 +178,42 @@ mod tests {
         let (mut catalog, now) = (Catalog::default(), Instant::now());
         let (stale, purged) = (copy(1, 10, 100), copy(2, 20, 30));
         for object in [stale, purged] {
-            catalog.insert(object);
-            assert!(catalog.depart(object.key, object.handle, now));
+            catalog.set(object, Vec::new());
+            catalog.depart(object.key, object.handle, Reason::Purged, now);
         }
-        catalog.insert(copy(1, 11, 200));
+        catalog.set(copy(1, 11, 200), Vec::new());
         assert_eq!(catalog.remove_departed(now), None);
-        assert_eq!(catalog.remove_departed(now + SUCCESSION), Some(purged.key));
+        let removal = catalog.remove_departed(now + SUCCESSION);
+        assert_eq!(removal, Some((purged.key, Reason::Purged)));
         assert_eq!(catalog.remove_departed(now + SUCCESSION), None);
         assert_eq!(catalog.bytes(), 200);
-        assert!(catalog.take_superseded().is_empty());
     }
 
     #[test]
-    fn a_hidden_copy_is_set_aside_and_its_departure_leaves_the_key() {
-        let mut catalog = Catalog::default();
-        let copies = [10, 11, 12, 12].map(|handle| copy(1, handle, 100));
-        copies.into_iter().for_each(|object| catalog.insert(object));
-        assert!(!catalog.depart(copies[0].key, Handle(10), Instant::now()));
-        assert_eq!(catalog.handle(&copies[0].key), Some(Handle(12)));
-        assert_eq!(catalog.bytes(), 100);
-        assert!(catalog.take_superseded().into_keys().eq([Handle(11)]));
+    fn a_key_stays_while_any_of_its_copies_does() {
+        let (old, new, now) = (copy(1, 10, 100), copy(1, 11, 30), Instant::now());
+        for (first, last) in [(old, new), (new, old)] {
+            let mut catalog = Catalog::default();
+            catalog.set(old, vec![new]);
+            assert_eq!((catalog.get(&old.key), catalog.bytes()), (Some(old), 130));
+            catalog.depart(first.key, first.handle, Reason::Expired, now);
+            assert_eq!(catalog.remove_departed(now + SUCCESSION), None);
+            assert_eq!(catalog.get(&old.key), Some(last));
+            assert_eq!(catalog.bytes(), last.size);
+        }
     }
 
     #[test]
     fn a_listing_has_each_object_once() {
         let mut catalog = Catalog::default();
         let (walked, streaming) = (copy(1, 10, 100), copy(2, 20, 30));
-        catalog.insert(walked);
-        catalog.insert(streaming);
+        catalog.set(walked, Vec::new());
+        catalog.set(streaming, Vec::new());
         for _ in 0..2 {
             catalog.start_listing();
-            assert_eq!(catalog.list(&walked.key), Some(100));
+            assert_eq!(catalog.list(&walked.key), Some(walked));
             assert_eq!(catalog.list(&walked.key), None);
-            let rest: Vec<_> = catalog.unlisted().collect();
-            assert!(matches!(rest[..], [Event::Have { size: 30, .. }]));
+            assert!(catalog.unlisted().eq([streaming]));
         }
     }
 }

@@ -7,18 +7,17 @@ use std::time::{Duration, Instant};
 
 use evictd_plugin::{Contents, Feeder, Governor, Settings};
 
+use crate::account::Account;
 use crate::barrier;
 use crate::cache::Cache;
 use crate::holdings::Holdings;
 use crate::log::log;
-use crate::shared::{Account, SHARED};
-use crate::traffic::{Traffic, View};
+use crate::reporter::Reporter;
+use crate::shared::SHARED;
+use crate::traffic::{Counts, Traffic, View};
 use crate::varnish::object::Worker;
 
 const HEARTBEAT: Duration = Duration::from_millis(100);
-/// Between the load of a VCL and its use, and while the former one's fetches end, a partial view is
-/// no fault.
-const CHANGEOVER: Duration = Duration::from_secs(10);
 const BYPASSED: &str = "objects are stored by a VCL that does not call the module; \
     Varnish evicts by LRU while that goes on";
 
@@ -29,16 +28,16 @@ pub fn run(worker: &Worker, mode_file: &Path) {
         while is_wanted() {
             // Reports from before may be incomplete, so the governors begin with a listing.
             SHARED.inbox.drain(&mut Vec::new());
-            if traffic.view(&SHARED.signs, Instant::now()) == View::Nothing {
+            if traffic.view(&SHARED.signs, Counts::default(), Instant::now()) == View::Nothing {
                 SHARED.inbox.wait(HEARTBEAT);
             } else {
                 SHARED.registry.clear();
                 govern(worker, mode_file, &mut traffic);
-                settle_debts(worker);
+                hand_back(worker);
             }
         }
     });
-    barrier::always(|| settle_debts(worker));
+    barrier::always(|| hand_back(worker));
 }
 
 fn is_wanted() -> bool {
@@ -50,30 +49,38 @@ fn govern(worker: &Worker, mode_file: &Path, traffic: &mut Traffic) {
     let start = |account| start(account, worker, mode_file);
     let mut caches: Vec<_> = SHARED.accounts.iter().map(start).collect();
     let mut reports = Vec::new();
-    let (mut whole_at, mut has_warned) = (Instant::now(), false);
     while is_wanted() {
         SHARED.inbox.drain(&mut reports);
         let now = Instant::now();
-        let view = traffic.view(&SHARED.signs, now);
-        match view {
-            View::Nothing => return log(BYPASSED),
-            View::Whole => whole_at = now,
-            View::Partial if !has_warned && now - whole_at > CHANGEOVER => {
-                has_warned = true;
-                log(&format!("WARNING: {BYPASSED}"));
-            }
-            View::Partial => {}
-        }
+        let mut counts = Counts::default();
         for cache in caches.iter_mut().flatten() {
             cache.look(now);
+            if traffic.awaits_hit(now) {
+                counts.hits += cache.count_hits(now);
+            }
+            counts.is_overcounted |= cache.is_overcounted();
         }
-        for (_, (index, report)) in reports.drain(..) {
-            if let Some(cache) = &mut caches[index] {
-                cache.take_in(report, now);
+        let view = traffic.view(&SHARED.signs, counts, now);
+        let fault = match view {
+            View::Nothing => return log(BYPASSED),
+            View::Faulty(reason) => Some(reason),
+            View::Whole | View::Changing => None,
+        };
+        for (_, (addressee, report)) in reports.drain(..) {
+            for (index, cache) in caches.iter_mut().enumerate() {
+                match cache {
+                    Some(cache) if index == addressee => cache.reporter.take_in(&report, now),
+                    Some(cache) => cache.reporter.overhear(&report),
+                    None => {}
+                }
             }
         }
-        let overdraft = SHARED.overdraft_limit.load(Relaxed);
-        let tick = |cache: &mut Cache| cache.tick(view == View::Partial, overdraft, now);
+        let tick = |cache: &mut Cache| {
+            let reporter = &mut cache.reporter;
+            reporter.holdings.is_paused = view == View::Changing;
+            reporter.governor.suspend(&reporter.holdings, fault);
+            cache.tick(now)
+        };
         let haste = caches.iter_mut().flatten().filter_map(tick).min();
         SHARED.inbox.wait(haste.unwrap_or(HEARTBEAT));
     }
@@ -92,15 +99,17 @@ fn start<'a>(account: &'a Account, worker: &'a Worker, mode_file: &Path) -> Opti
         .inspect_err(|error| holdings.warn(&format!("left alone: cannot start a thread: {error}")))
         .ok()?;
     holdings.log(&format!("attached to a storage of {} bytes", holdings.size));
-    Some(Cache::new(holdings, governor, worker))
+    Some(Cache::new(Reporter::new(holdings, governor), worker))
 }
 
-/// Leaves each storage at the size that the operator has set.
-fn settle_debts(worker: &Worker) {
+/// Leaves each storage to Varnish's LRU, at the size that the operator has set.
+fn hand_back(worker: &Worker) {
     for account in &SHARED.accounts {
-        if account.collect(0, Some(0)) {
+        account.reserve().take_all();
+        account.allow_loans(false);
+        if account.repay() > 0 {
             account.storage.trim_by_lru(account.usage().size, worker);
-            account.collect(0, None);
+            account.cancel_loans();
         }
     }
 }

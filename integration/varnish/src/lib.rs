@@ -2,8 +2,8 @@
 //!
 //! Hooks in `varnish` run on Varnish's threads, and put each store, hit and departure into the
 //! [`inbox`] as a [`report`]. One thread, the `keeper`, reads them. For each storage it has a
-//! [`catalog`] and a governor, and deletes victims early enough that Varnish's LRU, which stays
-//! whole underneath, finds nothing to do.
+//! [`catalog`] and a governor, and keeps a [`reserve`] of victims that fetches delete when they
+//! need room. Varnish's LRU, which stays whole underneath, so finds nothing to do.
 
 #![deny(unsafe_code)]
 // Unit tests run outside Varnish, and so without all that calls it.
@@ -12,6 +12,8 @@
 #[cfg(panic = "abort")]
 compile_error!("the module catches its panics; with panic=abort they would end Varnish");
 
+#[cfg(not(test))]
+mod account;
 mod barrier;
 #[cfg(not(test))]
 mod cache;
@@ -23,7 +25,9 @@ mod inbox;
 mod keeper;
 mod log;
 mod report;
-mod room;
+#[cfg(not(test))]
+mod reporter;
+mod reserve;
 #[cfg(not(test))]
 mod shared;
 mod traffic;

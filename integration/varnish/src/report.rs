@@ -1,8 +1,9 @@
 //! What Varnish's threads tell the keeper.
 
 use std::hash::Hasher;
+use std::time::UNIX_EPOCH;
 
-use evictd_plugin::{Digest, Origin};
+use evictd_plugin::{Digest, Origin, Reason};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 pub type Key = Digest;
@@ -19,6 +20,12 @@ pub fn key_of(hash: &[u8; 32], vary: &[u8]) -> Key {
     Digest(hasher.finish128().as_bytes())
 }
 
+/// For a request that no storage could have served. No object has it, although one may have the
+/// same hash: VCL can pass some requests for a URL and cache others.
+pub fn key_of_pass(hash: &[u8; 32]) -> Key {
+    Digest(std::array::from_fn(|at| hash[16 + at]))
+}
+
 /// The address of an object. Only the registry knows whether the object is still there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Handle(pub usize);
@@ -30,37 +37,105 @@ pub struct Stored {
     pub handle: Handle,
     /// All that it takes of the storage.
     pub size: u64,
+    /// What the origin sends for it. Varnish fetches the whole body for a HEAD, a range or a
+    /// conditional request too.
+    pub origin_bytes: u64,
+    pub has_validator: bool,
 }
 
-/// Why an object was fetched.
+/// A copy is fresh for `ttl` seconds from `born_at`, a time of Varnish's clock. Then it is served
+/// stale for `grace`, and then kept for revalidation for `keep`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Occasion {
-    Miss,
-    /// In the background, after a hit in grace that is reported by itself.
-    Refresh,
-    /// The origin answered 304, and the client was served from the former copy.
-    Revalidation,
+pub struct Lifetime {
+    pub born_at: f64,
+    pub ttl: f32,
+    pub grace: f32,
+    pub keep: f32,
 }
 
+impl Lifetime {
+    pub fn fresh_until(self) -> f64 {
+        self.born_at + f64::from(self.ttl)
+    }
+
+    pub fn served_until(self) -> f64 {
+        self.fresh_until() + f64::from(self.grace)
+    }
+
+    /// When Varnish deletes it.
+    pub fn kept_until(self) -> f64 {
+        self.served_until() + f64::from(self.keep)
+    }
+
+    /// Whether each of its three spans ends no later than that of `other`.
+    pub fn ends_within(self, other: &Self) -> bool {
+        /// `Age` and `Expires` are in whole seconds, so equal lifetimes can end this far apart.
+        const ROUNDING_SECONDS: f64 = 1.0;
+        let ends = [Self::fresh_until, Self::served_until, Self::kept_until];
+        (ends.iter()).all(|end| end(self) <= end(*other) + ROUNDING_SECONDS)
+    }
+
+    /// In the protocol's terms, for a copy that was fetched at `fetched_at`. The time that it had
+    /// spent in other caches by then is no part of it.
+    pub fn since(self, fetched_at: f64, has_validator: bool) -> evictd_plugin::Lifetime {
+        let span = |from: f64, to: f64| (to - from).max(0.0) as f32;
+        let stale_at = self.fresh_until().max(fetched_at);
+        let revalidated_until = has_validator.then(|| self.kept_until());
+        evictd_plugin::Lifetime {
+            ttl: span(fetched_at, stale_at),
+            age: span(fetched_at, clock()),
+            grace: span(stale_at, self.served_until()),
+            revalidate: revalidated_until.map_or(0.0, |end| span(stale_at, end)),
+        }
+    }
+}
+
+/// Varnish's clock: seconds since 1970.
+pub fn clock() -> f64 {
+    UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64()
+}
+
+/// A fetch that has stored an object.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Fetch {
-    pub occasion: Occasion,
+    /// A hit in grace has started it, and is reported by itself.
+    pub is_background: bool,
+    /// The origin answered 304, and the body is the former copy's.
+    pub is_revalidation: bool,
+    /// The object is an error page.
+    pub has_failed: bool,
+    pub answered_at: f64,
     pub latency_ms: f32,
     pub origin: Option<Origin>,
-    /// How many more clients have joined it, up to the type's limit.
-    pub followers: u8,
+    pub lifetime: Lifetime,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Debug)]
 pub enum Report {
-    Store(Stored, Fetch),
+    /// Boxed, so that the far more frequent hits take less room in the inbox.
+    Store(Box<(Stored, Fetch)>),
     Hit {
         key: Key,
-        bytes: u64,
+        handle: Handle,
+        /// `None` while the object is being fetched, or streamed to those who waited for that.
+        length: Option<u64>,
+        kept_until: f64,
     },
+    /// A request that no storage served, and that left nothing in one.
+    Miss {
+        key: Key,
+        bytes: u64,
+        has_failed: bool,
+    },
+    /// Of an object without Vary, whether or not a storage has it.
+    Purge { key: Key },
+    /// A stale copy has given way to a reply that is not stored in its place.
+    Replacement { key: Key, handle: Handle },
     Departure {
         key: Key,
         handle: Handle,
+        /// Unless LRU has evicted it.
+        reason: Reason,
         /// If it looked as Varnish's LRU leaves its victims: when it had last moved in that list.
         victim_since: Option<f64>,
     },
@@ -69,6 +144,22 @@ pub enum Report {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_age_that_a_reply_came_with_is_taken_off_its_lifetime() {
+        let lifetime = Lifetime {
+            born_at: 1000.0,
+            ttl: 60.0,
+            grace: 10.0,
+            keep: 100.0,
+        };
+        let spans = |fetched_at, has_validator| {
+            let told = lifetime.since(fetched_at, has_validator);
+            [told.ttl, told.grace, told.revalidate]
+        };
+        assert_eq!(spans(1020.0, true), [40.0, 10.0, 110.0]);
+        assert_eq!(spans(1064.0, false), [0.0, 6.0, 0.0]);
+    }
 
     #[test]
     fn each_variant_of_each_hash_has_its_own_key() {

@@ -60,6 +60,10 @@ pub trait ModuleHost: StockProxy + Send {
     fn burst_bytes(size: u64) -> u64;
     /// The most that a governed cache of `size` holds once it is trimmed.
     fn trimmed_bytes(size: u64) -> u64;
+    /// The most bytes of victims that a cache of `size` keeps until it needs their room.
+    fn waiting_bytes(_size: u64) -> u64 {
+        0
+    }
     /// Sends one request, or a few, that use the features of [`Site::Elaborate`], and checks the
     /// replies. `object` is fresh for a year and has no Vary.
     fn visit(client: &mut Client, object: &Object, dice: &mut Rng) -> Result<()>;
@@ -172,11 +176,13 @@ impl<P: ModuleHost> Rig<P> {
         })
     }
 
-    /// Waits until the daemon's bytes are within 2% of what the proxy holds.
+    /// Waits until the daemon's bytes are within 2% of what the proxy holds, but for victims.
     pub fn wait_for_agreement(&self) -> Result<()> {
         self.wait_until("the daemon and the proxy to agree", |rig| {
             let stored = rig.proxy.stored_bytes();
-            stored.abs_diff(rig.stat("bytes")) <= stored / 50
+            let waiting = P::waiting_bytes(rig.size).min(rig.stat("evicted_bytes"));
+            let least = (stored - stored / 50).saturating_sub(waiting);
+            (least..=stored.saturating_add(stored / 50)).contains(&rig.stat("bytes"))
         })
     }
 

@@ -15,6 +15,11 @@ const SNIPPET: &str = include_str!("../../../integration/varnish/evictd-vmod.vcl
 const SHOP: &str = include_str!("shop.vcl");
 
 impl Varnish {
+    /// The part of a full storage of `size` that the module fills with victims.
+    pub fn reserve_bytes(size: u64) -> u64 {
+        (size / 32).max(512 << 10).min(size / 8)
+    }
+
     /// Puts the module and its snippet where this instance looks for them.
     fn install(&self, library: &Path) -> Result<()> {
         let copy = self.path(Self::LIBRARY);
@@ -95,11 +100,16 @@ impl ModuleHost for Varnish {
     }
 
     fn burst_bytes(size: u64) -> u64 {
-        (size - Self::trimmed_bytes(size)) * 3 / 4
+        Self::reserve_bytes(size) * 3 / 4
     }
 
     fn trimmed_bytes(size: u64) -> u64 {
-        size - (size / 32).max(512 << 10).min(size / 8)
+        size
+    }
+
+    /// The last victim may be larger than what the reserve lacked.
+    fn waiting_bytes(size: u64) -> u64 {
+        2 * Self::reserve_bytes(size)
     }
 
     fn visit(client: &mut Client, object: &Object, dice: &mut Rng) -> Result<()> {

@@ -9,13 +9,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::{io, mem, ptr};
 
+use super::allocator;
 use super::hooks::object_event;
 use super::object::Worker;
 use super::sys;
 use crate::barrier::{always, guard, lock};
 use crate::keeper;
 use crate::log::log;
-use crate::room::DEFAULT_OVERDRAFT;
+use crate::reserve::DEFAULT_OVERDRAFT_BYTES;
 use crate::shared::SHARED;
 
 const MODE_FILE: &str = "evictd.mode";
@@ -52,6 +53,7 @@ struct Attachment {
 impl Attachment {
     fn new(mode_file: PathBuf) -> io::Result<Self> {
         SHARED.is_attached.store(true, Relaxed);
+        allocator::install();
         let events = sys::OEV_INSERT | sys::OEV_EXPIRE;
         let mut attachment = Self {
             warm: Vec::new(),
@@ -92,7 +94,7 @@ unsafe extern "C" fn vmod_event(
     // SAFETY: Varnish passes a slot that lasts as long as the VCL.
     unsafe {
         match event {
-            sys::VCL_EVENT_LOAD => (*slot).len = DEFAULT_OVERDRAFT as _,
+            sys::VCL_EVENT_LOAD => (*slot).len = DEFAULT_OVERDRAFT_BYTES as _,
             sys::VCL_EVENT_WARM => guard(|| warm_up(slot)),
             sys::VCL_EVENT_COLD => always(|| cool_down(slot.addr())),
             _ => {}
@@ -121,7 +123,6 @@ unsafe fn warm_up(slot: *mut sys::vmod_priv) {
     let mut attachment = lock(&ATTACHMENT);
     // SAFETY: as in `vmod_event`.
     unsafe {
-        SHARED.overdraft_limit.store((*slot).len as u64, Relaxed);
         if attachment.is_none() {
             let folder = folder_of_vcl(slot).unwrap_or(DEFAULT_FOLDER.into());
             *attachment = Attachment::new(folder.join(MODE_FILE))

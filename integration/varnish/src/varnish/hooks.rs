@@ -5,30 +5,28 @@ use std::ffi::{CStr, c_char, c_uint, c_void};
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
-use evictd_plugin::{Origin, failpoint};
+use evictd_plugin::{Origin, Reason, failpoint};
 
 use super::object::{Object, Worker};
 use super::sys;
+use crate::account::Account;
 use crate::barrier::{always, guard};
-use crate::report::{Fetch, Handle, Key, Occasion, Report};
-use crate::shared::{Account, SHARED};
+use crate::report::{Fetch, Handle, Report, clock, key_of, key_of_pass};
+use crate::shared::SHARED;
 
 thread_local! {
-    /// The object of the fetch that runs on this thread, if its VCL has called `note_fetch`.
-    static NOTED: Cell<Option<Handle>> = const { Cell::new(None) };
+    /// Of the fetch that runs on this thread, from its call of `note_fetch` to its end.
+    static NOTE: Cell<Option<Note>> = const { Cell::new(None) };
 }
 
-/// What a task has noted, to be reported when it ends.
-enum Note {
-    Fetch {
-        occasion: Occasion,
-        origin: Option<Origin>,
-    },
-    Hit {
-        account: usize,
-        key: Key,
-        length: Option<u64>,
-    },
+#[derive(Clone, Copy)]
+struct Note {
+    object: Option<Handle>,
+    is_background: bool,
+    is_revalidation: bool,
+    origin: Option<Origin>,
+    /// What the fetch's own VCL allows. Others may be loaded beside it.
+    overdraft_bytes: u64,
 }
 
 struct Methods(sys::vmod_priv_methods);
@@ -39,35 +37,46 @@ unsafe impl Sync for Methods {}
 static AT_THE_END: Methods = Methods(sys::vmod_priv_methods {
     magic: sys::VMOD_PRIV_METHODS_MAGIC,
     type_: c"evictd".as_ptr(),
-    fini: Some(task_ended),
+    fini: Some(fetch_ended),
 });
+
+/// Requests that belong to no storage are counted with this one.
+const FIRST_ACCOUNT: usize = 0;
 
 fn account_of(object: Object) -> Option<(usize, &'static Account)> {
     let mut accounts = SHARED.accounts.iter().enumerate();
     accounts.find(|(_, account)| account.storage.holds(object))
 }
 
+/// How far the fetch on this thread may take a storage over its size.
+pub fn overdraft_of_fetch() -> u64 {
+    NOTE.get().map_or(0, |note| note.overdraft_bytes)
+}
+
+/// `vcl` has its VCL's overdraft as its length.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn vmod_note_fetch(ctx: *const sys::vrt_ctx) {
+unsafe extern "C" fn vmod_note_fetch(ctx: *const sys::vrt_ctx, vcl: *mut sys::vmod_priv) {
     // SAFETY: Varnish passes the context of a running subroutine, whose fetch holds its object.
     guard(|| unsafe {
         let fetch = (*ctx).bo;
         if fetch.is_null() {
             return;
         }
-        NOTED.set(Object::new((*fetch).fetch_objcore).map(Object::handle));
-        let occasion = if sys::VRT_r_bereq_is_bgfetch(ctx) != 0 {
-            Occasion::Refresh
-        } else if sys::VRT_r_beresp_was_304(ctx) != 0 {
-            Occasion::Revalidation
-        } else {
-            Occasion::Miss
+        let Some(slot) = sys::VRT_priv_task(ctx, (&raw const AT_THE_END).cast()).as_mut() else {
+            return;
         };
+        // Varnish calls back only for a slot that holds something.
+        (slot.priv_, slot.methods) = (fetch.cast(), &AT_THE_END.0);
         let mut host = ptr::null();
         sys::http_GetHdr((*fetch).bereq, c"\x05Host:".as_ptr(), &mut host);
         let backend = sys::VRT_BACKEND_string(sys::VRT_r_bereq_backend(ctx));
-        let origin = Origin::named(&[bytes_of(backend), bytes_of(host)].join(&b' '));
-        leave_note(ctx, Note::Fetch { occasion, origin });
+        NOTE.set(Some(Note {
+            object: Object::new((*fetch).fetch_objcore).map(Object::handle),
+            is_background: sys::VRT_r_bereq_is_bgfetch(ctx) != 0,
+            is_revalidation: sys::VRT_r_beresp_was_304(ctx) != 0,
+            origin: Origin::named(&[bytes_of(backend), bytes_of(host)].join(&b' ')),
+            overdraft_bytes: (*vcl).len as u64,
+        }));
     });
 }
 
@@ -80,87 +89,120 @@ unsafe extern "C" fn vmod_note_delivery(ctx: *const sys::vrt_ctx) {
         }
         SHARED.signs.delivery.raise();
         let request = (*ctx).req;
-        if let Some(object) = Object::new((*request).objcore)
-            && let Some((account, _)) = account_of(object)
-            && sys::VRT_r_obj_hits(ctx) > 0
-        {
-            failpoint("hit");
-            let worker = Worker((*request).wrk);
-            let (key, length) = (object.key(&worker), object.body_length(&worker));
-            leave_note(
-                ctx,
-                Note::Hit {
-                    account,
-                    key,
+        let Some(object) = Object::new((*request).objcore).filter(|_| sys::VRT_r_obj_hits(ctx) > 0)
+        else {
+            return;
+        };
+        SHARED.signs.hit.raise();
+        failpoint("hit");
+        let worker = Worker((*request).wrk);
+        let length = object.body_length(&worker);
+        SHARED.inbox.offer(match account_of(object) {
+            Some((index, _)) => {
+                let hit = Report::Hit {
+                    key: object.key(&worker),
+                    handle: object.handle(),
                     length,
-                },
-            );
+                    kept_until: object.lifetime().kept_until(),
+                };
+                (index, hit)
+            }
+            // Such as one in Transient. A gain is a share of all requests, so it counts too.
+            None => {
+                let miss = Report::Miss {
+                    key: key_of_pass(&(*request).digest),
+                    bytes: length.unwrap_or(0),
+                    has_failed: false,
+                };
+                (FIRST_ACCOUNT, miss)
+            }
+        });
+    });
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn vmod_note_purge(ctx: *const sys::vrt_ctx) {
+    // SAFETY: in `vcl_purge` the request has its hash.
+    guard(|| unsafe {
+        if (*ctx).method == sys::VCL_MET_PURGE {
+            let key = key_of(&(*(*ctx).req).digest, &[]);
+            SHARED.inbox.offer((FIRST_ACCOUNT, Report::Purge { key }));
         }
     });
 }
 
-/// It takes the place of one from before a restart or a retry, whose object served nobody.
-unsafe fn leave_note(ctx: *const sys::vrt_ctx, note: Note) {
-    unsafe {
-        let Some(slot) = sys::VRT_priv_task(ctx, (&raw const AT_THE_END).cast()).as_mut() else {
-            return;
-        };
-        match slot.priv_.cast::<Note>().as_mut() {
-            Some(former) => *former = note,
-            None => slot.priv_ = Box::into_raw(Box::new(note)).cast(),
-        }
-        slot.methods = &AT_THE_END.0;
+/// Varnish calls it when the fetch ends, and at a rollback.
+unsafe extern "C" fn fetch_ended(_: *const sys::vrt_ctx, fetch: *mut c_void) {
+    if let Some(note) = NOTE.take()
+        && SHARED.is_attached.load(Relaxed)
+    {
+        // SAFETY: it is the fetch that `note_fetch` has put there, and runs on this thread.
+        guard(|| unsafe { report_fetch(fetch.cast(), note) });
     }
 }
 
-unsafe extern "C" fn task_ended(ctx: *const sys::vrt_ctx, note: *mut c_void) {
-    // SAFETY: Varnish hands a note back once, with the context of the task that left it.
-    unsafe {
-        let note = *Box::from_raw(note.cast::<Note>());
-        guard(|| match note {
-            _ if !SHARED.is_attached.load(Relaxed) => {}
-            Note::Fetch { occasion, origin } if !(*ctx).bo.is_null() => {
-                report_store((*ctx).bo, occasion, origin);
-            }
-            Note::Hit {
-                account,
-                key,
-                length,
-            } if !(*ctx).req.is_null() => {
-                // More than the body is sent if it is unzipped or has ESI includes.
-                let sent = (*(*ctx).req).acct.resp_bodybytes;
-                let bytes = sent.min(length.unwrap_or(u64::MAX));
-                SHARED.inbox.offer((account, Report::Hit { key, bytes }));
-            }
-            _ => {}
-        });
-    }
-}
-
-unsafe fn report_store(fetch: *mut sys::busyobj, occasion: Occasion, origin: Option<Origin>) {
-    // SAFETY: the fetch still holds the object, which keeps LRU from freeing the body.
+unsafe fn report_fetch(fetch: *mut sys::busyobj, note: Note) {
+    // SAFETY: the fetch still holds its object and the stale one, which keeps LRU from freeing them.
     unsafe {
         let core = (*fetch).fetch_objcore;
-        let Some(object) = Object::new(core) else {
+        let state = (*(*core).boc).state;
+        let Some(object) = Object::new(core).filter(|_| state >= sys::BOS_FINISHED) else {
             return;
         };
-        let is_whole = (*(*core).boc).state == sys::BOS_FINISHED;
-        let Some((index, account)) = account_of(object).filter(|_| is_whole && object.is_cached())
-        else {
-            return;
-        };
-        failpoint("store");
-        let stored = object.describe(&Worker((*fetch).wrk));
-        let facts = Fetch {
-            occasion,
-            latency_ms: (((*fetch).t_prev - (*fetch).t_first) * 1000.0).max(0.0) as f32,
-            origin,
-            followers: object.hits().try_into().unwrap_or(u8::MAX),
-        };
-        let report = Report::Store(stored, facts);
-        (SHARED.registry).enter(object, stored.key, || SHARED.inbox.offer((index, report)));
-        if account.spend(stored.size) {
-            SHARED.inbox.wake();
+        let worker = Worker((*fetch).wrk);
+        let is_whole = state == sys::BOS_FINISHED;
+        let has_failed = !is_whole || sys::http_GetStatus((*fetch).beresp) >= 500;
+        let bytes = (*fetch).acct.beresp_bodybytes;
+        let stale = Object::new((*fetch).stale_oc)
+            .and_then(|stale| Some((account_of(stale)?.0, stale.key(&worker), stale)));
+        let mut place = None;
+        if let Some((index, account)) =
+            account_of(object).filter(|_| is_whole && object.is_cached())
+        {
+            failpoint("store");
+            let mut stored = object.describe(&worker);
+            if !note.is_revalidation {
+                // It differs from the body that is stored if Varnish zips or unzips that.
+                stored.origin_bytes = bytes;
+            }
+            let facts = Fetch {
+                is_background: note.is_background,
+                is_revalidation: note.is_revalidation,
+                has_failed,
+                answered_at: (*fetch).t_resp.max(object.lifetime().born_at),
+                latency_ms: (((*fetch).t_prev - (*fetch).t_first) * 1000.0).max(0.0) as f32,
+                origin: note.origin,
+                lifetime: object.lifetime(),
+            };
+            let report = (index, Report::Store(Box::new((stored, facts))));
+            if (SHARED.registry).enter(object, stored.key, || SHARED.inbox.offer(report)) {
+                place = Some((index, stored.key));
+            }
+            if account.spend(stored.size) {
+                SHARED.inbox.wake();
+            }
+        }
+        if place.is_none() && !note.is_background {
+            // A cache that had kept a stale copy could have served it in place of a failure.
+            let key = match stale {
+                _ if !has_failed || object.is_private() => key_of_pass(&(*fetch).digest),
+                Some((_, key, _)) => key,
+                None => key_of(&(*fetch).digest, &[]),
+            };
+            let miss = Report::Miss {
+                key,
+                bytes,
+                has_failed,
+            };
+            SHARED.inbox.offer((FIRST_ACCOUNT, miss));
+        }
+        if let Some((index, key, stale)) = stale
+            && is_whole
+            && !stale.is_cached()
+            && place != Some((index, key))
+        {
+            let handle = stale.handle();
+            (SHARED.inbox).offer((index, Report::Replacement { key, handle }));
         }
     }
 }
@@ -176,12 +218,17 @@ pub unsafe extern "C" fn object_event(
     let Some(object) = (unsafe { Object::new(core) }) else {
         return;
     };
-    let Some((index, account)) = account_of(object) else {
+    let Some((index, _)) = account_of(object) else {
         return;
     };
     if event == sys::OEV_INSERT {
-        // SAFETY: this is announced on the thread of the fetch.
-        return guard(|| unsafe { inserted(object, account) });
+        // This is announced on the thread of the fetch.
+        match NOTE.get().filter(|it| it.object == Some(object.handle())) {
+            None => SHARED.signs.unnoted_store.raise(),
+            Some(note) if !note.is_background => SHARED.signs.store.raise(),
+            Some(_) => {}
+        }
+        return;
     }
     // Even after a failure: the keeper may still rely on the registry.
     always(|| {
@@ -190,30 +237,16 @@ pub unsafe extern "C" fn object_event(
             let report = Report::Departure {
                 key,
                 handle: object.handle(),
+                reason: match object.lifetime().kept_until() <= clock() {
+                    true => Reason::Expired,
+                    false => Reason::Purged,
+                },
                 // SAFETY: it was on the register.
                 victim_since: unsafe { object.looks_evicted() }.then(|| object.moved_at()),
             };
             SHARED.inbox.push((index, report));
         }
     });
-}
-
-unsafe fn inserted(object: Object, account: &Account) {
-    unsafe {
-        let fetch = sys::THR_GetBusyobj();
-        if NOTED.take() != Some(object.handle()) || fetch.is_null() {
-            return SHARED.signs.unnoted_store.raise();
-        }
-        if (*fetch).is_bgfetch() == 0 {
-            SHARED.signs.store.raise();
-        }
-        // A reply that is streamed has yet to get room for its body.
-        if !object.has_body()
-            && let Ok(length) = sys::http_GetContentLength((*fetch).beresp).try_into()
-        {
-            account.expect(length);
-        }
-    }
 }
 
 unsafe fn bytes_of<'a>(text: *const c_char) -> &'a [u8] {

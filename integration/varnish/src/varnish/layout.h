@@ -6,6 +6,9 @@
 #define _GNU_SOURCE
 #include <dlfcn.h>
 
+/* The name of this field of struct boc differs by version. */
+#define len_so_far fetched_so_far
+
 #include "cache/cache_varnishd.h"
 #include "vcl.h"
 #include "vrt_obj.h"
@@ -14,7 +17,10 @@
 struct stevedore {
 	unsigned magic;
 	const char *kind;
-	void *callbacks[12];
+	void *callbacks[8];
+	void *free_buffer;
+	struct chunk *(*allocate)(const struct stevedore *, size_t);
+	void *more_callbacks[2];
 	const void *methods;
 	struct lru *lru;
 	void *variables[3];
@@ -26,6 +32,7 @@ struct stevedore {
 struct lru {
 	unsigned magic;
 	struct objcore *oldest;
+	/* Points to the newest object's link to the next. */
 	void *end;
 	struct lock lock;
 };
@@ -85,8 +92,11 @@ struct objhead {
 };
 
 extern const char SML_methods;
+void SML_FreeBuf(struct worker *, const struct stevedore *, uintptr_t);
 extern struct stevedore *stv_transient;
 
 int STV__iter(struct stevedore **);
 int LRU_NukeOne(struct worker *, struct lru *);
 void HSH_Kill(struct objcore *);
+int HSH_Snipe(const struct worker *, struct objcore *);
+int HSH_DerefObjCore(struct worker *, struct objcore **, int);

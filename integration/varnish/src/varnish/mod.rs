@@ -1,8 +1,9 @@
 //! All that knows Varnish's memory, and so all of the unsafe code.
 //!
-//! Locks are taken in this order: a storage's LRU list, a shard of the [`registry`], and then one of
+//! Locks are taken in this order: a storage's LRU list or its reserve, a shard of the [`registry`], and then one of
 //! an object's hash, Varnish's expiry or the inbox. Varnish holds none of these when it calls a hook.
 
+mod allocator;
 mod attachment;
 mod hooks;
 pub mod object;

@@ -2,10 +2,11 @@
 //!
 //! Other threads write to it all the time, so it is never borrowed: each field is read by itself.
 
+use std::ffi::c_void;
 use std::{iter, mem, slice};
 
 use super::sys::{self, Held};
-use crate::report::{Handle, Key, Stored, key_of};
+use crate::report::{Handle, Key, Lifetime, Stored, key_of};
 
 /// The calling thread, as Varnish's functions want to be told of it.
 pub struct Worker(pub(super) *mut sys::worker);
@@ -24,6 +25,30 @@ impl Worker {
         worker.stats = counters.as_mut_ptr().cast();
         worker.vsl = &raw mut log;
         work(&Self(&raw mut worker));
+    }
+
+    /// Passes its log records and counters on, as Varnish's own threads do between tasks.
+    pub fn publish(&self) {
+        // SAFETY: the worker is this thread's.
+        unsafe {
+            sys::VSL_Flush((*self.0).vsl, 0);
+            sys::Pool_Sumstat(self.0);
+        }
+    }
+}
+
+/// The last reference but expiry's to an object that no lookup finds any more.
+#[must_use]
+pub struct Claim(*mut sys::objcore);
+
+impl Claim {
+    /// Frees the body at once. The head follows when expiry lets go. No lock may be held.
+    pub fn free(mut self, worker: &Worker) {
+        // SAFETY: this is what `LRU_NukeOne` does with its victim.
+        unsafe {
+            sys::ObjSlim(worker.0, self.0);
+            sys::HSH_DerefObjCore(worker.0, &mut self.0, 0);
+        }
     }
 }
 
@@ -70,6 +95,31 @@ impl Object {
         u32::from(flags) & UNUSABLE == 0 && u32::from(expiry) & sys::OC_EF_REFD != 0
     }
 
+    /// Whether it is the reply to a pass.
+    pub fn is_private(self) -> bool {
+        // SAFETY: see `stevedore`.
+        u32::from(unsafe { (&raw const (*self.0).flags).read_volatile() }) & sys::OC_F_PRIVATE != 0
+    }
+
+    /// Whether anything but expiry has a reference to it, such as a client or a fetch.
+    pub fn is_in_use(self) -> bool {
+        // SAFETY: see `stevedore`.
+        unsafe { (&raw const (*self.0).refcnt).read_volatile() > 1 }
+    }
+
+    /// A soft purge can shorten it at any time.
+    pub fn lifetime(self) -> Lifetime {
+        // SAFETY: see `stevedore`.
+        unsafe {
+            Lifetime {
+                born_at: (*self.0).t_origin,
+                ttl: (&raw const (*self.0).ttl).read_volatile(),
+                grace: (&raw const (*self.0).grace).read_volatile(),
+                keep: (&raw const (*self.0).keep).read_volatile(),
+            }
+        }
+    }
+
     /// When it last moved in the LRU list; NaN if it is not there.
     pub fn moved_at(self) -> f64 {
         // SAFETY: see `stevedore`.
@@ -81,6 +131,31 @@ impl Object {
     /// It must be in the LRU list, whose lock must be held while the result is used.
     pub unsafe fn next_in_lru(self) -> Option<Self> {
         unsafe { Self::new((*self.0).lru_list.vtqe_next) }
+    }
+
+    /// The object before it in the LRU list.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::next_in_lru`].
+    pub unsafe fn previous_in_lru(self, lru: *mut sys::lru) -> Option<Self> {
+        unsafe { Self::with_link((*self.0).lru_list.vtqe_prev.cast(), lru) }
+    }
+
+    /// The object whose link to the next lies at `link`; `None` if that is the list's own.
+    ///
+    /// # Safety
+    ///
+    /// The link must be of `lru`, whose lock must be held while the result is used.
+    pub unsafe fn with_link(link: *mut c_void, lru: *mut sys::lru) -> Option<Self> {
+        unsafe {
+            (link != (&raw mut (*lru).oldest).cast()).then(|| {
+                Self(
+                    link.byte_sub(mem::offset_of!(sys::objcore, lru_list))
+                        .cast(),
+                )
+            })
+        }
     }
 
     /// # Safety
@@ -131,15 +206,10 @@ impl Object {
                 key: self.key(worker),
                 handle: self.handle(),
                 size: sizes.sum(),
+                origin_bytes: sys::ObjGetLen(worker.0, self.0),
+                has_validator: sys::ObjCheckFlag(worker.0, self.0, sys::OF_IMSCAND) != 0,
             }
         }
-    }
-
-    /// # Safety
-    ///
-    /// It must lie in a malloc or file storage.
-    pub unsafe fn has_body(self) -> bool {
-        unsafe { !(&raw const (*self.stored()).body).read_volatile().is_null() }
     }
 
     /// LRU keeps a reference to its victim until it has freed the body.
@@ -148,7 +218,7 @@ impl Object {
     ///
     /// It must lie in a malloc or file storage, and expiry must still have its reference.
     pub unsafe fn looks_evicted(self) -> bool {
-        unsafe { (&raw const (*self.0).refcnt).read_volatile() > 1 || !self.has_body() }
+        self.is_in_use() || unsafe { (&raw const (*self.stored()).body).read_volatile().is_null() }
     }
 
     /// While this is held, an object that [is cached](Self::is_cached) stays so, with its body.
@@ -181,6 +251,15 @@ impl Object {
     /// Expiry must still have its reference, and [`Self::lock_hash`] must not be held.
     pub unsafe fn kill(self) {
         unsafe { sys::HSH_Kill(self.0) }
+    }
+
+    /// Takes it out of the cache, unless it is in use or on its way out.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::kill`].
+    pub unsafe fn claim(self, worker: &Worker) -> Option<Claim> {
+        unsafe { (sys::HSH_Snipe(worker.0, self.0) != 0).then_some(Claim(self.0)) }
     }
 
     unsafe fn stored(self) -> *mut sys::object {

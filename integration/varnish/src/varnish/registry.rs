@@ -11,10 +11,10 @@ use std::sync::{Mutex, MutexGuard};
 use evictd_plugin::failpoint;
 use foldhash::HashMap;
 
-use super::object::{Object, Worker};
+use super::object::{Claim, Object, Worker};
 use super::storage::Storage;
 use crate::barrier::lock;
-use crate::report::{Handle, Key, Stored};
+use crate::report::{Handle, Key, Lifetime, Stored};
 
 /// So many that no table's growth holds up a fetch.
 const SHARD_BITS: u32 = 10;
@@ -63,7 +63,29 @@ impl Registry {
         hides == Some(true)
     }
 
-    /// Evicts an object, unless another has taken its address. No departure is reported for it.
+    /// `None` if the copy is no longer cached.
+    pub fn lifetime(&self, copy: &Stored) -> Option<Lifetime> {
+        self.with(copy.handle, |object, key| {
+            (*key == Some(copy.key) && object.is_cached()).then(|| object.lifetime())
+        })?
+    }
+
+    pub fn is_in_use(&self, handle: Handle) -> bool {
+        self.with(handle, |object, _| object.is_in_use()) == Some(true)
+    }
+
+    /// Evicts a copy that is not in use. No departure is reported for it.
+    pub fn claim(&self, copy: &Stored, worker: &Worker) -> Option<Claim> {
+        self.with(copy.handle, |object, key| {
+            // SAFETY: it is on the register.
+            let claim = (*key == Some(copy.key)).then(|| unsafe { object.claim(worker) })??;
+            *key = None;
+            Some(claim)
+        })?
+    }
+
+    /// Evicts an object even under its readers, unless another has taken its address. No departure
+    /// is reported for it.
     pub fn kill(&self, handle: Handle, key: Key) {
         self.with(handle, |object, entered| {
             if entered.take_if(|entered| *entered == key).is_some() {
@@ -73,17 +95,24 @@ impl Registry {
         });
     }
 
-    /// Enters an object that was just stored, if `report` succeeds. That runs before the object's
-    /// departure can.
+    /// Enters an object that was just stored, if it is still cached and `report` succeeds, and says
+    /// whether it did. `report` runs before the object's departure can.
     ///
     /// # Safety
     ///
     /// The object must be whole, in a malloc or file storage, and Varnish's announcements subscribed to.
-    pub(super) unsafe fn enter(&self, object: Object, key: Key, report: impl FnOnce() -> bool) {
+    pub(super) unsafe fn enter(
+        &self,
+        object: Object,
+        key: Key,
+        report: impl FnOnce() -> bool,
+    ) -> bool {
         let mut shard = self.shard(object.handle());
-        if object.is_cached() && report() {
+        let is_entered = object.is_cached() && report();
+        if is_entered {
             shard.insert(object.handle(), Some(key));
         }
+        is_entered
     }
 
     /// Enters an object that may be there already, and returns what is known of its key. `None` if

@@ -1,6 +1,7 @@
 //! One of Varnish's malloc or file storages. They last as long as the process.
 
 use std::ffi::CStr;
+use std::sync::atomic::{AtomicPtr, Ordering::Release};
 use std::{iter, ptr};
 
 use super::object::{Object, Worker};
@@ -15,7 +16,6 @@ const TRIM_LIMIT: usize = 16_384;
 pub struct Usage {
     pub size: u64,
     pub used: u64,
-    pub failed_allocations: u64,
 }
 
 impl Usage {
@@ -24,9 +24,13 @@ impl Usage {
     }
 }
 
+pub(super) type Allocator = unsafe extern "C" fn(*const sys::stevedore, usize) -> *mut sys::chunk;
+
 pub struct Storage {
     name: String,
-    stevedore: *const sys::stevedore,
+    pub(super) stevedore: *const sys::stevedore,
+    /// The one that it had when the module was loaded.
+    allocator: Allocator,
     pub(super) lru: *mut sys::lru,
     lock: *mut sys::lock,
     counters: *mut sys::counters,
@@ -57,8 +61,9 @@ impl Storage {
             let name = name.strip_prefix("storage.").unwrap_or(&name).to_owned();
             let foreign = || format!("the storage {name} is neither malloc nor file");
             let sys::stevedore { lru, state, .. } = *stevedore;
-            // No pointer is followed unless this one is where `layout.h` has it.
+            // No pointer is followed unless these two are where `layout.h` has them.
             let is_simple = (*stevedore).magic == sys::STEVEDORE_MAGIC
+                && (*stevedore).free_buffer == sys::SML_FreeBuf as *mut _
                 && (*stevedore).methods == (&raw const sys::SML_methods).cast();
             if !is_simple || lru.is_null() || state.is_null() || (*lru).magic != sys::LRU_MAGIC {
                 return Err(foreign());
@@ -76,6 +81,7 @@ impl Storage {
                 _ => return Err(foreign()),
             };
             let storage = Self {
+                allocator: (*stevedore).allocate.ok_or_else(foreign)?,
                 name,
                 stevedore,
                 lru,
@@ -108,8 +114,22 @@ impl Storage {
         Usage {
             size: counters.g_bytes.wrapping_add(counters.g_space),
             used: counters.g_bytes,
-            failed_allocations: counters.c_fail,
         }
+    }
+
+    /// Has Varnish call `allocator` from now on.
+    pub(super) fn set_allocator(&self, allocator: Allocator) {
+        // SAFETY: a thread that reads the pointer meanwhile gets either function, and both last.
+        unsafe {
+            let slot = &raw mut (*self.stevedore.cast_mut()).allocate;
+            AtomicPtr::from_ptr(slot.cast()).store(allocator as *mut (), Release);
+        }
+    }
+
+    /// Null if there is no room.
+    pub(super) fn allocate(&self, bytes: usize) -> *mut sys::chunk {
+        // SAFETY: any thread may call it.
+        unsafe { (self.allocator)(self.stevedore, bytes) }
     }
 
     pub fn can_resize(&self) -> bool {
@@ -144,9 +164,8 @@ impl Storage {
                 evicted += 1;
                 used = self.usage().used.min(used.saturating_sub(LEAST_HEAD_BYTES));
             }
-            sys::VSL_Flush((*worker.0).vsl, 0);
-            sys::Pool_Sumstat(worker.0);
         }
+        worker.publish();
         evicted > 0
     }
 }

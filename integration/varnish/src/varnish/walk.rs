@@ -6,6 +6,7 @@ use super::object::Object;
 use super::registry::Registry;
 use super::storage::Storage;
 use super::sys::Held;
+use crate::account::DISORDER_SECONDS;
 use crate::report::{Handle, Key};
 
 /// Objects in one step: some tens of microseconds.
@@ -13,8 +14,6 @@ const STEP: usize = 128;
 
 /// A time, by Varnish's clock, after which none of the oldest objects of the list has moved.
 pub fn lru_front(storage: &Storage) -> f64 {
-    /// The list's times are only roughly in order.
-    const DISORDER_SECONDS: f64 = 1.0;
     // SAFETY: an object leaves the list under its lock before it is freed.
     unsafe {
         let _held = Held::new(&raw mut (*storage.lru).lock);
@@ -23,6 +22,29 @@ pub fn lru_front(storage: &Storage) -> f64 {
         let latest = oldest.take(STEP).map(Object::moved_at).reduce(f64::max);
         latest.map_or(f64::INFINITY, |latest| latest + DISORDER_SECONDS)
     }
+}
+
+/// When the oldest object of the list last moved, by Varnish's clock.
+pub fn oldest_use(storage: &Storage) -> f64 {
+    // SAFETY: as in `lru_front`.
+    unsafe {
+        let _held = Held::new(&raw mut (*storage.lru).lock);
+        Object::new((*storage.lru).oldest).map_or(f64::INFINITY, Object::moved_at)
+    }
+}
+
+/// Varnish's own counts of hits for the objects that were used last.
+pub fn recent_hits(storage: &Storage) -> Vec<(Handle, u64)> {
+    let lru = storage.lru;
+    let mut counts = Vec::with_capacity(STEP);
+    // SAFETY: as in `lru_front`.
+    unsafe {
+        let _held = Held::new(&raw mut (*lru).lock);
+        let newest = Object::with_link((*lru).end, lru);
+        let recent = iter::successors(newest, |object| object.previous_in_lru(lru));
+        counts.extend(recent.take(STEP).map(|it| (it.handle(), it.hits())));
+    }
+    counts
 }
 
 /// An object that the walk has come to, and entered in the registry.

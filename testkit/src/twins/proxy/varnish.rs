@@ -18,8 +18,8 @@ use crate::twins::traffic::Request;
 
 /// From integration/varnish/README.md.
 pub const STATED_MEMORY: StatedMemory = StatedMemory {
-    fixed: 0,
-    per_object: 200,
+    fixed: 2 << 20,
+    per_object: 300,
 };
 const SNIPPET_NAME: &str = "evictd-vmod.vcl";
 const SNIPPET: &str = include_str!("../../../../integration/varnish/evictd-vmod.vcl");

@@ -1,0 +1,235 @@
+//! Turns the reports of one storage into changes of its holdings, and events for the daemon.
+
+use std::time::Instant;
+
+use evictd_plugin::{Access, Contents, Event, Governor, Outbox, Reason};
+use foldhash::HashMap;
+
+use crate::holdings::Holdings;
+use crate::report::{Fetch, Handle, Key, Report, Stored};
+
+/// The most running fetches whose followers are remembered. Those of a fetch that breaks off are
+/// forgotten only when it is reached.
+const FOLLOWED_LIMIT: usize = 4096;
+
+pub struct Reporter<'a> {
+    pub holdings: Holdings<'a>,
+    pub governor: Governor<Key>,
+    /// Varnish does not say why an object goes. Its LRU takes the oldest, and only in a shortage:
+    /// so none that has moved in the list after this time.
+    pub evicted_until: f64,
+    /// How many clients have joined each running fetch. The daemon hears of their hits after the store.
+    followers: HashMap<(Key, Handle), u32>,
+}
+
+impl<'a> Reporter<'a> {
+    pub fn new(holdings: Holdings<'a>, governor: Governor<Key>) -> Self {
+        Self {
+            holdings,
+            governor,
+            evicted_until: f64::NEG_INFINITY,
+            followers: HashMap::default(),
+        }
+    }
+
+    pub fn take_in(&mut self, report: &Report, now: Instant) {
+        match *report {
+            Report::Store(ref store) => self.store(store.0, store.1),
+            Report::Hit {
+                key,
+                handle,
+                length,
+                kept_until,
+            } => self.hit(key, handle, length, kept_until),
+            Report::Miss {
+                key,
+                bytes,
+                has_failed,
+            } => self.miss(key, bytes, has_failed, false),
+            Report::Purge { key } => self.purge(key),
+            Report::Replacement { key, handle } => {
+                self.depart(key, handle, Reason::Expired, now);
+                self.remove_at_once(key, Reason::Expired);
+            }
+            Report::Departure {
+                key,
+                handle,
+                reason,
+                victim_since,
+            } => {
+                self.depart(key, handle, reason, now);
+                let was_oldest = victim_since.is_some_and(|since| since <= self.evicted_until);
+                if was_oldest && reason != Reason::Expired {
+                    self.fall_back(key);
+                }
+            }
+        }
+    }
+
+    /// Varnish stores by turns in its storages, so another's miss may be of an object that this one
+    /// has evicted.
+    pub fn overhear(&mut self, report: &Report) {
+        match *report {
+            Report::Store(ref store) if !store.1.is_background => {
+                self.miss(store.0.key, store.0.origin_bytes, store.1.has_failed, true);
+            }
+            Report::Miss {
+                key,
+                bytes,
+                has_failed: true,
+            } => self.miss(key, bytes, true, true),
+            Report::Purge { key } => self.purge(key),
+            _ => {}
+        }
+    }
+
+    /// Tells of the objects that have departed and got no successor.
+    pub fn remove_departed(&mut self, now: Instant) {
+        // One ban can take more objects than the outbox holds.
+        while self.has_room()
+            && let Some((key, reason)) = self.holdings.catalog.remove_departed(now)
+        {
+            self.holdings.stock.remove(&key);
+            self.governor.outbox.push(Event::Remove { key, reason });
+        }
+    }
+
+    /// Tells of an object that no request of its own has brought.
+    pub fn adopt(&mut self, copy: &Stored) {
+        self.holdings.catalog.list(&copy.key);
+        (self.governor).adopt(copy.key, copy.size, Holdings::lifetime(copy));
+    }
+
+    /// Gives a victim back to the daemon, if it still waits in the reserve.
+    pub fn keep(&mut self, key: Key) {
+        if self.holdings.catalog.get(&key).is_none() && self.holdings.take_from_reserve(&key) {
+            self.governor.keep(key);
+        }
+    }
+
+    /// The rest of the outbox is for events that can be neither lost nor put off.
+    fn has_room(&self) -> bool {
+        self.governor.outbox.events().len() < Outbox::<Key>::LIMIT / 4 * 3
+    }
+
+    /// Hits and misses that are lost cost less than the resync after an overflow.
+    fn offer(&mut self, event: Event<Key>) {
+        if self.has_room() {
+            self.governor.outbox.push(event);
+        }
+    }
+
+    fn hit(&mut self, key: Key, handle: Handle, length: Option<u64>, kept_until: f64) {
+        self.keep(key);
+        let catalog = &self.holdings.catalog;
+        let copy = catalog.copies(&key).find(|copy| copy.handle == handle);
+        if let Some(copy) = &copy {
+            self.holdings.note_use(copy, kept_until);
+        } else if length.is_none() {
+            if self.followers.len() == FOLLOWED_LIMIT {
+                self.followers.clear();
+            }
+            let followers = self.followers.entry((key, handle)).or_default();
+            *followers = followers.saturating_add(1);
+            return;
+        }
+        self.offer(Event::hit(key, copy.map(|it| it.origin_bytes).or(length)));
+    }
+
+    fn miss(&mut self, key: Key, bytes: u64, failed: bool, uncounted: bool) {
+        self.offer(Event::Miss {
+            key,
+            size: None,
+            access: Access {
+                bytes: Some(bytes),
+                passes: true,
+                failed,
+                lifetime: None,
+            },
+            uncounted,
+        });
+    }
+
+    fn store(&mut self, mut object: Stored, fetch: Fetch) {
+        let key = object.key;
+        self.keep(key);
+        if let Some(former) = (self.holdings.catalog.get(&key)).filter(|_| fetch.is_revalidation) {
+            object.origin_bytes = former.origin_bytes;
+        }
+        self.holdings.note_use(&object, fetch.lifetime.kept_until());
+        let stands_for_key = self.holdings.insert(object);
+        if stands_for_key && !fetch.has_failed {
+            self.admit(&object, &fetch);
+        } else {
+            // To the daemon an admit is a new version, which would take the place of the stale copy.
+            if !fetch.is_background {
+                self.miss(key, object.origin_bytes, fetch.has_failed, false);
+            }
+            if stands_for_key {
+                self.adopt(&object);
+            }
+        }
+        let followers = self.followers.remove(&(key, object.handle)).unwrap_or(0);
+        for _ in 0..followers {
+            self.offer(Event::hit(key, Some(object.origin_bytes)));
+        }
+    }
+
+    fn admit(&mut self, object: &Stored, fetch: &Fetch) {
+        self.holdings.catalog.list(&object.key);
+        let lifetime = (fetch.lifetime).since(fetch.answered_at, object.has_validator);
+        self.governor.outbox.push(Event::Admit {
+            key: object.key,
+            size: object.size,
+            // The time of a 304 says nothing of how long a miss would take.
+            latency_ms: (!fetch.is_revalidation).then_some(fetch.latency_ms),
+            origin: fetch.origin,
+            fetch: evictd_plugin::Fetch {
+                bytes: Some(object.origin_bytes),
+                revalidated: fetch.is_revalidation,
+                background: fetch.is_background,
+                uncounted: false,
+                lifetime: Some(lifetime),
+            },
+        });
+    }
+
+    /// The daemon's shadows may hold what the storage does not. For the rest, a departure follows.
+    fn purge(&mut self, key: Key) {
+        self.keep(key);
+        if self.holdings.catalog.get(&key).is_none() {
+            self.holdings.stock.remove(&key);
+            let reason = Reason::Purged;
+            self.offer(Event::Remove { key, reason });
+        }
+    }
+
+    fn depart(&mut self, key: Key, handle: Handle, reason: Reason, now: Instant) {
+        self.holdings.superseded.remove(&handle);
+        self.keep(key);
+        let catalog = &mut self.holdings.catalog;
+        let former = catalog.get(&key);
+        catalog.depart(key, handle, reason, now);
+        if let Some(heir) = catalog.get(&key).filter(|&copy| Some(copy) != former) {
+            self.adopt(&heir);
+        }
+    }
+
+    /// Varnish's LRU has evicted a copy of `key`.
+    fn fall_back(&mut self, key: Key) {
+        self.governor.count_fallback();
+        let size = self.holdings.catalog.get(&key).map_or(0, |copy| copy.size);
+        if self.remove_at_once(key, Reason::Evicted) && !self.holdings.is_paused {
+            self.governor.note_overflow(size, self.holdings.gauge());
+        }
+    }
+
+    /// For a key whose last copy has departed, and will get no successor. Says whether it was one.
+    fn remove_at_once(&mut self, key: Key, reason: Reason) -> bool {
+        let is_removed = self.holdings.catalog.remove_if_departed(&key);
+        if is_removed {
+            self.governor.outbox.push(Event::Remove { key, reason });
+        }
+        is_removed
+    }
+}
