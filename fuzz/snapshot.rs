@@ -1,7 +1,7 @@
 //! A file that loads must give caches that work, however odd its contents.
 
 use evictd::internals::{
-    Cache, Demand, Key, Order, Removal, Request, catalog, load_unchecked, step,
+    Cache, Demand, Key, Order, Reason, Request, catalog, load_unchecked, step,
 };
 
 pub fn check(input: &[u8]) {
@@ -45,7 +45,7 @@ fn exercise(cache: &mut Cache) {
             0 => drop(cache.keep(key)),
             1 => drop(cache.explain(key)),
             2 => cache.resize(key, 70),
-            3 => cache.remove(key, Removal::Evicted),
+            3 => cache.remove(key, Reason::Evicted),
             _ => {
                 let order = if turn < 20 {
                     Order::AdmitFirst

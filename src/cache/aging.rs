@@ -15,11 +15,11 @@ impl Cache {
     pub fn age(&mut self) {
         let now = Moment {
             clock: self.traffic.clock,
-            unix_ms: self.unix_ms,
+            unix_ms: self.traffic.unix_ms,
             clock_by_time: &self.clock_by_time,
         };
         self.last_pass = self.store.begin_aging(&now).map(|pass| AgingPass {
-            unix_ms: self.unix_ms,
+            unix_ms: self.traffic.unix_ms,
             idle: pass.idle,
             cut: 0,
             earlier: self.last_pass.and_then(|last| match last.cut {

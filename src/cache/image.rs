@@ -1,16 +1,18 @@
-//! What a snapshot holds of one cache: format version 2.
+//! What a snapshot holds of one cache: format version 3.
 //!
 //! These types are the format. Released snapshots must open for ever, so a change to a field or to
 //! the order of variants needs a new format version and a migration from this one. They describe
 //! objects, not the tables that hold them, which leaves those free to change.
 //!
-//! Version 1 has the same types, less the variants and the bits that are marked as version 2.
+//! Earlier versions have the same types, less the variants and the bits that are marked as later ones.
+//! Where a [`Payoff`] now counts hits and invalidations, version 2 had eight times the invalidations,
+//! less at most a few: so its bits mean nearly the same, and are read as they are.
 
 use bytemuck::{Pod, Zeroable};
 use evictd_forecast::{Cases, LearnerImage, Rhythm};
 use serde::{Deserialize, Serialize};
 
-use crate::policy::{Latency, Mark, Mean, Object, Payoff};
+use crate::policy::{Expiry, Latency, Mark, Mean, Object, Payoff, Unchanged};
 
 /// One slice of a cache. `Head` comes last.
 #[derive(Debug, Serialize, Deserialize)]
@@ -24,13 +26,24 @@ pub enum Part {
     /// Version 2: the cases of each bucket in turn, then the rest of the learner.
     Cases(Cases),
     Learner(LearnerImage),
+    /// Version 3.
+    Costs(Costs),
+}
+
+/// What is known of the origin, and of how `auto` compares with the stock proxy there.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Costs {
+    pub unchanged: Unchanged,
+    pub refreshes_in_background: bool,
+    /// The words of each tuner's guard, in the order in which the head lists the tuners.
+    pub guards: Vec<Vec<f64>>,
 }
 
 /// One slice of a store. `End` comes last.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum StorePart {
-    /// `keys` holds each record's key in turn; for a shadow, its fingerprint in eight bytes.
-    Objects {
+    /// No longer written.
+    ObjectsOfVersion2 {
         generation: u32,
         keys: Vec<u8>,
         records: Vec<(u32, Record)>,
@@ -46,6 +59,14 @@ pub enum StorePart {
     Ghosts {
         shard: u8,
         places: Vec<Ghost>,
+    },
+    /// Version 3. `keys` holds each record's key in turn; for a shadow, its fingerprint in eight bytes.
+    /// `expiries` has the bits of each record's [`Expiry`].
+    Objects {
+        generation: u32,
+        keys: Vec<u8>,
+        records: Vec<(u32, Record)>,
+        expiries: Vec<u64>,
     },
 }
 
@@ -93,7 +114,8 @@ impl Record {
             admitted_at,
             refs: self.refs,
             latency: Latency::from_ms(self.latency_ms),
-            payoff: Payoff(payoff),
+            payoff: Payoff(payoff & !Payoff::SPARE),
+            expiry: Expiry::default(),
             rhythm: Rhythm((u32::from(gaps) | u32::from(counts) << 16).to_le_bytes()),
         })
     }

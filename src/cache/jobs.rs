@@ -27,15 +27,16 @@ impl Cache {
 
     /// The time of the events that follow.
     pub fn set_time(&mut self, unix_ms: u64) {
-        if unix_ms > self.unix_ms {
+        if unix_ms > self.traffic.unix_ms {
             // Events that came before any time was set are taken to be of this moment.
-            let time_so_far = if self.unix_ms == 0 {
+            let time_so_far = if self.traffic.unix_ms == 0 {
                 unix_ms
             } else {
-                self.unix_ms
+                self.traffic.unix_ms
             };
             self.clock_by_time.record(time_so_far, self.traffic.clock);
-            self.unix_ms = unix_ms;
+            self.traffic.unix_ms = unix_ms;
+            self.update_host();
         }
     }
 
@@ -105,11 +106,8 @@ impl Cache {
         };
         for id in absent {
             let table = self.store.table();
-            self.shadow_set.forget(
-                table.fingerprint(id),
-                Some(table.get(id).size),
-                &self.traffic,
-            );
+            let size = Some(table.get(id).size);
+            (self.shadow_set).forget(table.fingerprint(id), size, None, &self.traffic);
             self.store.remove(id, &self.traffic);
         }
         true

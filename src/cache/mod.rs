@@ -1,11 +1,14 @@
 //! One cache as the oracle knows it. The daemon and the simulator drive this same code.
 //!
-//! It does no I/O and reads no clock, and no call takes long. This file has the proxy's events.
+//! It does no I/O and reads no clock, and no call takes long. `requests.rs` has the events that tell
+//! of a request, and this file the others.
 
 mod aging;
+mod host;
 pub mod image;
 mod jobs;
 mod learning;
+mod requests;
 mod resync;
 mod saved;
 mod shadows;
@@ -15,24 +18,28 @@ mod store;
 #[cfg(test)]
 mod tests;
 
+pub use evictd_protocol::Reason;
+pub use requests::Admission;
 pub use resync::Resync;
 pub use saved::Restorer;
 pub use shadows::{Estimate, Leader, ShadowStats};
 pub use sizing::{Match, Sizing};
-pub use stats::Counters;
+pub use stats::{Counters, Stats};
 pub use store::{Key, fingerprint};
 
 use std::num::NonZeroUsize;
 
 use evictd_forecast::Learner;
+use evictd_protocol::Lifetime;
+use host::Admissions;
 use lru::LruCache;
 use resync::MarkAndSweep;
 use saved::SnapshotCursor;
-use shadows::{Outcome, Request, ShadowSet};
+use shadows::ShadowSet;
 use stats::{AgingPass, add};
-use store::{Arrival, Pressure, Store, Victim};
+use store::{Pressure, Store, Victim};
 
-use crate::policy::{Id, Latency, Object, Origin, Payoff, Spec, Timeline, Traffic, auto};
+use crate::policy::{Expiry, Id, Latency, Object, Spec, Timeline, Traffic, auto};
 
 /// The most objects that one cache can be told to hold.
 pub const MAX_OBJECTS: usize = 4_000_000_000;
@@ -46,15 +53,6 @@ const KEEPABLE_VICTIMS: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("the cache holds its limit of {0} objects")]
 pub struct Full(pub usize);
-
-/// Why the proxy no longer has an object.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Removal {
-    /// Purged, expired or replaced.
-    Dropped,
-    /// Evicted for room, by the proxy's own rule.
-    Evicted,
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Demand {
@@ -79,7 +77,10 @@ pub struct Cache {
     /// By fingerprint. Absent in a simulation, which gives nothing back.
     victims: Option<LruCache<u64, Victim>>,
     newest_size: u64,
-    unix_ms: u64,
+    /// Whether the latest request to the origin failed.
+    is_origin_down: bool,
+    /// Used only for a caller that plays the proxy.
+    admissions: Admissions,
     clock_by_time: Timeline,
     is_aging: bool,
     paces_aging: bool,
@@ -124,7 +125,8 @@ impl Cache {
             counters: Counters::default(),
             victims: None,
             newest_size: 0,
-            unix_ms: 0,
+            is_origin_down: false,
+            admissions: Admissions::default(),
             clock_by_time: Timeline::default(),
             is_aging: false,
             paces_aging: spec.paces_aging(),
@@ -139,137 +141,18 @@ impl Cache {
         }
     }
 
-    /// A miss was stored. For a known key this is a new version.
-    pub fn admit(&mut self, key: Key, size: u64, latency_ms: Option<f32>) -> Result<(), Full> {
-        self.admit_as(self.store.table().find(key), key, size, latency_ms, None)
-    }
-
-    /// The same, with a word for the server that it came from.
-    pub fn admit_from(
-        &mut self,
-        key: Key,
-        size: u64,
-        latency_ms: Option<f32>,
-        origin: &[u8],
-    ) -> Result<(), Full> {
-        let digest = || Origin::new(fingerprint(origin) as u32).unwrap_or(Origin::MIN);
-        let origin = self.uses_origins.then(digest);
-        self.admit_as(self.store.table().find(key), key, size, latency_ms, origin)
-    }
-
-    /// The same for a key that [`Cache::request`] has just missed, which spares the lookup.
-    #[inline]
-    pub fn admit_missed(
-        &mut self,
-        key: Key,
-        size: u64,
-        latency_ms: Option<f32>,
-        origin: Option<Origin>,
-    ) -> Result<(), Full> {
-        let origin = origin.filter(|_| self.uses_origins);
-        self.admit_as(None, key, size, latency_ms, origin)
-    }
-
-    #[inline]
-    fn admit_as(
-        &mut self,
-        known: Option<Id>,
-        key: Key,
-        size: u64,
-        latency_ms: Option<f32>,
-        origin: Option<Origin>,
-    ) -> Result<(), Full> {
-        if known.is_none() {
-            self.check_room()?;
-        }
-        let (size, latency) = (size.min(Object::MAX_SIZE), Latency::from_ms(latency_ms));
-        self.tick();
-        self.traffic.requested_size.add(size as f64);
-        self.learn_latency(latency);
-        let delay_us = self.delay_us(latency);
-        add(&mut self.counters.delay_spent_us, delay_us);
-        add(&mut self.counters.admits, 1);
-        add(&mut self.counters.admitted_bytes, size);
-        self.shadow_set.capacity.admitted(size);
-        self.newest_size = size;
-        match known {
-            Some(id) => {
-                self.revise(id, key, size, latency);
-                let payoff = self.store.table().get(id).payoff.outdated();
-                self.store.replace(id, payoff, &self.traffic);
-                self.store.note_newest(key);
-                self.store.fetched(id, origin, &self.traffic);
-                self.served(id, key, Outcome::Refresh, None, origin);
-            }
-            None => {
-                let arrival = Arrival {
-                    size,
-                    latency,
-                    payoff: None,
-                };
-                let id = self.store.admit(key, arrival, &self.traffic);
-                let outcome = match self.store.table().get(id).payoff.is_doubted() {
-                    true => Outcome::Refresh,
-                    false => Outcome::Miss,
-                };
-                self.store.fetched(id, origin, &self.traffic);
-                self.served(id, key, outcome, None, origin);
-            }
-        }
-        Ok(())
-    }
-
-    /// The proxy served an object from its cache, and so saved `bytes` if not all of it. Returns
-    /// whether the key is known; if not, the hit is only counted.
-    pub fn hit(&mut self, key: Key, bytes: Option<u64>) -> bool {
-        let is_known = self.request(key, bytes);
-        if !is_known {
-            self.tick();
-            add(&mut self.counters.hits, 1);
-            add(&mut self.counters.hit_bytes, bytes.unwrap_or(0));
-            add(&mut self.counters.unknown_hits, 1);
-        }
-        is_known
-    }
-
-    /// Looks a key up as a proxy would: a hit if it is resident, else nothing has happened.
-    #[inline]
-    pub fn request(&mut self, key: Key, bytes: Option<u64>) -> bool {
-        let Some(id) = self.store.table().find(key) else {
-            return false;
-        };
-        let object = self.store.table().get(id);
-        let bytes = bytes.unwrap_or(object.size);
-        self.tick();
-        self.traffic.requested_size.add(bytes as f64);
-        add(&mut self.counters.hits, 1);
-        add(&mut self.counters.hit_bytes, bytes);
-        let delay_us = self.delay_us(object.latency);
-        add(&mut self.counters.delay_saved_us, delay_us);
-        let payoff = object.payoff.after_hit(bytes, object.size, object.refs);
-        self.store.hit(id, payoff, &self.traffic);
-        self.served(id, key, Outcome::Hit, Some(bytes), None);
-        true
-    }
-
-    /// A use that keeps the object as a whole hit does, and is counted as none.
-    pub fn touch(&mut self, key: Key) {
-        if let Some(id) = self.store.table().find(key) {
-            self.tick();
-            self.store.hit(id, Payoff::default(), &self.traffic);
-            self.served(id, key, Outcome::Touch, None, None);
-        }
-    }
-
     pub fn resize(&mut self, key: Key, size: u64) {
         if let Some(id) = self.store.table().find(key) {
             let object = self.store.table().get(id);
             // The miss was counted at the size first reported.
             if object.refs == 1 {
-                add(
-                    &mut self.counters.admitted_bytes,
-                    size.saturating_sub(object.size),
-                );
+                let growth = size.saturating_sub(object.size);
+                add(&mut self.counters.admitted_bytes, growth);
+                // So were the origin's bytes, unless they were given apart.
+                if object.payoff.share() == 1.0 {
+                    add(&mut self.counters.missed_bytes, growth);
+                    add(&mut self.counters.origin_bytes, growth);
+                }
             }
             self.revise(id, key, size, Latency::from_ms(None));
         }
@@ -285,23 +168,59 @@ impl Cache {
         }
     }
 
-    pub fn remove(&mut self, key: Key, removal: Removal) {
-        let known = self.store.table().find(key);
-        if removal == Removal::Dropped {
-            let size = known.map(|id| self.store.table().get(id).size);
-            self.shadow_set.forget(key.fingerprint, size, &self.traffic);
+    pub fn remove(&mut self, key: Key, reason: Reason) {
+        let victim = self.take_victim(key).map(|victim| victim.object);
+        if let Some(id) = self.store.table().find(key) {
+            return self.remove_resident(id, reason);
         }
-        self.take_victim(key);
-        if let Some(id) = known {
-            add(&mut self.counters.removes, 1);
-            match removal {
-                Removal::Dropped => self.store.outdate(id, &self.traffic),
-                Removal::Evicted => {
-                    self.store.remove(id, &self.traffic);
-                    self.shadow_set.capacity.observe(self.bytes());
-                }
+        let reason = self.explained(reason, victim.as_ref());
+        self.remove_from_shadows(key.fingerprint, victim.as_ref(), reason);
+    }
+
+    fn remove_resident(&mut self, id: Id, reason: Reason) {
+        let object = self.store.table().get(id);
+        let reason = self.explained(reason, Some(&object));
+        self.remove_from_shadows(self.store.table().fingerprint(id), Some(&object), reason);
+        let counters = &mut self.counters;
+        add(&mut counters.removes, 1);
+        match reason {
+            Reason::Evicted => add(&mut counters.evicted_by_proxy, 1),
+            Reason::Expired => add(&mut counters.expired, 1),
+            Reason::Inactive => add(&mut counters.inactive, 1),
+            Reason::Purged => add(&mut counters.purged, 1),
+            _ => (),
+        }
+        match reason {
+            Reason::Evicted | Reason::Expired | Reason::Inactive => {
+                self.store.remove(id, &self.traffic)
             }
+            _ => self.store.invalidate(id, &self.traffic),
         }
+        if reason == Reason::Evicted {
+            self.shadow_set.capacity.observe(self.bytes());
+        }
+    }
+
+    /// A stale copy that leaves for no stated reason is taken to have expired.
+    fn explained(&self, reason: Reason, object: Option<&Object>) -> Reason {
+        match object {
+            Some(it) if reason == Reason::Other && !self.is_clearly_fresh(it.expiry) => {
+                Reason::Expired
+            }
+            _ => reason,
+        }
+    }
+
+    /// Each shadow evicts for itself, and a copy of another age expires at its own time.
+    fn remove_from_shadows(&mut self, fingerprint: u64, object: Option<&Object>, reason: Reason) {
+        let only = match (reason, object) {
+            (Reason::Evicted, _) | (Reason::Expired, None) => return,
+            (Reason::Expired, Some(object)) => Some(object.expiry),
+            _ => None,
+        };
+        let size = object.map(|object| object.size);
+        self.shadow_set
+            .forget(fingerprint, size, only, &self.traffic);
     }
 
     /// Puts a recent victim back exactly as it was. Returns whether there was such a victim.
@@ -337,7 +256,7 @@ impl Cache {
                 .capacity
                 .making_room(self.bytes(), demand.bytes),
         }
-        let is_wary = self.shadow_set.is_tuning();
+        let is_wary = self.shadow_set.is_tuning() && !self.defers();
         let mut evicted = Evicted::default();
         while evicted.bytes < demand.bytes
             && evicted.count < demand.max
@@ -354,6 +273,10 @@ impl Cache {
         {
             evicted.count += 1;
             evicted.bytes = evicted.bytes.saturating_add(victim.object.size);
+            if self.traffic.limits.is_some() {
+                let (held, is_lru) = (self.bytes(), self.store.spec().name() == "lru");
+                (self.admissions).evicted(&victim, 1, held, is_lru, &self.traffic);
+            }
             self.remember_victim(victim);
         }
         add(&mut self.counters.evictions, evicted.count as u64);
@@ -372,10 +295,26 @@ impl Cache {
     /// The proxy holds this object. A known key keeps its history; a new one joins as the most
     /// recently used, which takes a tick of the clock.
     pub fn have(&mut self, key: Key, size: u64, refs: Option<u32>) -> Result<(), Full> {
+        self.have_until(key, size, refs, None)
+    }
+
+    /// The same, with the lifetime of its copy.
+    pub fn have_until(
+        &mut self,
+        key: Key,
+        size: u64,
+        refs: Option<u32>,
+        lifetime: Option<Lifetime>,
+    ) -> Result<(), Full> {
         let latency = Latency::from_ms(None);
+        let expiry = Expiry::new(lifetime, self.traffic.unix_ms);
         let id = match self.store.table().find(key) {
             Some(id) => {
                 self.revise(id, key, size, latency);
+                // The copy may have been refreshed while the daemon was not listening.
+                if expiry.is_known() && !self.is_clearly_fresh(self.store.table().get(id).expiry) {
+                    self.store.renew(id, expiry, &self.traffic);
+                }
                 id
             }
             None => {
@@ -383,7 +322,7 @@ impl Cache {
                 self.tick();
                 let object = Object {
                     refs: refs.unwrap_or(1).max(1),
-                    payoff: Payoff::default(),
+                    expiry,
                     ..Object::new(size, latency, self.traffic.clock)
                 };
                 self.shadow_set
@@ -406,6 +345,11 @@ impl Cache {
 
     pub fn shadows(&self) -> &[Spec] {
         &self.shadow_list
+    }
+
+    #[allow(dead_code)]
+    pub fn objects(&self) -> usize {
+        self.store.table().len()
     }
 
     pub fn bytes(&self) -> u64 {
@@ -432,38 +376,6 @@ impl Cache {
     fn learn_latency(&mut self, latency: Latency) {
         if let Some(ms) = latency.ms() {
             self.traffic.latency_ms.add(ms.into());
-        }
-    }
-
-    fn delay_us(&self, latency: Latency) -> u64 {
-        (self.traffic.delay_ms(latency) * 1e3) as u64
-    }
-
-    /// `bytes` are those that a hit saved.
-    fn served(
-        &mut self,
-        id: Id,
-        key: Key,
-        outcome: Outcome,
-        bytes: Option<u64>,
-        origin: Option<Origin>,
-    ) {
-        self.resync.note_present(id);
-        if self.shadow_set.is_active() || self.learner.is_some() {
-            let object = self.store.table().get(id);
-            let request = Request {
-                fingerprint: key.fingerprint,
-                size: object.size,
-                bytes: bytes.map_or(object.read_bytes(), |bytes| bytes as f64),
-                latency: object.latency,
-                payoff: object.payoff,
-                outcome,
-                origin,
-            };
-            let shadowed =
-                self.shadow_set
-                    .observe(&request, object, &mut self.store, &self.traffic);
-            self.learn_from(key.fingerprint, object, shadowed);
         }
     }
 

@@ -9,11 +9,11 @@ use std::collections::BTreeMap;
 use evictd_forecast::{Cases, Learner, LearnerImage};
 use lru::LruCache;
 
-use super::image::{Damaged, Head, Part, Record, StorePart};
-use super::shadows::ShadowSet;
+use super::image::{Costs, Damaged, Head, Part, Record, StorePart};
+use super::shadows::{Guard, ShadowSet};
 use super::store::{StoreCursor, StoreRestorer, Victim};
 use super::{Cache, Counters, MAX_SHADOWS};
-use crate::policy::{Spec, Timeline, Traffic};
+use crate::policy::{Host, Spec, Timeline, Traffic};
 
 /// Above what the longest list of shadows can need.
 const MAX_SAVED_SHADOWS: u16 = 512;
@@ -23,6 +23,7 @@ pub enum SnapshotCursor {
     Shadow(u16, StoreCursor),
     /// The cases of this bucket are next.
     Learner(usize),
+    Costs,
     Head,
 }
 
@@ -65,8 +66,16 @@ impl Cache {
                     return Some(Part::Cases(cases.clone()));
                 }
                 let part = learning.map(|(learner, model)| Part::Learner(learner.image(model)));
-                self.snapshot = Some(SnapshotCursor::Head);
+                self.snapshot = Some(SnapshotCursor::Costs);
                 part.or_else(|| self.snapshot_slice())
+            }
+            SnapshotCursor::Costs => {
+                self.snapshot = Some(SnapshotCursor::Head);
+                Some(Part::Costs(Costs {
+                    unchanged: self.traffic.unchanged,
+                    refreshes_in_background: self.traffic.refreshes_in_background,
+                    guards: self.shadow_set.guards().map(|it| it.to_words()).collect(),
+                }))
             }
             SnapshotCursor::Head => {
                 self.snapshot = None;
@@ -95,7 +104,7 @@ impl Cache {
             clock: self.traffic.clock,
             requested_size: self.traffic.requested_size,
             latency_ms: self.traffic.latency_ms,
-            unix_ms: self.unix_ms,
+            unix_ms: self.traffic.unix_ms,
             newest_size: self.newest_size,
             clock_by_time: self.clock_by_time.to_words(),
             counters: counters
@@ -117,6 +126,7 @@ pub struct Restorer {
     victims: Vec<(u64, u32, Record)>,
     cases: Vec<Cases>,
     learner: Option<LearnerImage>,
+    costs: Costs,
     head: Option<Box<Head>>,
 }
 
@@ -128,6 +138,7 @@ impl Default for Restorer {
             victims: Vec::new(),
             cases: Vec::new(),
             learner: None,
+            costs: Costs::default(),
             head: None,
         }
     }
@@ -149,6 +160,7 @@ impl Restorer {
             Part::Victims(victims) => self.victims = victims,
             Part::Cases(cases) => self.cases.push(cases),
             Part::Learner(image) => self.learner = Some(image),
+            Part::Costs(costs) => self.costs = costs,
             Part::Head(head) => self.head = Some(head),
         }
         Ok(())
@@ -171,6 +183,11 @@ impl Restorer {
             clock: head.clock,
             requested_size: head.requested_size,
             latency_ms: head.latency_ms,
+            unix_ms: head.unix_ms,
+            unchanged: self.costs.unchanged,
+            refreshes_in_background: self.costs.refreshes_in_background,
+            limits: None,
+            host: Host::default(),
         };
         // A shadow that was dropped halfway through the snapshot has no end; it starts empty.
         let shadow = |number| self.shadows.remove(&number)?.finish(&traffic).ok();
@@ -182,7 +199,6 @@ impl Restorer {
             counters: counters(&head.counters),
             victims: Some(LruCache::unbounded()),
             newest_size: head.newest_size,
-            unix_ms: head.unix_ms,
             clock_by_time: Timeline::from_words(&head.clock_by_time),
             shadow_list: head
                 .shadow_list
@@ -192,6 +208,9 @@ impl Restorer {
             watch_only: head.watch_only,
             ..Cache::over(live, &spec)
         };
+        for (guard, words) in cache.shadow_set.guards().zip(&self.costs.guards) {
+            *guard = Guard::from_words(words);
+        }
         // The policy may have been swapped after the objects were taken.
         if spec.auto_goal().is_none() {
             cache.store.begin_swap(&spec, false, &cache.traffic);
@@ -218,11 +237,17 @@ impl Restorer {
 
 fn counters(saved: &[(String, u64)]) -> Counters {
     let mut counters = Counters::default();
-    for (name, counter) in counters.by_name() {
-        *counter = saved
+    let find = |name: &str| {
+        saved
             .iter()
-            .find(|(saved, _)| saved == name)
-            .map_or(0, |&(_, value)| value);
+            .find(|(it, _)| it == name)
+            .map(|&(_, value)| value)
+    };
+    for (name, counter) in counters.by_name() {
+        // Before version 3, every miss was stored and cost its size.
+        let is_new = matches!(name, "missed_bytes" | "origin_bytes");
+        let before = || find("admitted_bytes").filter(|_| is_new);
+        *counter = find(name).or_else(before).unwrap_or(0);
     }
     counters
 }

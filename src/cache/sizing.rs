@@ -2,6 +2,7 @@
 
 use super::shadows::{Estimate, Scaled, ShadowStats};
 use crate::policy::Spec;
+use crate::policy::auto::baseline as lru;
 
 /// As powers of two: the capacities at which the cache's own policy is tried, and LRU.
 const OWN_DOUBLINGS: [i8; 2] = [-1, 1];
@@ -25,10 +26,6 @@ pub struct Match {
     pub error: f64,
     /// Whether even the largest earns less.
     pub is_beyond: bool,
-}
-
-fn lru() -> Spec {
-    "lru".parse().expect("lru is a policy")
 }
 
 /// The shadows that it takes. They run while LRU is among the operator's.

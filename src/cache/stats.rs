@@ -1,5 +1,7 @@
 //! What a cache tells of itself.
 
+use evictd_protocol::Limits;
+
 use super::shadows::{Leader, ShadowStats};
 use super::{Cache, Key, Sizing, sizing};
 use crate::policy::Prospect;
@@ -11,14 +13,32 @@ pub struct Counters {
     pub hits: u64,
     pub unknown_hits: u64,
     pub hit_bytes: u64,
+    /// Stored replies that a client waited for, and the room that they took.
     pub admits: u64,
     pub admitted_bytes: u64,
+    /// Misses that were not stored.
+    pub misses: u64,
+    /// What the origin would have sent for both kinds, had the objects been absent.
+    pub missed_bytes: u64,
+    /// Fetches in the background.
+    pub refreshes: u64,
+    /// Those of the admits and refreshes that got a 304.
+    pub revalidations: u64,
+    pub origin_bytes: u64,
+    /// Those of the hits and misses for which the origin failed.
+    pub failures: u64,
     /// Victims named, also those given back later.
     pub evictions: u64,
     pub evicted_bytes: u64,
     /// Victims given back.
     pub kept: u64,
+    /// Objects that the proxy dropped. The next four tell why, where that is known.
     pub removes: u64,
+    pub evicted_by_proxy: u64,
+    /// Also counts stale copies that were replaced.
+    pub expired: u64,
+    pub inactive: u64,
+    pub purged: u64,
     /// Counts that aging cut.
     pub aged: u64,
     pub fallbacks: u64,
@@ -29,14 +49,42 @@ pub struct Counters {
 }
 
 impl Counters {
+    /// Of the clients.
+    pub fn requests(&self) -> u64 {
+        self.hits
+            .wrapping_add(self.admits)
+            .wrapping_add(self.misses)
+    }
+
+    /// What the origin would have sent with no cache.
+    pub fn requested_bytes(&self) -> u64 {
+        self.hit_bytes.wrapping_add(self.missed_bytes)
+    }
+
+    pub fn origin_requests(&self) -> u64 {
+        self.admits
+            .wrapping_add(self.misses)
+            .wrapping_add(self.refreshes)
+    }
+
     /// Snapshots hold the counters by these names.
-    pub(super) fn by_name(&mut self) -> [(&'static str, &mut u64); 13] {
+    pub(super) fn by_name(&mut self) -> [(&'static str, &mut u64); 23] {
         [
             ("hits", &mut self.hits),
             ("unknown_hits", &mut self.unknown_hits),
             ("hit_bytes", &mut self.hit_bytes),
             ("admits", &mut self.admits),
             ("admitted_bytes", &mut self.admitted_bytes),
+            ("misses", &mut self.misses),
+            ("missed_bytes", &mut self.missed_bytes),
+            ("refreshes", &mut self.refreshes),
+            ("revalidations", &mut self.revalidations),
+            ("origin_bytes", &mut self.origin_bytes),
+            ("failures", &mut self.failures),
+            ("evicted_by_proxy", &mut self.evicted_by_proxy),
+            ("expired", &mut self.expired),
+            ("inactive", &mut self.inactive),
+            ("purged", &mut self.purged),
             ("evictions", &mut self.evictions),
             ("evicted_bytes", &mut self.evicted_bytes),
             ("kept", &mut self.kept),
@@ -61,8 +109,9 @@ pub struct Stats {
     pub bytes: u64,
     /// Evicted objects that history remembers.
     pub history: u64,
-    /// What the proxy seems to hold when full; unknown until something is evicted.
+    /// What the proxy holds when full: as stated, or else learned once something is evicted.
     pub capacity: Option<u64>,
+    pub limits: Option<Limits>,
     pub counters: Counters,
     /// Present under a policy that ages, once there has been a pass.
     pub last_pass: Option<AgingPass>,
@@ -112,6 +161,7 @@ impl Cache {
             bytes: self.bytes(),
             history: self.store.ghosts() as u64,
             capacity: self.shadow_set.capacity.estimate,
+            limits: self.traffic.limits,
             counters: self.counters,
             last_pass: self.last_pass,
             leader: self.shadow_set.leader(),

@@ -7,7 +7,7 @@ use evictd_protocol::Query;
 
 use super::connect::{SocketArg, parse_report};
 use super::text::{bytes, count, counted, duration, estimate, lru_match, percent, points, table};
-use crate::daemon::report::{AgingPassReport, CacheReport, Report, SnapshotReport};
+use crate::daemon::report::{AgingPassReport, CacheReport, OriginReport, Report, SnapshotReport};
 
 /// Show what each cache holds and earns
 #[derive(clap::Args)]
@@ -129,6 +129,8 @@ pub fn facts(cache: &CacheReport) -> Vec<Vec<String>> {
     }
     let mode = if cache.watch_only {
         "; watch only: it evicts for itself"
+    } else if cache.origin.suspended.is_some() {
+        "; suspended: it evicts for itself"
     } else {
         ""
     };
@@ -162,6 +164,9 @@ pub fn facts(cache: &CacheReport) -> Vec<Vec<String>> {
             "requests",
             format!("{hits}, {admits}; saved {}{saved}", bytes(cache.hit_bytes)),
         ),
+    ]);
+    rows.extend(origin_facts(&cache.origin));
+    rows.extend([
         (
             "evictions",
             format!("{victims}, {} given back, {fallbacks}", count(cache.kept)),
@@ -179,6 +184,42 @@ pub fn facts(cache: &CacheReport) -> Vec<Vec<String>> {
     rows.into_iter()
         .map(|(label, text)| vec![label.into(), text])
         .collect()
+}
+
+fn origin_facts(origin: &OriginReport) -> Vec<(&'static str, String)> {
+    let reasons = origin.departures.by_reason();
+    let left = reasons.map(|(reason, &objects)| format!("{} {reason}", count(objects)));
+    let spared = match (origin.spared, &origin.gain_unknown) {
+        (_, Some(why)) => format!("unknown: {why}"),
+        // An older daemon says none of this.
+        (None, None) => return Vec::new(),
+        _ if origin.front => "nothing: its misses go to the proxy's disk cache".into(),
+        (Some(spared), _) => {
+            let signed = |amount: i64, text: String| {
+                format!("{text} {}", if amount < 0 { "more" } else { "less" })
+            };
+            let requests = signed(
+                spared.requests,
+                counted(spared.requests.unsigned_abs(), "request"),
+            );
+            let bytes = signed(spared.bytes, bytes(spared.bytes.unsigned_abs()));
+            format!("{requests} and {bytes} than under the stock proxy")
+        }
+    };
+    let mut rows = vec![("left", left.join(", "))];
+    if !origin.front {
+        let requests = counted(origin.origin_requests, "request");
+        rows.push((
+            "origin",
+            format!("got {requests}, sent {}", bytes(origin.origin_bytes)),
+        ));
+    }
+    rows.push(("spared", spared));
+    if let Some(idle) = &origin.nothing_to_decide {
+        rows.push(("note", format!("nothing to decide: {}", idle.cause)));
+        rows.push(("remedy", idle.remedy.clone()));
+    }
+    rows
 }
 
 /// A header, then a row for the live cache, each shadow, the gain over LRU, and other capacities.

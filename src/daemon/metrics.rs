@@ -37,14 +37,22 @@ const OF_SNAPSHOT: &[Metric<SnapshotReport>] = &[
 const OF_CACHE: &[Metric<CacheReport>] = &[
     (Gauge, "objects", "Resident objects", |it| Some(it.objects as f64)),
     (Gauge, "resident_bytes", "Their sizes added up", |it| Some(it.bytes as f64)),
-    (Gauge, "capacity_bytes", "What the proxy seems to hold when full", |it| Some(it.capacity_bytes? as f64)),
+    (Gauge, "capacity_bytes", "What the proxy holds when full", |it| Some(it.capacity_bytes? as f64)),
     (Gauge, "cache_connections", "Connections that feed the cache", |it| Some(it.connections.into())),
     (Gauge, "watch_only", "1 if the proxy evicts for itself", |it| Some(it.watch_only.into())),
     (Counter, "hits", "Requests served from the cache", |it| Some(it.hits as f64)),
     (Counter, "unknown_hits", "Hits on objects that evictd did not know", |it| Some(it.unknown_hits as f64)),
-    (Counter, "hit_bytes", "Bytes served from the cache", |it| Some(it.hit_bytes as f64)),
+    (Counter, "hit_bytes", "Bytes that the origin would have sent for them", |it| Some(it.hit_bytes as f64)),
     (Counter, "admits", "Misses that were stored", |it| Some(it.admits as f64)),
     (Counter, "admitted_bytes", "Bytes stored", |it| Some(it.admitted_bytes as f64)),
+    (Counter, "requests", "Requests of the clients", |it| Some(it.origin.requests as f64)),
+    (Counter, "requested_bytes", "Bytes that the origin would have sent with no cache", |it| Some(it.origin.requested_bytes as f64)),
+    (Counter, "origin_requests", "Requests that reached the origin", |it| Some(it.origin.origin_requests as f64)),
+    (Counter, "origin_bytes", "Bytes that the origin sent", |it| Some(it.origin.origin_bytes as f64)),
+    (Gauge, "spared_requests", "Requests that the origin was spared against the stock proxy; absent where unknown", |it| Some(it.origin.spared?.requests as f64)),
+    (Gauge, "spared_bytes", "The same in bytes", |it| Some(it.origin.spared?.bytes as f64)),
+    (Gauge, "suspended", "1 if the plugin has stopped governing", |it| Some(it.origin.suspended.is_some().into())),
+    (Gauge, "nothing_to_decide", "1 if room is not what limits the cache", |it| Some(it.origin.nothing_to_decide.is_some().into())),
     (Counter, "delay_saved_seconds", "Fetch time of the objects hit", |it| Some(it.delay_saved_seconds)),
     (Counter, "delay_spent_seconds", "Fetch time of the objects stored", |it| Some(it.delay_spent_seconds)),
     (Counter, "evictions", "Victims named", |it| Some(it.evictions as f64)),
@@ -55,6 +63,16 @@ const OF_CACHE: &[Metric<CacheReport>] = &[
     (Counter, "aged", "Reference counts that aging cut", |it| Some(it.aged as f64)),
     (Counter, "rejected_lines", "Events that were refused", |it| Some(it.rejected as f64)),
     (Counter, "leader_changes", "Times that auto changed its leader", |it| Some(it.leader.as_ref()?.changes as f64)),
+];
+
+#[rustfmt::skip]
+const OF_DEPARTURES: &[Metric<u64>] = &[
+    (Counter, "departures", "Objects that left, by the reason", |&it| Some(it as f64)),
+];
+
+#[rustfmt::skip]
+const OF_UNKNOWN_GAIN: &[Metric<()>] = &[
+    (Gauge, "gain_unknown_info", "Why the gain at the origin cannot be known", |()| Some(1.0)),
 ];
 
 #[rustfmt::skip]
@@ -76,7 +94,7 @@ const OF_LRU_MATCH: &[Metric<LruMatch>] = &[
     (Gauge, "lru_match_error_bytes", "Half its 95% interval", |it| Some(it.error_bytes as f64)),
 ];
 
-/// Cache names and specs hold no quote, backslash or line break, so no value needs escaping.
+/// Cache names, specs and the reasons of `gain.rs` hold no quote, backslash or line break, so no value needs escaping.
 type Labels<'a> = Vec<(&'static str, &'a str)>;
 
 pub fn render(report: Report, latency: Histogram) -> Result<String, fmt::Error> {
@@ -128,8 +146,15 @@ impl Collector for Scrape {
             &policies,
         )?;
         let (mut shadows, mut resized, mut matches) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut departures, mut unknown_gains) = (Vec::new(), Vec::new());
         for cache in &report.caches {
             let name = ("cache", cache.name.as_str());
+            for (reason, count) in cache.origin.departures.by_reason() {
+                departures.push((vec![name, ("reason", reason)], count));
+            }
+            if let Some(why) = &cache.origin.gain_unknown {
+                unknown_gains.push((vec![name, ("reason", why)], &()));
+            }
             for shadow in &cache.shadows {
                 shadows.extend(by_goal(
                     &[name, ("policy", &shadow.policy)],
@@ -142,6 +167,8 @@ impl Collector for Scrape {
                 matches.extend(by_goal(&[name], &sizing.lru_match));
             }
         }
+        encode(&mut out, OF_DEPARTURES, &departures)?;
+        encode(&mut out, OF_UNKNOWN_GAIN, &unknown_gains)?;
         encode(&mut out, OF_SHADOW, &shadows)?;
         encode(&mut out, OF_RESIZED, &resized)?;
         encode(&mut out, OF_LRU_MATCH, &matches)?;

@@ -5,6 +5,7 @@
 
 pub mod config;
 mod connection;
+mod gain;
 mod latency;
 mod lines;
 mod listen;

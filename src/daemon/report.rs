@@ -4,6 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::gain::{self, Departures, NothingToDecide, Spared};
 use super::slot::Slot;
 pub use super::snapshot::SnapshotReport;
 use super::state::Daemon;
@@ -65,6 +66,32 @@ pub struct CacheReport {
     pub gain_over_lru: Option<Measures<Gain>>,
     /// Absent without an `lru` shadow, and until the capacity is known.
     pub sizing: Option<SizingReport>,
+    #[serde(flatten)]
+    pub origin: OriginReport,
+}
+
+/// How a cache stands with its origin and its proxy. The default stands in for an older daemon's.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct OriginReport {
+    /// Of the clients, and what the origin would have sent for them with no cache.
+    pub requests: u64,
+    pub requested_bytes: u64,
+    pub origin_requests: u64,
+    pub origin_bytes: u64,
+    /// Misses that were not stored, fetches in the background, and fetches that got a 304.
+    pub misses: u64,
+    pub refreshes: u64,
+    pub revalidations: u64,
+    pub departures: Departures,
+    /// Absent where `gain_unknown` says why.
+    pub spared: Option<Spared>,
+    pub gain_unknown: Option<String>,
+    pub nothing_to_decide: Option<NothingToDecide>,
+    /// Whether its misses go to another cache of the same proxy, so that it spares the origin nothing.
+    pub front: bool,
+    /// Why the plugin has stopped governing it.
+    pub suspended: Option<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -194,7 +221,14 @@ impl Report {
             .snapshot
             .iter()
             .flat_map(|it| it.set_aside.iter().chain(&it.error));
-        config.chain(snapshot.cloned())
+        let suspended = self.caches.iter().filter_map(|cache| {
+            let why = cache.origin.suspended.as_ref()?;
+            Some(format!(
+                "the plugin has stopped governing cache {}: {why}",
+                cache.name
+            ))
+        });
+        config.chain(snapshot.cloned()).chain(suspended)
     }
 }
 
@@ -204,6 +238,22 @@ impl CacheReport {
         let configured = &slot.configured.borrow().policy;
         let stats = cache.stats();
         let counters = stats.counters;
+        let spared = gain::spared(&stats);
+        let origin = OriginReport {
+            requests: counters.requests(),
+            requested_bytes: counters.requested_bytes(),
+            origin_requests: counters.origin_requests(),
+            origin_bytes: counters.origin_bytes,
+            misses: counters.misses,
+            refreshes: counters.refreshes,
+            revalidations: counters.revalidations,
+            departures: Departures::of(&counters),
+            spared: spared.ok(),
+            gain_unknown: spared.err().map(String::from),
+            nothing_to_decide: gain::nothing_to_decide(&stats),
+            front: stats.limits.is_some_and(|limits| limits.front),
+            suspended: slot.suspended.borrow().clone(),
+        };
         let shadows: Vec<_> = stats.shadows.into_iter().map(ShadowReport::from).collect();
         let lru = shadows
             .iter()
@@ -237,8 +287,8 @@ impl CacheReport {
             delay_saved_seconds: counters.delay_saved_us as f64 / 1e6,
             delay_spent_seconds: counters.delay_spent_us as f64 / 1e6,
             ratios: Measures::from_array([
-                share(counters.hits as f64, counters.admits as f64),
-                share(counters.hit_bytes as f64, counters.admitted_bytes as f64),
+                saved_share(origin.requests, origin.origin_requests),
+                saved_share(origin.requested_bytes, origin.origin_bytes),
                 share(
                     counters.delay_saved_us as f64,
                     counters.delay_spent_us as f64,
@@ -266,6 +316,7 @@ impl CacheReport {
             gain_over_lru: lru.map(|lru| lru.estimates.map(gain)),
             sizing: stats.sizing.zip(stats.capacity).map(SizingReport::from),
             shadows,
+            origin,
         }
     }
 
@@ -335,4 +386,9 @@ impl From<(cache::Sizing, u64)> for SizingReport {
 /// What part of the two together `won` is.
 pub fn share(won: f64, lost: f64) -> Option<f64> {
     (won + lost > 0.0).then(|| won / (won + lost))
+}
+
+/// What part of all that was `requested` the origin did not get.
+pub fn saved_share(requested: u64, at_origin: u64) -> Option<f64> {
+    (requested > 0).then(|| requested.saturating_sub(at_origin) as f64 / requested as f64)
 }

@@ -19,6 +19,8 @@ pub struct Slot {
     pub connections: Cell<u32>,
     /// The proxy that it belongs to, if one has said who it is.
     pub feeder: RefCell<Option<String>>,
+    /// Why its client has stopped governing it, if it has.
+    pub suspended: RefCell<Option<String>>,
     /// Gone from the daemon, though a connection that only looks may still have it selected.
     pub is_forgotten: Cell<bool>,
 }
@@ -33,6 +35,7 @@ impl Slot {
             rejected: Cell::new(0),
             connections: Cell::new(0),
             feeder: RefCell::default(),
+            suspended: RefCell::default(),
             is_forgotten: Cell::new(false),
         }
     }

@@ -20,9 +20,14 @@ fn spec(text: String) -> Spec {
     text.parse().expect("candidates are valid specs")
 }
 
+/// The policy by which proxies evict for themselves.
+pub fn baseline() -> Spec {
+    spec("lru".into())
+}
+
 /// The first leads until the second has done better.
 pub fn candidates(goal: Goal) -> [Spec; 2] {
-    [format!("forecast:goal={}", goal.name()), "lru".into()].map(spec)
+    [spec(format!("forecast:goal={}", goal.name())), baseline()]
 }
 
 /// The ordering that a store starts with when told to run `spec`.

@@ -1,9 +1,10 @@
 //! What every policy may know: the facts of each object, and of the traffic as a whole.
 
 use evictd_forecast::{Model, Profile, Rhythm};
+use evictd_protocol::Limits;
 use serde::{Deserialize, Serialize};
 
-use super::Payoff;
+use super::{Expiry, Payoff};
 use crate::memory::warm;
 
 /// An object's place in the table. Ids are dense and are reused.
@@ -31,6 +32,7 @@ pub struct Object {
     pub refs: u32,
     pub latency: Latency,
     pub payoff: Payoff,
+    pub expiry: Expiry,
     /// Followed only while there is a model to read it.
     pub rhythm: Rhythm,
 }
@@ -46,7 +48,8 @@ impl Object {
             admitted_at: now,
             refs: 1,
             latency,
-            payoff: Payoff::NEW,
+            payoff: Payoff::default(),
+            expiry: Expiry::default(),
             rhythm: Rhythm::default(),
         }
     }
@@ -77,14 +80,16 @@ impl Object {
     }
 }
 
-/// An object as the table holds it. Each of its three long numbers has two spare bytes.
+/// An object as the table holds it, in 39 bytes. Each of its three long numbers has two spare bytes.
 #[derive(Clone, Copy)]
+#[repr(C, packed)]
 pub struct Row {
     size_and_payoff: u64,
     last_used_and_gaps: u64,
     admitted_at_and_counts: u64,
     refs: u32,
     latency: Latency,
+    expiry: [u8; Expiry::BYTES],
 }
 
 impl Row {
@@ -92,7 +97,9 @@ impl Row {
     pub fn new(object: Object) -> Self {
         let pack = |long: u64, short: u16| long & LOW | u64::from(short) << BITS;
         let rhythm = u32::from_le_bytes(object.rhythm.0);
+        let [expiry @ .., _] = object.expiry.0.to_le_bytes();
         Self {
+            expiry,
             size_and_payoff: pack(object.size, object.payoff.0),
             last_used_and_gaps: pack(object.last_used, rhythm as u16),
             admitted_at_and_counts: pack(object.admitted_at, (rhythm >> 16) as u16),
@@ -110,7 +117,10 @@ impl Row {
     #[inline]
     pub fn object(&self) -> Object {
         let rhythm = self.last_used_and_gaps >> BITS | self.admitted_at_and_counts >> BITS << 16;
+        let mut expiry = [0; 8];
+        expiry[..Expiry::BYTES].copy_from_slice(&self.expiry);
         Object {
+            expiry: Expiry(u64::from_le_bytes(expiry)),
             size: self.size_and_payoff & LOW,
             last_used: self.last_used_and_gaps & LOW,
             admitted_at: self.admitted_at_and_counts & LOW,
@@ -154,13 +164,50 @@ impl Mean {
     }
 }
 
+/// How objects fare at their first revalidation: the bytes asked about lately, and those that got a 304.
+/// Snapshots hold it as it is.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Unchanged {
+    asked: f64,
+    confirmed: f64,
+}
+
+impl Unchanged {
+    /// The sums follow about a thousand revalidations.
+    const KEPT: f64 = 0.999;
+
+    pub fn add(&mut self, bytes: f64, was_unchanged: bool) {
+        self.asked = self.asked * Self::KEPT + bytes;
+        self.confirmed = self.confirmed * Self::KEPT + bytes * f64::from(was_unchanged);
+    }
+}
+
+/// What follows from the proxy's limits at present. The default is a proxy that has stated none.
+#[derive(Clone, Copy, Default)]
+pub struct Host {
+    /// From 0 to 1: how far the number of keys is the limit, rather than the bytes.
+    pub key_share: f64,
+    /// The room that any object takes for its key and its overhead.
+    pub bytes_per_key: f64,
+    /// It has dropped the objects that were last used up to this tick.
+    pub inactive_until: u64,
+}
+
 /// One cache's traffic so far.
 #[derive(Default)]
 pub struct Traffic {
     /// Counts references. An event advances it, then takes effect.
     pub clock: u64,
+    /// The time of the latest event.
+    pub unix_ms: u64,
     pub requested_size: Mean,
     pub latency_ms: Mean,
+    pub unchanged: Unchanged,
+    /// Whether the latest stale copy that the proxy could serve was refreshed with no client waiting.
+    pub refreshes_in_background: bool,
+    /// Present once the client has stated them. Not in snapshots, as it does whenever it connects.
+    pub limits: Option<Limits>,
+    pub host: Host,
     /// Present while a policy needs it.
     pub model: Option<Box<Model>>,
 }
@@ -174,6 +221,13 @@ impl Traffic {
             model: None,
             ..*self
         }
+    }
+
+    /// The chance that revalidating a copy gets a 304: as it went the last time, or else for others.
+    pub fn chance_unchanged(&self, expiry: Expiry) -> f64 {
+        let Unchanged { asked, confirmed } = self.unchanged;
+        let of_others = || ((confirmed + 1.0) / (asked + 1.0)).clamp(0.0, 1.0);
+        expiry.was_unchanged().map_or_else(of_others, f64::from)
     }
 
     /// The fetch time, or an estimate where it is unknown.

@@ -14,13 +14,34 @@ pub enum Goal {
     Packets,
 }
 
-/// The bytes that a miss costs where `read` of `size` are asked for. One proxy fetches only those, and
-/// another the whole object. This is wrong by the same factor for either.
-#[inline]
-pub fn hedged(read: f64, size: u64) -> f64 {
-    match size as f64 {
-        size if read < size => (read * size).sqrt(),
-        _ => read,
+/// What one request costs, or saves. All but the bytes lie between 0 and 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Cost {
+    /// At the origin, as are the bytes.
+    pub requests: f64,
+    pub bytes: f64,
+    /// Whether the client waits for the origin.
+    pub waits: f64,
+    /// Whether it would fail, were the origin down.
+    pub unserved: f64,
+}
+
+impl Cost {
+    /// Of a request for an absent object.
+    #[inline]
+    pub fn miss(bytes: f64) -> Self {
+        Self::refresh(bytes, true, false)
+    }
+
+    /// Of a request to the origin, beside a stale copy that the proxy `may_serve` or not.
+    #[inline]
+    pub fn refresh(bytes: f64, waits: bool, may_serve: bool) -> Self {
+        Self {
+            requests: 1.0,
+            bytes,
+            waits: waits.into(),
+            unserved: (!may_serve).into(),
+        }
     }
 }
 
@@ -47,26 +68,24 @@ impl Goal {
     /// What the next request for an object is likely to save; always positive.
     #[inline]
     pub fn worth(self, object: &Object, traffic: &Traffic) -> f64 {
-        self.cost(object.read_bytes(), object.latency, traffic) * object.payoff.trust()
+        let miss = Cost::miss(object.read_bytes().max(1.0));
+        self.cost(miss, object.latency, traffic) * object.payoff.validity()
     }
 
-    /// The same by [`hedged`] bytes.
+    /// A cost as one number; positive for a miss of at least a byte.
     #[inline]
-    pub fn hedged_worth(self, object: &Object, traffic: &Traffic) -> f64 {
-        let bytes = hedged(object.read_bytes(), object.size);
-        self.cost(bytes, object.latency, traffic) * object.payoff.trust()
-    }
-
-    /// The cost of one miss that a hit of `bytes` would have saved; always positive.
-    #[inline]
-    pub fn cost(self, bytes: f64, latency: Latency, traffic: &Traffic) -> f64 {
-        let size = bytes.max(1.0);
+    pub fn cost(self, cost: Cost, latency: Latency, traffic: &Traffic) -> f64 {
+        let Cost {
+            requests, bytes, ..
+        } = cost;
         match self {
-            Goal::Hits => 1.0,
-            Goal::Bytes => size,
-            Goal::Latency => traffic.fetch_ms(latency).max(1.0),
-            Goal::Balanced => 1.0 + size / traffic.requested_size.get().unwrap_or(size).max(1.0),
-            Goal::Packets => 2.0 + size / SEGMENT_BYTES,
+            Goal::Hits => requests,
+            Goal::Bytes => bytes,
+            Goal::Latency => cost.waits * traffic.fetch_ms(latency).max(1.0),
+            Goal::Balanced => {
+                requests + bytes / traffic.requested_size.get().unwrap_or(bytes).max(1.0)
+            }
+            Goal::Packets => 2.0 * requests + bytes / SEGMENT_BYTES,
         }
     }
 }

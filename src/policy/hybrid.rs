@@ -104,7 +104,7 @@ impl Appraisal for Hybrid {
         // Without an origin, the object's own fetch is the only sample.
         let own = || Link::UNKNOWN.after(object.weight(), traffic.fetch_ms(object.latency));
         let delay_ms = known.copied().unwrap_or_else(own).delay_ms(self.wb);
-        delay_ms * f64::from(object.refs).powf(self.wn) / object.weight() * object.payoff.trust()
+        delay_ms * f64::from(object.refs).powf(self.wn) / object.weight() * object.payoff.validity()
     }
 
     fn fading(&self, _note: u64, _object: &Object, _now: u64) -> f64 {

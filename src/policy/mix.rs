@@ -28,7 +28,7 @@ impl Appraisal for Mix {
         let [r1, r2, _, r4] = self.0;
         let latency = traffic.fetch_ms(object.latency).max(1.0);
         latency.powf(r1) * f64::from(object.refs).powf(r2) / object.weight().powf(r4)
-            * object.payoff.trust()
+            * object.payoff.validity()
     }
 
     fn fading(&self, _note: u64, object: &Object, now: u64) -> f64 {

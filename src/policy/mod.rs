@@ -8,6 +8,7 @@ mod alfu;
 pub mod auto;
 mod banded;
 mod catalog;
+mod expiry;
 mod facts;
 mod forecast;
 mod goal;
@@ -35,8 +36,10 @@ mod tdif;
 mod timeline;
 
 pub use catalog::{Entry, FAMILIES, catalog};
-pub use facts::{Facts, Id, Latency, Mean, Object, Past, Row, Traffic};
-pub use goal::{Goal, hedged};
+pub use expiry::{Expiry, Freshness};
+pub use facts::{Facts, Host, Id, Latency, Mean, Object, Past, Row, Traffic, Unchanged};
+pub use forecast::Weights;
+pub use goal::{Cost, Goal};
 pub use payoff::Payoff;
 pub use spec::{Spec, SpecError};
 pub use timeline::Timeline;
@@ -115,8 +118,14 @@ pub trait Policy: Send {
     /// The object was referenced, after `idle` ticks without.
     fn hit(&mut self, id: Id, idle: u64, facts: Facts);
 
-    /// Its size, latency or count changed. This is no reference.
+    /// Its size, latency, count or expiry changed. This is no reference.
     fn revise(&mut self, _id: Id, _before: &Object, _facts: Facts) {}
+
+    /// Its copy has gone stale, or has lost a use that it had when stale. This may be said late.
+    fn expired(&mut self, _id: Id, _facts: Facts) {}
+
+    /// From `auto`, for the ranks that are made from now on.
+    fn set_weights(&mut self, _weights: Weights) {}
 
     /// The object leaves. This alone does not age the policy.
     fn remove(&mut self, id: Id, facts: Facts);

@@ -1,89 +1,108 @@
-//! What keeping an object has really earned: how much of it a hit saves, and whether it lasts until
-//! its next request.
+//! What an object's requests save on average: the share of its size that the origin would send, and
+//! the share of requests that find the copy still valid.
+//!
+//! Expiry that the proxy announced has no part in this, since [`super::Expiry`] predicts it.
 
 /// A share of the object is counted in this many parts.
 const PARTS: u16 = 1 << 10;
 /// The share follows about this many of the latest references.
 const SHARE_WINDOW: u32 = 16;
 
-/// The doubt that a version adds by going without a hit. Half of this halves an object's worth.
-const STRIKE: u16 = 8;
-const MAX_DOUBT: u16 = 31;
-const UNPROVEN: u16 = 1 << 15;
+/// The highest counts of recent hits and invalidations. Each one beyond halves the other count.
+const MAX_HITS: u16 = 7;
+const MAX_INVALIDATIONS: u16 = 3;
 
-/// From the lowest bit: ten for the parts of the object that a reference leaves unread, five for
-/// the doubt, and one that is set until this version is hit. Snapshots hold these bits.
+/// The chance of a valid copy for an object without recent hits, by its invalidations. The last is low
+/// enough that the most popular page which only ever changes ranks below ordinary objects.
+const VALIDITY_WITHOUT_HITS: [f64; 4] = [1.0, 1.0 / 2.0, 1.0 / 16.0, 1.0 / 256.0];
+
+/// From the lowest bit: ten for the parts of the object that the origin would not send, three for
+/// the hits, and two for the invalidations. Snapshots hold these bits.
 ///
-/// The default is an object that is read whole and has never disappointed.
+/// The default is an object that is fetched whole and was never invalidated.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Payoff(pub u16);
 
 impl Payoff {
-    /// Of a key that nothing is known of, as it is stored.
-    pub const NEW: Self = Self(UNPROVEN);
+    /// The bit that is not used.
+    pub const SPARE: u16 = 1 << 15;
 
-    fn of(unread: u16, doubt: u16, is_unproven: bool) -> Self {
-        Self(unread | (doubt * PARTS) | (u16::from(is_unproven) * UNPROVEN))
+    fn of(unread: u16, hits: u16, invalidations: u16) -> Self {
+        Self(unread + PARTS * (hits + (MAX_HITS + 1) * invalidations))
     }
 
     fn unread(self) -> u16 {
         self.0 % PARTS
     }
 
-    fn doubt(self) -> u16 {
-        self.0 / PARTS % (MAX_DOUBT + 1)
+    fn hits(self) -> u16 {
+        self.0 / PARTS % (MAX_HITS + 1)
     }
 
-    /// The share of the object's bytes that a hit saves, above 0 and up to 1.
+    fn invalidations(self) -> u16 {
+        self.0 / PARTS / (MAX_HITS + 1) % (MAX_INVALIDATIONS + 1)
+    }
+
+    /// The share of the object's size that a hit saves, above 0 and up to 1.
     pub fn share(self) -> f64 {
         f64::from(PARTS - self.unread()) / f64::from(PARTS)
     }
 
-    /// The chance that the object is still good when it is next asked for: a quarter for each strike.
-    pub fn trust(self) -> f64 {
-        const QUARTER_HALVINGS: [f64; 4] = [1.0, 0.84, 0.71, 0.59];
-        QUARTER_HALVINGS[usize::from(self.doubt() % 4)] / f64::from(1 << (self.doubt() / 4))
-    }
-
-    /// Whether a version went without a hit lately, and none was hit since.
-    pub fn is_doubted(self) -> bool {
-        self.doubt() > 0
-    }
-
-    /// Whether this version has not been hit, and neither was the one before it.
-    pub fn is_futile(self) -> bool {
-        self.is_doubted() && self.0 & UNPROVEN != 0
-    }
-
-    /// After a hit that saved `bytes` of `size`, where `refs` references came before. It clears all doubt.
+    /// The chance that the next request finds the copy valid: `(hits + 1) / (hits + 1 + invalidations)`.
     #[inline]
-    pub fn after_hit(self, bytes: u64, size: u64, refs: u32) -> Self {
+    pub fn validity(self) -> f64 {
+        match (self.hits(), self.invalidations()) {
+            (_, 0) => 1.0,
+            (0, lost) => VALIDITY_WITHOUT_HITS[usize::from(lost)],
+            (hits, lost) => f64::from(hits + 1) / f64::from(hits + 1 + lost),
+        }
+    }
+
+    /// Whether it seems to change on every request.
+    pub fn always_changes(self) -> bool {
+        self.hits() == 0 && self.invalidations() > 1
+    }
+
+    /// After a request for which the origin would send `bytes` of `size`, where `refs` came before.
+    #[inline]
+    pub fn after_request(self, bytes: u64, size: u64, refs: u32) -> Self {
         let before = self.unread();
         if before == 0 && bytes >= size {
-            return Self::default();
+            return self;
         }
         let unread = size.saturating_sub(bytes) * u64::from(PARTS) / size.max(1);
         let unread = (unread as u16).min(PARTS - 1);
         // Rounded up, so that a steady share is reached and not only approached.
         let window = refs.saturating_add(1).min(SHARE_WINDOW) as u16;
         let step = unread.abs_diff(before).div_ceil(window);
-        let unread = if unread > before {
-            before + step
+        Self(if unread > before {
+            self.0 + step
         } else {
-            before - step
-        };
-        Self::of(unread, 0, false)
+            self.0 - step
+        })
     }
 
-    /// After the version was replaced, purged or expired.
-    pub fn outdated(self) -> Self {
-        let strike = if self.0 & UNPROVEN != 0 { STRIKE } else { 0 };
-        Self::of(self.unread(), (self.doubt() + strike).min(MAX_DOUBT), true)
+    #[inline]
+    pub fn after_hit(self) -> Self {
+        match (self.hits(), self.invalidations()) {
+            (MAX_HITS, lost) => Self::of(self.unread(), MAX_HITS, lost / 2),
+            (hits, lost) => Self::of(self.unread(), hits + 1, lost),
+        }
     }
 
-    /// After the key came back from history. Doubt wears off with each return, as a page that has
-    /// stopped changing could otherwise never stay long enough to show it.
-    pub fn returned(self) -> Self {
-        Self::of(self.unread(), self.doubt().saturating_sub(1), true)
+    /// After the copy was replaced or purged without having expired.
+    pub fn after_invalidation(self) -> Self {
+        match (self.hits(), self.invalidations()) {
+            (hits, MAX_INVALIDATIONS) => Self::of(self.unread(), hits / 2, MAX_INVALIDATIONS),
+            (hits, lost) => Self::of(self.unread(), hits, lost + 1),
+        }
+    }
+
+    /// After an eviction, with `refs` references so far. At every eighth it forgets an invalidation,
+    /// since a page that has stopped changing could otherwise never stay long enough to show it.
+    pub fn after_eviction(self, refs: u32) -> Self {
+        let forgotten = u16::from(refs.is_multiple_of(8));
+        let lost = self.invalidations().saturating_sub(forgotten);
+        Self::of(self.unread(), self.hits(), lost)
     }
 }

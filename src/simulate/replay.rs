@@ -1,6 +1,6 @@
 //! Plays the proxy's part against one `Cache`.
 
-use crate::cache::{Cache, Demand, Key, Removal};
+use crate::cache::{Cache, Demand, Key, Reason};
 use crate::policy::Spec;
 use crate::trace::{Request, Totals};
 
@@ -97,7 +97,7 @@ impl Replay {
         let key = Key::anonymous(request.key);
         self.cache.set_time(request.time_ms);
         if request.changed {
-            self.cache.remove(key, Removal::Dropped);
+            self.cache.remove(key, Reason::Other);
         }
         if step(&mut self.cache, key, request, self.capacity, self.order) {
             self.served.add(request);

@@ -56,9 +56,13 @@ impl Peer {
             })?;
         }
         for event in batch.events.drain(..) {
-            if self.is_old && matches!(event, Event::Miss { .. }) {
+            let Some(event) = (if self.is_old {
+                for_old_daemon(event)
+            } else {
+                Some(event)
+            }) else {
                 continue;
-            }
+            };
             // One absurd size or latency is no reason to start over.
             send(client, &event).or_else(|error| match error.is_fatal() {
                 true => Err(error),
@@ -83,6 +87,18 @@ impl Peer {
         }
         batch.warning = client.take_warning();
         Ok(())
+    }
+}
+
+/// An old daemon would take every refresh for a page that has changed, and rank the page down.
+fn for_old_daemon<K>(event: Event<K>) -> Option<Event<K>> {
+    match event {
+        Event::Miss { .. } => None,
+        Event::Admit {
+            key, size, fetch, ..
+        } if fetch.background => Some(Event::Size { key, size }),
+        Event::Admit { key, fetch, .. } if fetch.revalidated => Some(Event::hit(key, fetch.bytes)),
+        other => Some(other),
     }
 }
 

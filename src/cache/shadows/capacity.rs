@@ -1,16 +1,25 @@
-//! Learns how much the proxy holds, which it never says, from when it asks for room.
+//! How much the proxy holds: as its client states, or else learned from when it asks for room.
+
+use evictd_protocol::Limits;
 
 /// Each observation moves the estimate by one part in this many.
 const INERTIA: i128 = 8;
 
 #[derive(Default)]
 pub struct Capacity {
+    /// The bytes that it holds with evictd's victims.
     pub estimate: Option<u64>,
+    pub is_stated: bool,
     /// What was left after room was made for an object that has yet to be admitted.
     pub awaiting_admission: Option<u64>,
 }
 
 impl Capacity {
+    pub fn state(&mut self, limits: Limits) {
+        self.estimate = limits.target.or(limits.bytes);
+        self.is_stated = true;
+    }
+
     /// The proxy holds `resident` bytes, the latest `newest` of them included, and gives up `wanted`.
     pub fn trimmed(&mut self, resident: u64, wanted: u64, newest: u64) {
         let Some(left) = resident.checked_sub(wanted).filter(|&left| left > 0) else {
@@ -32,6 +41,9 @@ impl Capacity {
     }
 
     pub fn observe(&mut self, bytes: u64) {
+        if self.is_stated {
+            return;
+        }
         let old = i128::from(self.estimate.unwrap_or(bytes));
         self.estimate = Some((old + (i128::from(bytes) - old) / INERTIA) as u64);
     }

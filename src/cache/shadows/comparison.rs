@@ -1,8 +1,9 @@
 //! A policy that the operator runs beside the live one, to see what it would have earned.
 
 use super::report::ShadowStats;
-use super::shadow::{Conditions, Outcome, Request, Shadow};
-use super::tally::{Counted, Measures, Tally};
+use super::request::Request;
+use super::shadow::{Conditions, Shadow};
+use super::tally::{Counted, Tally};
 use super::tuner::Tuner;
 use crate::cache::image::{ComparisonImage, Damaged};
 use crate::policy::{Spec, Traffic};
@@ -44,34 +45,41 @@ impl Comparison {
         self.tally.count(counted);
     }
 
-    /// Follows a sampled request.
-    pub fn observe(&mut self, request: &Request, conditions: Conditions) {
-        let amounts: Measures = match request.outcome {
-            Outcome::Touch => [0.0; 3],
-            _ => [
-                1.0,
-                request.bytes,
-                conditions.traffic.delay_ms(request.latency),
-            ],
+    /// Follows a sampled request. `is_stock` says that evictd has never named a victim.
+    pub fn observe(&mut self, request: &Request, is_stock: bool, conditions: Conditions) {
+        let scale = 2f64.powi(self.doublings.into());
+        let conditions = Conditions {
+            scale,
+            ..conditions
         };
-        let scale = |bytes: u64| (bytes as f64 * 2f64.powi(self.doublings.into())) as u64;
-        let conditions = match self.doublings {
-            0 => conditions,
-            _ => Conditions {
-                capacity: conditions.capacity.map(scale),
-                ..conditions
-            },
-        };
-        let hit = self.shadow.request(request, None, conditions);
-        self.tally.compare(
-            request,
-            amounts,
-            conditions.sampler.weight(request.size),
-            hit,
-        );
-        if let Some((tuner, object)) = self.tuner.as_mut().zip(self.shadow.referenced) {
+        let cost = self.shadow.request(request, None, conditions);
+        // Until then the live cache is the stock proxy, and a difference could only be the model's error.
+        let is_live =
+            is_stock && self.doublings == 0 && self.shadow.stock_limits(conditions).is_some();
+        let (live, object) = (request.live, request.object);
+        if cost != live && !is_live {
+            let waited_ms = (live.waits - cost.waits) * conditions.traffic.delay_ms(object.latency);
+            let saved = [
+                live.requests - cost.requests,
+                live.bytes - cost.bytes,
+                waited_ms,
+            ];
+            (self.tally).compare(
+                request.fingerprint,
+                saved,
+                conditions.sampler.weight(object.size),
+            );
+        }
+        if let Some(tuner) = &mut self.tuner {
+            let object = self.shadow.referenced.unwrap_or(object);
             self.shadow.store.pace(conditions.traffic);
-            tuner.observe(request, (hit, object), &mut self.shadow.store, conditions);
+            tuner.observe(
+                request,
+                (cost, object),
+                false,
+                &mut self.shadow.store,
+                conditions,
+            );
         }
     }
 
@@ -82,6 +90,7 @@ impl Comparison {
             requests: self.tally.requests(),
             hit_ratio,
             byte_hit_ratio,
+            extra_at_origin: self.tally.extra_at_origin(),
             delay_savings: traffic.latency_ms.get().map(|_| delay_savings),
         }
     }

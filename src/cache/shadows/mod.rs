@@ -3,28 +3,31 @@
 
 mod capacity;
 mod comparison;
+mod guard;
 mod origins;
 mod report;
+mod request;
 mod sampler;
 mod shadow;
 mod tally;
 mod tuner;
 
 pub use comparison::Scaled;
+pub use guard::Guard;
 pub use report::{Estimate, Leader, ShadowStats};
-pub use shadow::{Outcome, Request};
+pub use request::{Outcome, Request};
+pub use tally::Counted;
 
 use capacity::Capacity;
 use comparison::Comparison;
 use origins::KnownOrigins;
 use sampler::Sampler;
 use shadow::{Conditions, Shadow};
-use tally::Counted;
 use tuner::Tuner;
 
 use super::image::{Damaged, Head, TunerImage};
 use super::store::{Store, Table, ghosts_per_resident};
-use crate::policy::{Id, Moment, Object, Spec, Traffic};
+use crate::policy::{Expiry, Id, Moment, Object, Spec, Traffic};
 
 /// Ticks between checks that the sample and the candidates still suit the cache.
 const REVIEW_PERIOD: u64 = 256;
@@ -127,36 +130,63 @@ impl ShadowSet {
         true
     }
 
-    /// Follows a request that the live store has just served. Returns the object as the
+    /// Counts any request, sampled or not.
+    #[inline]
+    pub fn count(&mut self, counted: Counted) {
+        (self.comparisons.iter_mut()).for_each(|comparison| comparison.count(&counted));
+    }
+
+    /// Follows a request that the live store has just served, and turns that store to the leader of
+    /// `auto`. `is_stock` says that evictd has never named a victim. Returns the object as the
     /// [forecasting store](Self::forecasting_store) has it, if that has seen the request.
+    #[inline]
     pub fn observe(
         &mut self,
         request: &Request,
-        object: Object,
+        is_stock: bool,
         live: &mut Store,
         traffic: &Traffic,
     ) -> Option<Object> {
+        if self.tuner.is_some() {
+            live.pace(traffic);
+        }
+        if !self.sampler.takes(request.fingerprint, request.object.size) {
+            return None;
+        }
         let conditions = self.conditions(traffic);
-        let is_sampled = self.sampler.takes(request.fingerprint, request.size);
         let request = match &mut self.origins {
-            Some(origins) if is_sampled => &origins.complete(request),
-            _ => request,
+            Some(origins) => &origins.complete(request),
+            None => request,
         };
-        let counted = Counted::new(request, traffic);
         for comparison in &mut self.comparisons {
-            comparison.count(&counted);
-            if is_sampled {
-                comparison.observe(request, conditions);
-            }
+            comparison.observe(request, is_stock, conditions);
         }
         if let Some(tuner) = &mut self.tuner {
-            live.pace(traffic);
-            if is_sampled {
-                let was_hit = matches!(request.outcome, Outcome::Hit | Outcome::Touch);
-                tuner.observe(request, (was_hit, object), live, conditions);
-            }
+            tuner.observe(
+                request,
+                (request.live, request.object),
+                is_stock,
+                live,
+                conditions,
+            );
         }
-        self.forecasting().filter(|_| is_sampled)?.referenced
+        self.forecasting()?.referenced
+    }
+
+    /// The size of an object that some shadow holds.
+    pub fn size_of(&mut self, fingerprint: u64) -> Option<u64> {
+        self.shadows()
+            .find_map(|shadow| shadow.size_of(fingerprint))
+    }
+
+    pub fn is_baseline_leading(&self) -> bool {
+        self.tuner.as_ref().is_some_and(Tuner::is_baseline_leading)
+    }
+
+    /// Of every tuner, in the order that snapshots hold them.
+    pub fn guards(&mut self) -> impl Iterator<Item = &mut Guard> {
+        let others = self.comparisons.iter_mut().flat_map(|it| &mut it.tuner);
+        (self.tuner.iter_mut().chain(others)).map(|tuner| &mut tuner.guard)
     }
 
     /// The first of the operator's shadows that uses the model.
@@ -189,17 +219,24 @@ impl ShadowSet {
             (false, true) => self
                 .shadows()
                 .for_each(|shadow| shadow.mirror(fingerprint, object, conditions)),
-            (true, false) => self.forget(fingerprint, size_before, traffic),
+            (true, false) => self.forget(fingerprint, size_before, None, traffic),
             (false, false) => (),
         }
     }
 
-    /// Follows an object that the proxy dropped, and would have dropped under any policy.
-    pub fn forget(&mut self, fingerprint: u64, size: Option<u64>, traffic: &Traffic) {
+    /// Follows an object that the proxy dropped, and would have dropped under any policy; with `only`,
+    /// just where the copy has that expiry.
+    pub fn forget(
+        &mut self,
+        fingerprint: u64,
+        size: Option<u64>,
+        only: Option<Expiry>,
+        traffic: &Traffic,
+    ) {
         let conditions = self.conditions(traffic);
         if size.is_none_or(|size| self.sampler.takes(fingerprint, size)) {
             self.shadows()
-                .for_each(|shadow| shadow.forget(fingerprint, conditions));
+                .for_each(|shadow| shadow.forget(fingerprint, only, conditions));
         }
     }
 
@@ -279,6 +316,8 @@ impl ShadowSet {
         Conditions {
             sampler: self.sampler,
             capacity: self.capacity.estimate,
+            limits: traffic.limits.as_ref(),
+            scale: 1.0,
             traffic,
         }
     }
@@ -315,6 +354,7 @@ impl ShadowSet {
         let mut shadow_set = Self {
             capacity: Capacity {
                 estimate: head.capacity.0,
+                is_stated: false,
                 awaiting_admission: head.capacity.1,
             },
             sampler,

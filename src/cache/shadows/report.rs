@@ -17,6 +17,8 @@ pub struct ShadowStats {
     pub byte_hit_ratio: Estimate,
     /// Absent until a latency has been reported.
     pub delay_savings: Option<Estimate>,
+    /// The requests and the bytes that it would have cost the origin beyond what the live cache did.
+    pub extra_at_origin: [f64; 2],
 }
 
 impl ShadowStats {

@@ -1,47 +1,34 @@
-//! A cache that holds nothing: it follows the sampled requests to see what its policy would hit.
+//! A cache that holds nothing: it follows the sampled requests to see what they would cost its policy.
 
+use evictd_protocol::Limits;
+
+use super::request::{Outcome, Request};
 use super::sampler::Sampler;
+use crate::cache::host::{Admissions, Newcomer, dropped_for, newly_useless};
 use crate::cache::store::{Arrival, Key, Pressure, Store};
-use crate::policy::{Id, Latency, Object, Origin, Payoff, Spec, Traffic, auto};
+use crate::policy::{Cost, Expiry, Id, Latency, Object, Spec, Traffic, auto};
 
 /// After a sudden drop in capacity, a shadow shrinks over several requests rather than stall one.
 const MAX_VICTIMS_A_REQUEST: usize = 1024;
-
-#[derive(Clone, Copy)]
-pub struct Request {
-    pub fingerprint: u64,
-    pub size: u64,
-    /// What a hit saved, or would have.
-    pub bytes: f64,
-    pub latency: Latency,
-    pub payoff: Payoff,
-    pub outcome: Outcome,
-    pub origin: Option<Origin>,
-}
-
-/// How a request went in the live cache.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Outcome {
-    Hit,
-    Miss,
-    /// A hit that is not counted.
-    Touch,
-    /// A new version was fetched, or likely was, so no policy would have hit.
-    Refresh,
-}
 
 /// What all shadows of a cache share.
 #[derive(Clone, Copy)]
 pub struct Conditions<'a> {
     pub sampler: Sampler,
+    /// What the proxy holds with evictd's victims.
     pub capacity: Option<u64>,
+    /// Present where the client has stated them.
+    pub limits: Option<&'a Limits>,
+    /// Multiplies every limit on room.
+    pub scale: f64,
     pub traffic: &'a Traffic,
 }
 
 pub struct Shadow {
     pub store: Store,
-    /// The bytes that its objects stand for.
+    /// The bytes and the keys that its objects stand for.
     pub load: u128,
+    keys: u64,
     /// Whether it is still being filled from the live cache.
     pub is_seeding: bool,
     /// The object of the latest request, as it was then.
@@ -50,6 +37,8 @@ pub struct Shadow {
     pub is_asleep: bool,
     follows_tuner: bool,
     is_wary: bool,
+    is_lru: bool,
+    admissions: Admissions,
 }
 
 impl Shadow {
@@ -57,11 +46,14 @@ impl Shadow {
         Self {
             store: Store::new(&auto::starting_policy(spec), false),
             load: 0,
+            keys: 0,
             is_seeding: false,
             referenced: None,
             is_asleep: false,
             follows_tuner: spec.auto_goal().is_some(),
             is_wary: spec.auto_goal().is_some(),
+            is_lru: *spec == auto::baseline(),
+            admissions: Admissions::default(),
         }
     }
 
@@ -74,64 +66,124 @@ impl Shadow {
         }
     }
 
-    /// Returns whether the request was a hit.
+    /// The stated limits, if this shadow stands for the stock proxy, as LRU does where there are any.
+    pub fn stock_limits<'a>(&self, conditions: Conditions<'a>) -> Option<&'a Limits> {
+        conditions.limits.filter(|_| self.is_lru)
+    }
+
+    /// Returns what the request would have cost.
     /// A newcomer takes over what is `known` of it, in place of this shadow's own history.
     pub fn request(
         &mut self,
         request: &Request,
         known: Option<Object>,
         conditions: Conditions,
-    ) -> bool {
-        let Request {
-            fingerprint,
+    ) -> Cost {
+        let traffic = conditions.traffic;
+        self.referenced = None;
+        if let Some(limits) = conditions.limits {
+            self.drop_as_host(request, limits, conditions);
+        }
+        // The capacity may have fallen, and a shadow that only hits would never notice.
+        self.trim(false, conditions);
+        let Some(id) = self.find(request.fingerprint) else {
+            if self.stores(request, conditions) {
+                self.admit(request, known, conditions);
+            }
+            return request.cost_if_absent();
+        };
+        let Object {
             size,
             latency,
             payoff,
-            outcome,
-            origin,
             ..
-        } = *request;
-        // The capacity may have fallen, and a shadow that only hits would never notice.
-        self.trim(false, conditions);
-        if let Some(id) = self.find(fingerprint) {
-            self.revise(id, size, latency, conditions);
-            match outcome {
-                Outcome::Refresh => {
-                    self.store.replace(id, payoff, conditions.traffic);
-                    self.store.fetched(id, origin, conditions.traffic);
-                }
-                _ => self.store.hit(id, payoff, conditions.traffic),
-            }
-            self.referenced = Some(self.store.table().get(id));
-            return outcome != Outcome::Refresh;
+        } = request.object;
+        self.revise(id, size, latency, conditions);
+        let effect = request.effect_on(self.store.table().get(id).expiry, traffic);
+        if request.outcome == Outcome::Background {
+            self.store.renew(id, effect.expiry, traffic);
+        } else if effect.is_fetched {
+            self.store.replace(id, payoff, effect.expiry, traffic);
+            self.store.fetched(id, request.origin, traffic);
+        } else {
+            self.store.hit(id, payoff, effect.expiry, traffic);
         }
-        if conditions.capacity.is_some_and(|capacity| size > capacity) {
-            self.referenced = None;
+        self.referenced = Some(self.store.table().get(id));
+        effect.cost
+    }
+
+    fn drop_as_host(&mut self, request: &Request, limits: &Limits, conditions: Conditions) {
+        let traffic = conditions.traffic;
+        // The proxy drops a copy a little late, so one that the live cache still had is there too.
+        if let Some(id) = self.find(request.fingerprint) {
+            let object = self.store.table().get(id);
+            let is_live_copy = request.before == Some(object.expiry);
+            if !is_live_copy && dropped_for(&object, limits, traffic).is_some() {
+                self.remove(id, conditions);
+            }
+        }
+        for id in newly_useless(&mut self.store, limits, traffic) {
+            self.remove(id, conditions);
+        }
+    }
+
+    /// Whether a request for an absent object stores it.
+    fn stores(&mut self, request: &Request, conditions: Conditions) -> bool {
+        let (size, capacity) = (request.object.size, self.capacity(conditions));
+        if request.passes
+            || request.is_origin_down
+            || request.outcome == Outcome::Background
+            || size > capacity
+        {
             return false;
         }
-        self.load += conditions.sampler.load(size);
+        conditions.limits.is_none_or(|limits| {
+            let is_full = self.load + conditions.sampler.load(size) > capacity.into();
+            let newcomer = Newcomer {
+                fingerprint: request.fingerprint,
+                weight: conditions.sampler.weight(size) as u64,
+                needs_stock_eviction: self.is_lru && is_full,
+            };
+            self.admissions
+                .permits(newcomer, limits, conditions.traffic)
+        })
+    }
+
+    fn admit(&mut self, request: &Request, known: Option<Object>, conditions: Conditions) {
+        let traffic = conditions.traffic;
+        let Object {
+            size,
+            latency,
+            payoff,
+            ..
+        } = request.object;
+        self.count_in(size, conditions.sampler);
         // Making room first spares the newcomer, and costs less than sparing it afterwards.
         let admits_first = self.store.spec().admits_first()
             || (self.pressure(true, conditions)).finds_bulky(size, self.store.table().len(), 0);
         if !admits_first {
             self.trim(false, conditions);
         }
-        let arrival = Arrival {
-            size,
-            latency,
-            payoff: Some(payoff),
-        };
-        let key = Key::anonymous(fingerprint);
+        let key = Key::anonymous(request.fingerprint);
+        let expiry = request.expiry_if_fetched(Expiry::default(), traffic);
         let id = match known {
-            Some(object) => self.store.join(key, object, conditions.traffic),
-            None => self.store.admit(key, arrival, conditions.traffic),
+            Some(object) => self.store.join(key, Object { expiry, ..object }, traffic),
+            None => {
+                let arrival = Arrival {
+                    size,
+                    latency,
+                    expiry,
+                    bytes: None,
+                    payoff: Some(payoff),
+                };
+                self.store.admit(key, arrival, traffic)
+            }
         };
-        self.store.fetched(id, origin, conditions.traffic);
+        self.store.fetched(id, request.origin, traffic);
         self.referenced = Some(self.store.table().get(id));
         if admits_first {
             self.trim(true, conditions);
         }
-        false
     }
 
     /// Takes in a sampled object of the live cache, or brings its facts up to date.
@@ -140,7 +192,7 @@ impl Shadow {
             Some(id) => self.revise(id, object.size, object.latency, conditions),
             None if self.is_asleep => (),
             None => {
-                self.load += conditions.sampler.load(object.size);
+                self.count_in(object.size, conditions.sampler);
                 self.store
                     .join(Key::anonymous(fingerprint), *object, conditions.traffic);
             }
@@ -153,29 +205,26 @@ impl Shadow {
         }
     }
 
-    pub fn forget(&mut self, fingerprint: u64, conditions: Conditions) {
-        if let Some(id) = self.find(fingerprint) {
-            self.load -= conditions.sampler.load(self.store.table().get(id).size);
-            self.store.remove(id, conditions.traffic);
+    /// Drops an object; with `only`, just if its copy has that expiry.
+    pub fn forget(&mut self, fingerprint: u64, only: Option<Expiry>, conditions: Conditions) {
+        if let Some(id) = self.find(fingerprint)
+            && only.is_none_or(|expiry| expiry == self.store.table().get(id).expiry)
+        {
+            self.remove(id, conditions);
         }
     }
 
     /// Drops what the sampler no longer takes, and weighs the rest anew.
     pub fn resample(&mut self, sampler: Sampler, traffic: &Traffic) {
-        let table = self.store.table();
-        let mut dropped = Vec::new();
-        self.load = 0;
-        for id in table.ids() {
-            let object = table.get(id);
-            if sampler.takes(table.fingerprint(id), object.size) {
-                self.load += sampler.load(object.size);
-            } else {
-                dropped.push(id);
+        (self.load, self.keys) = (0, 0);
+        for id in self.store.table().ids().collect::<Vec<_>>() {
+            let table = self.store.table();
+            let size = table.get(id).size;
+            match sampler.takes(table.fingerprint(id), size) {
+                true => self.count_in(size, sampler),
+                false => self.store.discard(id, traffic),
             }
         }
-        dropped
-            .into_iter()
-            .for_each(|id| self.store.discard(id, traffic));
     }
 
     /// Takes over a saved store, and says whether it could. It cannot where the list of shadows
@@ -193,23 +242,53 @@ impl Shadow {
         fits
     }
 
+    pub fn size_of(&self, fingerprint: u64) -> Option<u64> {
+        Some(self.store.table().get(self.find(fingerprint)?).size)
+    }
+
     fn find(&self, fingerprint: u64) -> Option<Id> {
         self.store.table().find(Key::anonymous(fingerprint))
     }
 
+    fn count_in(&mut self, size: u64, sampler: Sampler) {
+        self.load += sampler.load(size);
+        self.keys += sampler.weight(size) as u64;
+    }
+
+    fn count_out(&mut self, size: u64, sampler: Sampler) {
+        self.load -= sampler.load(size);
+        self.keys -= sampler.weight(size) as u64;
+    }
+
+    fn remove(&mut self, id: Id, conditions: Conditions) {
+        self.count_out(self.store.table().get(id).size, conditions.sampler);
+        self.store.remove(id, conditions.traffic);
+    }
+
     fn revise(&mut self, id: Id, size: u64, latency: Latency, conditions: Conditions) {
-        self.load = self.load - conditions.sampler.load(self.store.table().get(id).size)
-            + conditions.sampler.load(size);
+        self.count_out(self.store.table().get(id).size, conditions.sampler);
+        self.count_in(size, conditions.sampler);
         self.store.revise(id, size, latency, conditions.traffic);
+    }
+
+    /// The stock proxy also has the room that evictd keeps free.
+    fn capacity(&self, conditions: Conditions) -> u64 {
+        let bytes =
+            (self.stock_limits(conditions)).map_or(conditions.capacity, |limits| limits.bytes);
+        bytes.map_or(u64::MAX, |bytes| (bytes as f64 * conditions.scale) as u64)
     }
 
     fn pressure(&self, stored: bool, conditions: Conditions) -> Pressure {
         let held = u64::try_from(self.load).unwrap_or(u64::MAX);
+        let keys = conditions.limits.and_then(|limits| limits.keys);
+        let lacks_keys = keys.is_some_and(|limit| {
+            (self.keys + self.admissions.keys) as f64 > limit as f64 * conditions.scale
+        });
         Pressure {
             held,
-            wanted: held.saturating_sub(conditions.capacity.unwrap_or(u64::MAX)),
+            wanted: (held.saturating_sub(self.capacity(conditions))).max(lacks_keys.into()),
             stored,
-            is_wary: self.is_wary,
+            is_wary: self.is_wary && self.stock_limits(conditions).is_none(),
         }
     }
 
@@ -222,7 +301,15 @@ impl Shadow {
             let Some(victim) = self.store.evict(pressure, conditions.traffic, |_, _| ()) else {
                 break;
             };
-            self.load -= conditions.sampler.load(victim.object.size);
+            self.count_out(victim.object.size, conditions.sampler);
+            let weight = conditions.sampler.weight(victim.object.size) as u64;
+            (self.admissions).evicted(
+                &victim,
+                weight,
+                pressure.held,
+                self.is_lru,
+                conditions.traffic,
+            );
         }
     }
 }

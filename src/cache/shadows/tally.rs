@@ -5,8 +5,6 @@
 //! cache's exact figure plus that difference.
 
 use super::report::Estimate;
-use super::shadow::{Outcome, Request};
-use crate::policy::Traffic;
 
 /// Keys fall into groups by fingerprint, and the spread between the groups gives the error.
 const GROUPS: usize = 16;
@@ -23,26 +21,11 @@ const GAIN: usize = 2;
 const FIRST_GROUP: usize = 3;
 
 /// What a request adds to the live cache's figures, and so to every tally.
+#[derive(Clone, Copy, Default)]
 pub struct Counted {
-    amounts: Measures,
-    hits: f64,
-}
-
-impl Counted {
-    #[inline]
-    pub fn new(request: &Request, traffic: &Traffic) -> Self {
-        let delay_ms = traffic.delay_ms(request.latency);
-        let hits = request.outcome == Outcome::Hit;
-        // A miss fetches the whole object, however little of it a hit would have saved.
-        let bytes = std::hint::select_unpredictable(hits, request.bytes, request.size as f64);
-        Self {
-            amounts: match request.outcome {
-                Outcome::Touch => [0.0; 3],
-                _ => [1.0, bytes, delay_ms],
-            },
-            hits: hits.into(),
-        }
-    }
+    /// What it would have cost with no cache, and what it did cost.
+    pub requested: Measures,
+    pub spent: Measures,
 }
 
 #[derive(Default)]
@@ -57,24 +40,26 @@ impl Tally {
 
     #[inline]
     pub fn count(&mut self, counted: &Counted) {
-        self.add(REQUESTED, counted.amounts, 1.0);
-        self.add(LIVE_HITS, counted.amounts, counted.hits);
+        let saved = std::array::from_fn(|at| counted.requested[at] - counted.spent[at]);
+        self.add(REQUESTED, counted.requested, 1.0);
+        self.add(LIVE_HITS, saved, 1.0);
     }
 
-    /// Counts a sampled request that stands for `weight`.
-    pub fn compare(&mut self, request: &Request, amounts: Measures, weight: f64, shadow_hit: bool) {
-        if shadow_hit == (request.outcome == Outcome::Hit) {
-            return;
-        }
-        let gain = if shadow_hit { weight } else { -weight };
-        self.add(GAIN, amounts, gain);
+    /// Counts what the shadow saved beyond the live cache on a sampled request that stands for `weight`.
+    pub fn compare(&mut self, fingerprint: u64, saved: Measures, weight: f64) {
+        self.add(GAIN, saved, weight);
         // What is always sampled adds no error.
-        let group = FIRST_GROUP + request.fingerprint as usize % GROUPS;
-        self.add(group, amounts, gain * (1.0 - 1.0 / weight).sqrt());
+        let group = FIRST_GROUP + fingerprint as usize % GROUPS;
+        self.add(group, saved, weight * (1.0 - 1.0 / weight).sqrt());
     }
 
     pub fn requests(&self) -> u64 {
         self.rows[REQUESTED][0] as u64
+    }
+
+    /// The requests and the bytes that the shadow would have cost the origin beyond the live cache.
+    pub fn extra_at_origin(&self) -> [f64; 2] {
+        [0, 1].map(|measure| 0.0 - self.rows[GAIN][measure])
     }
 
     /// Hit ratio, byte hit ratio and delay savings.

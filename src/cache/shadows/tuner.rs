@@ -3,11 +3,13 @@
 //! The first candidate's shadow costs as much as the cache itself. So it sleeps while that candidate
 //! leads clearly, and the cache's own misses are its score.
 
+use super::guard::Guard;
 use super::report::Leader;
-use super::shadow::{Conditions, Request, Shadow};
+use super::request::Request;
+use super::shadow::{Conditions, Shadow};
 use crate::cache::image::TunerImage;
 use crate::cache::store::Store;
-use crate::policy::{Goal, Id, Object, Spec, auto, hedged};
+use crate::policy::{Cost, Goal, Id, Object, Spec, auto};
 
 /// Sampled requests between elections.
 const TERM: u64 = 512;
@@ -16,6 +18,9 @@ const TERM: u64 = 512;
 /// fewer than the least, as a tiny cache's luck would otherwise decide.
 const MEMORY_PER_OBJECT: f64 = 4.0;
 const LEAST_MEMORY: f64 = 50_000.0;
+
+/// The least for what an outage would cost, which follows the contents of the moment.
+const LEAST_OUTAGE_MEMORY: f64 = 4096.0;
 
 /// A challenger must miss less than the leader by this share.
 const MARGIN: f64 = 0.001;
@@ -47,6 +52,7 @@ pub struct Tuner {
     requests: u64,
     /// The cost of recent requests, faded as the misses are.
     requested: f64,
+    pub guard: Guard,
 }
 
 impl Tuner {
@@ -66,6 +72,7 @@ impl Tuner {
             changes: 0,
             requests: 0,
             requested: 0.0,
+            guard: Guard::default(),
         }
     }
 
@@ -75,35 +82,49 @@ impl Tuner {
             .map(|candidate| &mut candidate.shadow)
     }
 
-    /// Scores a sampled request, and turns `store` to the leader when that changes. `served` is
-    /// whether that store had a hit, and the object as it has it.
+    pub fn is_baseline_leading(&self) -> bool {
+        self.leader != 0
+    }
+
+    /// Scores a sampled request, and turns `store` to the leader when that changes. `served` is what
+    /// the request cost that store, and the object as it has it. `is_stock` says that the proxy has
+    /// chosen all that store's victims.
     pub fn observe(
         &mut self,
         request: &Request,
-        served: (bool, Object),
+        served: (Cost, Object),
+        is_stock: bool,
         store: &mut Store,
         conditions: Conditions,
     ) {
-        let cost = conditions.sampler.weight(request.size)
-            * self.goal.cost(
-                hedged(request.bytes, request.size),
-                request.latency,
-                conditions.traffic,
-            );
-        self.requested += cost;
-        let (was_hit, object) = served;
-        for Candidate { shadow, missed } in &mut self.candidates {
-            let is_hit = match shadow.is_asleep {
-                true => was_hit,
-                false => shadow.request(request, Some(object), conditions),
-            };
-            *missed += if is_hit { 0.0 } else { cost };
+        let (advised, object) = served;
+        let weight = conditions.sampler.weight(request.object.size);
+        let score = |cost| {
+            weight
+                * self
+                    .goal
+                    .cost(cost, request.object.latency, conditions.traffic)
+        };
+        self.requested += score(request.cost_if_absent());
+        let mut costs = [advised; 2];
+        for (Candidate { shadow, missed }, cost) in self.candidates.iter_mut().zip(&mut costs) {
+            if !shadow.is_asleep {
+                let own = shadow.request(request, Some(object), conditions);
+                if !(is_stock && shadow.stock_limits(conditions).is_some()) {
+                    *cost = own;
+                }
+            }
+            *missed += score(*cost);
         }
+        self.guard.add(costs[0], costs[1], weight);
         self.requests = self.requests.wrapping_add(1);
         if !self.requests.is_multiple_of(TERM) {
             return;
         }
         self.fade();
+        let weights = self.guard.weights(self.goal);
+        store.set_weights(weights);
+        self.candidates[0].shadow.store.set_weights(weights);
         if !store.is_swapping() {
             self.elect(store, conditions);
             let leader = self.candidates[self.leader].spec();
@@ -120,11 +141,17 @@ impl Tuner {
             .map(|shadow| shadow.store.table().len())
             .max()
             .unwrap_or(0);
-        let kept = 1.0 - TERM as f64 / (objects as f64 * MEMORY_PER_OBJECT).max(LEAST_MEMORY);
+        let kept_with = |least| 1.0 - TERM as f64 / (objects as f64 * MEMORY_PER_OBJECT).max(least);
+        let kept = kept_with(LEAST_MEMORY);
+        self.guard.fade(kept, kept_with(LEAST_OUTAGE_MEMORY));
         self.requested *= kept;
         self.candidates
             .iter_mut()
             .for_each(|candidate| candidate.missed *= kept);
+    }
+
+    fn loss(&self) -> Option<&'static str> {
+        self.guard.loss(self.goal, !self.is_baseline_leading())
     }
 
     fn best(&self) -> usize {
@@ -135,6 +162,11 @@ impl Tuner {
     }
 
     fn elect(&mut self, store: &Store, conditions: Conditions) {
+        if self.loss().is_some() {
+            self.wake_first(store, conditions);
+            self.leader = 1;
+            return;
+        }
         let best = self.best();
         let [first, second] = [0, 1].map(|at| self.candidates[at].missed);
         if self.leader == 0 && first < second * (1.0 - CLEAR_LEAD) {
@@ -202,6 +234,13 @@ impl Tuner {
             |candidate: &Candidate| 100.0 * (1.0 - candidate.missed / self.requested).max(0.0);
         let differ = others().any(|other| saved(other) != saved(leader));
         let reason = match others().min_by(|a, b| a.missed.total_cmp(&b.missed)) {
+            Some(other) if self.is_baseline_leading() && self.loss().is_some() => {
+                format!(
+                    "{} would lately {}",
+                    other.spec(),
+                    self.loss().unwrap_or_default()
+                )
+            }
             Some(other) if differ => format!(
                 "it lately saved {:.2}% of the miss cost (goal={}); the best other, {}, saved {:.2}%",
                 saved(leader),

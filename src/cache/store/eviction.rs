@@ -4,6 +4,11 @@ use super::Store;
 use super::bulk::Pressure;
 use crate::policy::{Id, Mark, Object, Traffic};
 
+/// Before each victim the policy is told of newly stale copies, until it has heard of this many or
+/// `BLOCKS_A_VICTIM` blocks of ids have been searched. The rest wait for the next victim.
+const EXPIRIES_A_VICTIM: usize = 32;
+const BLOCKS_A_VICTIM: usize = 16;
+
 /// An evicted object, with all it takes to undo that.
 #[derive(Clone, Copy)]
 pub struct Victim {
@@ -24,6 +29,7 @@ impl Store {
         named: impl FnOnce(&[u8], u64),
     ) -> Option<Victim> {
         self.warm_victims();
+        self.tell_of_expiries(traffic);
         let unwelcome = pressure.stored.then(|| self.unwelcome(pressure)).flatten();
         let id = unwelcome.or_else(|| self.lowest(pressure, traffic))?;
         let facts = self.table.facts(traffic);
@@ -44,10 +50,33 @@ impl Store {
                 false => self.bulk.forget(victim.fingerprint),
             }
         }
-        self.leave_ghost(id, victim.fingerprint, victim.object, traffic);
+        let payoff = victim.object.payoff.after_eviction(victim.object.refs);
+        self.leave_ghost(
+            id,
+            victim.fingerprint,
+            Object {
+                payoff,
+                ..victim.object
+            },
+            traffic,
+        );
         self.depart(id, victim.fingerprint, traffic);
         self.warm_next_victim();
         Some(victim)
+    }
+
+    #[inline]
+    fn tell_of_expiries(&mut self, traffic: &Traffic) {
+        if !self.spec().needs_model() {
+            return;
+        }
+        let mut told = 0;
+        for _ in 0..BLOCKS_A_VICTIM {
+            match self.expire_block(traffic) {
+                Some(ids) if told + ids.len() < EXPIRIES_A_VICTIM => told += ids.len(),
+                _ => break,
+            }
+        }
     }
 
     #[inline]

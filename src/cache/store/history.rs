@@ -24,8 +24,7 @@ const RESIZE_CREDIT: usize = 16;
 
 type Bucket = [Held; WAYS];
 
-/// Takes the place of a bit of the payoff that is of no use once the object has left.
-const HAS_MEMO: u16 = Payoff::NEW.0;
+const HAS_MEMO: u16 = Payoff::SPARE;
 
 /// A [`Ghost`] with either its memo or its rhythm, as no policy reads both. One with a count of zero
 /// is an empty place.

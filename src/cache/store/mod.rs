@@ -4,6 +4,7 @@ mod arena;
 mod block;
 mod bulk;
 mod eviction;
+mod expiries;
 mod history;
 mod index;
 mod key;
@@ -22,13 +23,14 @@ pub use table::Table;
 
 use bulk::Bulk;
 use evictd_forecast::Rhythm;
+use expiries::Expiries;
 use history::History;
 use swap::{Ordering, Swap};
 
 use super::image::Ghost;
 use crate::policy::{
-    Facts, Id, Latency, Mark, Moment, Object, Origin, Pass, Past, Payoff, Policy, Prospect, Spec,
-    Traffic,
+    Expiry, Facts, Id, Latency, Mark, Moment, Object, Origin, Pass, Past, Payoff, Policy, Prospect,
+    Spec, Traffic, Weights,
 };
 
 /// What is said of an object as it is stored.
@@ -36,6 +38,9 @@ use crate::policy::{
 pub struct Arrival {
     pub size: u64,
     pub latency: Latency,
+    pub expiry: Expiry,
+    /// What the origin sent, if that is known apart from the size.
+    pub bytes: Option<u64>,
     /// Given for a shadow, which takes the live cache's word: it cannot see an object change.
     pub payoff: Option<Payoff>,
 }
@@ -55,6 +60,7 @@ pub struct Store {
     /// The fingerprint of the latest admission.
     newest: Option<u64>,
     bulk: Bulk,
+    expiries: Expiries,
     /// Evictions until the next victims are warmed.
     warmed_victims: usize,
     /// What the latest swap left behind. Freeing it can take tens of milliseconds.
@@ -73,6 +79,7 @@ impl Store {
             ghosts_per_resident: None,
             newest: None,
             bulk: Bulk::default(),
+            expiries: Expiries::default(),
             warmed_victims: 0,
             garbage: None,
         }
@@ -120,15 +127,16 @@ impl Store {
         }
     }
 
-    /// Stores a key that is not resident, referenced at the present tick.
+    /// A key that is not resident, as a reference at the present tick leaves it. Its ghost is used up.
     #[inline]
-    pub fn admit(&mut self, key: Key, arrival: Arrival, traffic: &Traffic) -> Id {
+    fn recall(&mut self, key: Key, arrival: Arrival, traffic: &Traffic) -> (Object, Option<Past>) {
         let now = traffic.clock;
         let mut object = Object::new(arrival.size, arrival.latency, now);
+        object.expiry = arrival.expiry;
         let past = self.take_ghost(key).map(|ghost| {
             let idle = u64::from((now as u32).wrapping_sub(ghost.last_used));
             object.refs = u32::from(ghost.refs) + 1;
-            object.payoff = Payoff(ghost.payoff).returned();
+            object.payoff = Payoff(ghost.payoff);
             if traffic.model.is_some() {
                 object.rhythm = Rhythm(ghost.rhythm).after(idle, ghost.refs.into(), now);
             }
@@ -138,9 +146,38 @@ impl Store {
                 memo: (now.saturating_sub(idle) >= self.memos_since).then_some(ghost.memo),
             }
         });
+        if let Some(bytes) = arrival.bytes {
+            object.payoff = object
+                .payoff
+                .after_request(bytes, object.size, object.refs - 1);
+        }
         object.payoff = arrival.payoff.unwrap_or(object.payoff);
         self.bulk.referenced(object.size, object.refs);
-        let id = self.insert(key, object);
+        (object, past)
+    }
+
+    /// Counts a reference to a key that is not resident and stays so. History keeps it if it had the key
+    /// before, or if `may_add`. Returns the object, and whether history had it.
+    pub fn reference_absent(
+        &mut self,
+        key: Key,
+        arrival: Arrival,
+        may_add: bool,
+        traffic: &Traffic,
+    ) -> (Object, bool) {
+        let (object, past) = self.recall(key, arrival, traffic);
+        if past.is_some() || may_add {
+            let memo = past.and_then(|past| past.memo).unwrap_or(0);
+            self.remember(key.fingerprint, Ghost::new(&object, memo), traffic);
+        }
+        (object, past.is_some())
+    }
+
+    /// Stores a key that is not resident, referenced at the present tick.
+    #[inline]
+    pub fn admit(&mut self, key: Key, arrival: Arrival, traffic: &Traffic) -> Id {
+        let (object, past) = self.recall(key, arrival, traffic);
+        let id = self.insert(key, object, traffic);
         let facts = self.table.facts(traffic);
         self.live.policy.admit(id, past, facts);
         if let Some(swap) = &mut self.swap {
@@ -177,9 +214,9 @@ impl Store {
         self.enter(key, victim.object, mark, traffic)
     }
 
-    /// Counts a reference at the present tick, which leaves the object with `payoff`.
+    /// Counts a reference at the present tick, which leaves the object with `payoff` and `expiry`.
     #[inline]
-    pub fn hit(&mut self, id: Id, payoff: Payoff, traffic: &Traffic) {
+    pub fn hit(&mut self, id: Id, payoff: Payoff, expiry: Expiry, traffic: &Traffic) {
         let before = self.table.get(id);
         let idle = traffic.clock - before.last_used;
         self.bulk
@@ -188,10 +225,14 @@ impl Store {
             true => before.rhythm.after(idle, before.refs, traffic.clock),
             false => Rhythm::default(),
         };
+        if expiry != before.expiry {
+            self.expiries.note(id, expiry, traffic.unix_ms);
+        }
         let reference = |object: &mut Object| {
             object.last_used = traffic.clock;
             object.refs = object.refs.saturating_add(1);
             object.payoff = payoff;
+            object.expiry = expiry;
             object.rhythm = rhythm;
         };
         self.change(id, traffic, reference, |policy, facts| {
@@ -199,21 +240,43 @@ impl Store {
         });
     }
 
-    /// A new version has replaced the object at the present tick. That is a reference, unless no
-    /// version is hit any more: then it halves the count, and the policy judges the object anew.
-    pub fn replace(&mut self, id: Id, payoff: Payoff, traffic: &Traffic) {
-        if !self.table.get(id).payoff.is_futile() {
-            return self.hit(id, payoff, traffic);
+    /// Whether an object's count is halved in place of rising. Most policies rank by the count alone,
+    /// and would keep a popular page that is never of use. `forecast` weighs that by itself.
+    fn is_demoted(&self, payoff: Payoff) -> bool {
+        payoff.always_changes() && !self.spec().needs_model()
+    }
+
+    /// A new version has replaced the object at the present tick. That is a reference, unless the
+    /// object [is demoted](Self::is_demoted): then the policy judges it anew.
+    pub fn replace(&mut self, id: Id, payoff: Payoff, expiry: Expiry, traffic: &Traffic) {
+        if !self.is_demoted(payoff) {
+            return self.hit(id, payoff, expiry, traffic);
         }
+        self.expiries.note(id, expiry, traffic.unix_ms);
         let demote = |object: &mut Object| {
             object.last_used = traffic.clock;
             object.refs = object.refs.div_ceil(2);
             object.payoff = payoff;
+            object.expiry = expiry;
         };
         self.change(id, traffic, demote, |policy, facts| {
             policy.remove(id, facts);
             policy.adopt(id, facts);
         });
+    }
+
+    /// Gives a copy another expiry, without a reference.
+    pub fn renew(&mut self, id: Id, expiry: Expiry, traffic: &Traffic) {
+        let before = self.table.get(id);
+        if expiry != before.expiry {
+            self.expiries.note(id, expiry, traffic.unix_ms);
+            let tell = |policy: &mut dyn Policy, facts: Facts| policy.revise(id, &before, facts);
+            self.change(id, traffic, |object| object.expiry = expiry, tell);
+        }
+    }
+
+    pub fn set_weights(&mut self, weights: Weights) {
+        self.live.policy.set_weights(weights);
     }
 
     /// Corrects a size, and a latency where one is given. Returns whether that changed anything.
@@ -244,13 +307,13 @@ impl Store {
         self.depart(id, fingerprint, traffic);
     }
 
-    /// The same for one that was purged, expired or replaced, which counts as in [`Store::replace`].
-    pub fn outdate(&mut self, id: Id, traffic: &Traffic) {
+    /// The same for one that was purged or replaced before its time, which counts as in [`Store::replace`].
+    pub fn invalidate(&mut self, id: Id, traffic: &Traffic) {
         let (fingerprint, mut object) = (self.table.fingerprint(id), self.table.get(id));
-        if object.payoff.is_futile() {
+        object.payoff = object.payoff.after_invalidation();
+        if self.is_demoted(object.payoff) {
             object.refs = (object.refs / 2).max(1);
         }
-        object.payoff = object.payoff.outdated();
         self.leave_ghost(id, fingerprint, object, traffic);
         self.depart(id, fingerprint, traffic);
     }
@@ -286,15 +349,16 @@ impl Store {
     }
 
     #[inline]
-    fn insert(&mut self, key: Key, object: Object) -> Id {
+    fn insert(&mut self, key: Key, object: Object, traffic: &Traffic) -> Id {
         let id = self.table.insert(key, object);
+        self.expiries.note(id, object.expiry, traffic.unix_ms);
         (self.bulk).note(key.fingerprint, object.size, self.table.bytes());
         id
     }
 
     fn enter(&mut self, key: Key, object: Object, mark: Option<Mark>, traffic: &Traffic) -> Id {
         self.take_ghost(key);
-        let id = self.insert(key, object);
+        let id = self.insert(key, object, traffic);
         let facts = self.table.facts(traffic);
         match mark {
             Some(mark) => self.live.policy.restore(id, mark, facts),
@@ -327,8 +391,15 @@ impl Store {
 
     #[inline]
     fn leave_ghost(&mut self, id: Id, fingerprint: u64, object: Object, traffic: &Traffic) {
-        if let Some(history) = &mut self.history {
+        if self.history.is_some() {
             let ghost = Ghost::new(&object, self.live.policy.memo(id));
+            self.remember(fingerprint, ghost, traffic);
+        }
+    }
+
+    #[inline]
+    fn remember(&mut self, fingerprint: u64, ghost: Ghost, traffic: &Traffic) {
+        if let Some(history) = &mut self.history {
             let residents = self.table.len();
             let ratio = self
                 .ghosts_per_resident

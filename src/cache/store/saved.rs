@@ -1,11 +1,12 @@
 //! A store to snapshot parts and back.
 
 use super::bulk::Bulk;
+use super::expiries::Expiries;
 use super::history::{GREATEST_RATIO, History, SHARDS};
 use super::swap::Ordering;
 use super::{Key, Store, Table};
 use crate::cache::image::{Damaged, Ghost, Record, StoreEnd, StorePart};
-use crate::policy::{Id, Mark, Spec, Traffic};
+use crate::policy::{Expiry, Id, Mark, Object, Spec, Traffic};
 
 const OBJECTS_A_PART: usize = 4096;
 const KEY_BYTES_A_PART: usize = 1 << 20;
@@ -26,6 +27,7 @@ impl StoreCursor {
         if store.hurry(OBJECTS_A_PART as u32, traffic) {
             return StorePart::Objects {
                 generation: store.generation,
+                expiries: Vec::new(),
                 keys: Vec::new(),
                 records: Vec::new(),
             };
@@ -62,10 +64,11 @@ impl StoreCursor {
     fn objects(&mut self, store: &Store, traffic: &Traffic) -> StorePart {
         let table = &store.table;
         let facts = table.facts(traffic);
-        let (mut keys, mut records) = (Vec::new(), Vec::new());
+        let (mut keys, mut records, mut expiries) = (Vec::new(), Vec::new(), Vec::new());
         for _ in 0..OBJECTS_A_PART / 64 {
             for id in table.scan(&mut self.cursor, 64) {
                 let length = table.append_key(id, &mut keys);
+                expiries.push(facts.of(id).expiry.0);
                 records.push((
                     length as u32,
                     Record::new(facts.of(id), store.live.policy.mark(id, facts)),
@@ -80,6 +83,7 @@ impl StoreCursor {
             generation: store.generation,
             keys,
             records,
+            expiries,
         }
     }
 }
@@ -111,19 +115,13 @@ impl StoreRestorer {
                 generation,
                 keys,
                 records,
-            } => {
-                let mut keys = keys.as_slice();
-                for (length, record) in records {
-                    let key = keys
-                        .split_off(..length as usize)
-                        .and_then(|key| self.table.read_key(key));
-                    self.insert(
-                        key.ok_or(Damaged::because("a key is cut short"))?,
-                        generation,
-                        &record,
-                    )?;
-                }
-            }
+                expiries,
+            } => self.push_objects(generation, &keys, &records, &expiries)?,
+            StorePart::ObjectsOfVersion2 {
+                generation,
+                keys,
+                records,
+            } => self.push_objects(generation, &keys, &records, &[])?,
             StorePart::Ghosts { shard, places } => self.history.restore_places(shard, &places),
             StorePart::GhostsOfVersion1 { shard, places } => {
                 let places: Vec<_> = places.into_iter().map(Ghost::from).collect();
@@ -135,10 +133,26 @@ impl StoreRestorer {
         Ok(())
     }
 
-    fn insert(&mut self, key: Key, generation: u32, record: &Record) -> Result<(), Damaged> {
-        let object = record
-            .object()
-            .ok_or(Damaged::because("an object's facts contradict each other"))?;
+    fn push_objects(
+        &mut self,
+        generation: u32,
+        mut keys: &[u8],
+        records: &[(u32, Record)],
+        expiries: &[u64],
+    ) -> Result<(), Damaged> {
+        for (at, (length, record)) in records.iter().enumerate() {
+            let key = (keys.split_off(..*length as usize))
+                .and_then(|key| self.table.read_key(key))
+                .ok_or(Damaged::because("a key is cut short"))?;
+            let mut object = (record.object())
+                .ok_or(Damaged::because("an object's facts contradict each other"))?;
+            object.expiry = Expiry(expiries.get(at).copied().unwrap_or(0));
+            self.insert(key, object, (generation, record.mark));
+        }
+        Ok(())
+    }
+
+    fn insert(&mut self, key: Key, object: Object, mark: (u32, Mark)) {
         // A key that left and came back while the snapshot was taken stands twice; the later counts.
         if let Some(id) = self.table.find(key) {
             self.table.remove(id, key.fingerprint);
@@ -146,8 +160,7 @@ impl StoreRestorer {
         let id = self.table.insert(key, object) as usize;
         self.marks
             .resize(self.marks.len().max(id + 1), Default::default());
-        self.marks[id] = (generation, record.mark);
-        Ok(())
+        self.marks[id] = mark;
     }
 
     pub fn finish(mut self, traffic: &Traffic) -> Result<Store, Damaged> {
@@ -166,7 +179,9 @@ impl StoreRestorer {
             .collect();
         line.sort_unstable();
         let facts = self.table.facts(traffic);
+        let mut expiries = Expiries::default();
         for (_, id) in line {
+            expiries.note(id, facts.of(id).expiry, traffic.unix_ms);
             match self.marks[id as usize] {
                 (generation, mark) if generation == end.generation => {
                     live.policy.restore(id, mark, facts)
@@ -187,6 +202,7 @@ impl StoreRestorer {
                 .map(|ratio| ratio.min(GREATEST_RATIO)),
             newest: end.newest,
             bulk: self.bulk,
+            expiries,
             warmed_victims: 0,
             garbage: None,
         })

@@ -7,7 +7,7 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use super::model::{Model, Rule};
 use super::{cache, evict, key, restarted, settle, spec};
-use crate::cache::{Cache, Removal};
+use crate::cache::{Cache, Reason};
 use crate::policy::catalog;
 
 #[derive(Clone, Debug)]
@@ -53,9 +53,7 @@ fn steps(with_swaps: bool) -> impl Strategy<Value = Vec<Step>> {
 fn apply(step: Step, cache: &mut Cache, model: &mut Model) -> Result<(), TestCaseError> {
     match step {
         Step::Admit(name, size, latency, Some(origin)) => {
-            cache
-                .admit_from(key(&name), size, latency, &[origin])
-                .unwrap();
+            super::admit_from(cache, &name, size, latency, &[origin]);
             model.admit(&name, size, latency);
             model.fetched(&name, origin);
         }
@@ -76,7 +74,7 @@ fn apply(step: Step, cache: &mut Cache, model: &mut Model) -> Result<(), TestCas
             model.set_latency(&name, ms);
         }
         Step::Remove(name) => {
-            cache.remove(key(&name), Removal::Dropped);
+            cache.remove(key(&name), Reason::Other);
             model.remove(&name);
         }
         Step::Keep(name) => {
@@ -108,7 +106,7 @@ fn apply(step: Step, cache: &mut Cache, model: &mut Model) -> Result<(), TestCas
         }
         Step::Age => {
             for name in model.age() {
-                cache.remove(key(&name), Removal::Dropped);
+                cache.remove(key(&name), Reason::Other);
             }
             cache.age();
         }

@@ -24,7 +24,7 @@ fn serve_from(cache: &mut Cache, request: Request, site: u32) -> Vec<String> {
     let name = request.key.to_string();
     if !cache.request(key(&name), None) {
         let (size, latency) = (request.size, Some(request.latency_ms));
-        (cache.admit_from(key(&name), size, latency, &site.to_le_bytes())).unwrap();
+        super::admit_from(cache, &name, size, latency, &site.to_le_bytes());
     }
     evict(
         cache,
@@ -120,7 +120,7 @@ fn a_full_table_of_origins_takes_new_ones_once_the_old_are_spent() {
     let mut cache = cache("lppb-r2:idle=never,origin_idle=0");
     let count_aged = |cache: &mut Cache, names: std::ops::Range<u32>| {
         for name in names.clone().map(|name| name.to_string()) {
-            (cache.admit_from(key(&name), 1, None, name.as_bytes())).unwrap();
+            super::admit_from(cache, &name, 1, None, name.as_bytes());
             cache.hit(key(&name), None);
         }
         for _ in 0..2 {

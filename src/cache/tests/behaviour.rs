@@ -3,7 +3,7 @@
 use evictd_testkit::workload::Workload;
 
 use super::{cache, evict, evict_all, key, serve, settle, spec};
-use crate::cache::{Cache, Full, KEEPABLE_VICTIMS, Removal};
+use crate::cache::{Cache, Full, KEEPABLE_VICTIMS, Reason};
 use crate::policy::{Object, catalog};
 
 fn reference(cache: &mut Cache, name: &str, size: u64, latency_ms: Option<f32>, times: u32) {
@@ -152,7 +152,7 @@ fn a_swap_in_slices_ends_as_one_made_at_once() {
             for request in requests.by_ref().take(count) {
                 for cache in [&mut *at_once, &mut *sliced] {
                     serve(cache, request, u64::MAX);
-                    cache.remove(key(&(request.key / 2).to_string()), Removal::Dropped);
+                    cache.remove(key(&(request.key / 2).to_string()), Reason::Other);
                 }
             }
         };

@@ -3,7 +3,7 @@
 use evictd_testkit::workload::{Request, Workload};
 
 use super::{cache, evict, hit_ratio, key, restarted, serve};
-use crate::cache::{Cache, Removal};
+use crate::cache::{Cache, Reason};
 use crate::policy::{Goal, catalog};
 
 const HOT: u64 = 700;
@@ -154,7 +154,7 @@ fn a_page_that_only_changes_goes_before_one_that_was_hit_once() {
 }
 
 #[test]
-fn an_object_that_is_hit_often_and_replaced_at_times_keeps_its_standing() {
+fn an_object_that_is_hit_often_and_replaced_at_times_is_worth_what_it_saves() {
     for removes_first in [false, true] {
         let mut cache = cache("auto:goal=hits");
         for name in ["steady", "replaced"] {
@@ -167,12 +167,13 @@ fn an_object_that_is_hit_often_and_replaced_at_times_keeps_its_standing() {
                 continue;
             }
             if removes_first {
-                cache.remove(key("replaced"), Removal::Dropped);
+                cache.remove(key("replaced"), Reason::Other);
             }
             cache.admit(key("replaced"), 100, None).unwrap();
         }
         let value = |name| cache.explain(key(name)).unwrap().value;
-        assert_eq!(value("replaced"), value("steady"));
+        let share = value("replaced") / value("steady");
+        assert!((0.75..0.95).contains(&share), "{share}");
     }
 }
 
@@ -181,7 +182,7 @@ fn a_page_that_stops_changing_is_kept_again() {
     let mut cache = with_a_hot_set("auto");
     let page = request(LARGE, HOT_SIZE);
     for _ in 0..100 {
-        cache.remove(key(&LARGE.to_string()), Removal::Dropped);
+        cache.remove(key(&LARGE.to_string()), Reason::Other);
         serve(&mut cache, page, CAPACITY);
     }
     let mut others = (2 * LARGE..).map(|number| request(number, HOT_SIZE));

@@ -4,12 +4,13 @@ mod auto;
 mod behaviour;
 mod harm;
 mod model;
+mod origin;
 mod restart;
 mod shadows;
 
 use evictd_testkit::workload::Request;
 
-use super::{Cache, Demand, Key, MAX_OBJECTS, Removal, Restorer};
+use super::{Admission, Cache, Demand, Key, MAX_OBJECTS, Reason, Restorer};
 use crate::policy::Spec;
 
 fn spec(text: &str) -> Spec {
@@ -22,6 +23,17 @@ fn cache(policy: &str) -> Cache {
 
 fn key(name: &str) -> Key<'_> {
     Key::new(name.as_bytes())
+}
+
+fn admit_from(cache: &mut Cache, name: &str, size: u64, latency_ms: Option<f32>, origin: &[u8]) {
+    let origin = cache.origin(origin);
+    let admission = Admission {
+        size,
+        latency_ms,
+        origin,
+        ..Admission::default()
+    };
+    cache.admit_fetched(key(name), admission).unwrap();
 }
 
 fn settle(cache: &mut Cache) {
@@ -44,7 +56,7 @@ fn evict_all(cache: &mut Cache) -> Vec<String> {
 fn serve(cache: &mut Cache, request: Request, capacity: u64) -> Option<Vec<String>> {
     let name = request.key.to_string();
     if request.finds_changed() {
-        cache.remove(key(&name), Removal::Dropped);
+        cache.remove(key(&name), Reason::Other);
     }
     if cache.request(key(&name), request.range_bytes()) {
         return None;

@@ -3,7 +3,7 @@
 use evictd_testkit::workload::{Request, Workload};
 
 use super::{cache, evict, hit_ratio, key, serve, settle, spec};
-use crate::cache::{Cache, Removal};
+use crate::cache::{Cache, Reason};
 
 #[test]
 fn an_unsampled_shadow_earns_what_its_policy_does_alone() {
@@ -79,7 +79,7 @@ fn watching_a_proxys_own_lru_shows_what_auto_would_earn() {
                 watcher.admit(key(&name), request.size, None).unwrap();
                 victims
                     .iter()
-                    .for_each(|victim| watcher.remove(key(victim), Removal::Evicted));
+                    .for_each(|victim| watcher.remove(key(victim), Reason::Evicted));
             }
         }
     }
@@ -175,7 +175,7 @@ fn a_shadow_knows_the_origin_of_what_only_the_live_cache_hits() {
         let mut cache = cache("fifo");
         cache.set_shadows(&[spec("hybrid:wn=0")]);
         let fetch = |cache: &mut Cache, name: &str, ms, origin: &[u8]| {
-            cache.admit_from(key(name), 10, Some(ms), origin).unwrap();
+            super::admit_from(cache, name, 10, Some(ms), origin);
             evict(cache, cache.bytes().saturating_sub(30), 1, true);
         };
         for (name, ms, origin) in [("b", 50.0, b"b"), ("c", 60.0, b"c")] {

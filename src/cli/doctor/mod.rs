@@ -182,6 +182,21 @@ fn cache(cache: &CacheReport) -> Vec<Finding> {
             "cache {name} holds {objects}, and evicts by {policy}"
         )),
     }];
+    if let Some(why) = &cache.origin.suspended {
+        let finding = Finding::fail(format!(
+            "cache {name}: the plugin has stopped governing: {why}"
+        ));
+        findings.push(
+            finding.fix("build the plugin for this very proxy; if it was, report this as a bug"),
+        );
+    }
+    if let Some(idle) = &cache.origin.nothing_to_decide {
+        let text = format!("cache {name}: evictd has nothing to decide: {}", idle.cause);
+        findings.push(match idle.is_lasting {
+            true => Finding::warn(text).fix(&idle.remedy),
+            false => Finding::ok(text),
+        });
+    }
     let own = share(*fallbacks as f64, *evictions as f64).filter(|_| !cache.watch_only);
     if let Some(own) = own.filter(|&own| own > TOLERABLE_FALLBACKS) {
         let finding = Finding::warn(format!(

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
-use crate::daemon::report::{CacheReport, Report, share};
+use crate::daemon::report::{CacheReport, Report, saved_share};
 
 /// About as many as a graph has dots across.
 const SAMPLES: usize = 120;
@@ -71,19 +71,21 @@ impl History {
 impl Sample {
     fn between(old: &CacheReport, new: &CacheReport, seconds: f64) -> Self {
         // The counters of a cache that was forgotten in between have begun anew.
-        let rise =
-            |counter: fn(&CacheReport) -> u64| counter(new).saturating_sub(counter(old)) as f64;
-        let (hits, admits) = (rise(|it| it.hits), rise(|it| it.admits));
+        let rise = |counter: fn(&CacheReport) -> u64| counter(new).saturating_sub(counter(old));
+        let requests = rise(|it| it.origin.requests);
         let lru = lru_hits_and_requests(old).zip(lru_hits_and_requests(new));
         let lru = lru.filter(|(old, new)| new.1 > old.1);
         Self {
             at: Instant::now(),
-            requests: (hits + admits) / seconds,
-            evictions: rise(|it| it.evictions) / seconds,
-            fallbacks: rise(|it| it.fallbacks) / seconds,
+            requests: requests as f64 / seconds,
+            evictions: rise(|it| it.evictions) as f64 / seconds,
+            fallbacks: rise(|it| it.fallbacks) as f64 / seconds,
             bytes: new.bytes as f64,
-            hit_ratio: share(hits, admits),
-            byte_hit_ratio: share(rise(|it| it.hit_bytes), rise(|it| it.admitted_bytes)),
+            hit_ratio: saved_share(requests, rise(|it| it.origin.origin_requests)),
+            byte_hit_ratio: saved_share(
+                rise(|it| it.origin.requested_bytes),
+                rise(|it| it.origin.origin_bytes),
+            ),
             lru_hit_ratio: lru
                 .map(|(old, new)| ((new.0 - old.0) / (new.1 - old.1)).clamp(0.0, 1.0)),
         }

@@ -1,15 +1,21 @@
 //! Events: applied to the cache, and answered only when refused.
 
-use evictd_protocol::{Code, Event};
+use evictd_protocol::{Code, Event, Fetch};
 
 use super::jobs::Job;
 use super::{FORGOTTEN, Pause, Selected, Session};
-use crate::cache::{Full, Key, Removal};
+use crate::cache::{Admission, Cache, Full, Key, Reason};
 
 enum Refusal {
     Full(Full),
     NoResync,
     Unknown,
+}
+
+impl From<Full> for Refusal {
+    fn from(full: Full) -> Self {
+        Self::Full(full)
+    }
 }
 
 impl Session {
@@ -48,14 +54,22 @@ impl Selected {
         match (event, key) {
             (Event::Hit { .. }, Some(key)) => _ = cache.hit(key, None),
             (Event::MeasuredHit { bytes, .. }, Some(key)) => _ = cache.hit(key, Some(bytes)),
+            (Event::Served { access, .. }, Some(key)) => _ = cache.serve(key, access),
+            (
+                Event::Miss {
+                    size,
+                    access,
+                    uncounted,
+                    ..
+                },
+                Some(key),
+            ) => cache.miss(key, size, access, uncounted),
             (
                 Event::Admit {
                     size, latency_ms, ..
                 },
                 Some(key),
-            ) => {
-                cache.admit(key, size, latency_ms).map_err(Refusal::Full)?;
-            }
+            ) => cache.admit(key, size, latency_ms)?,
             (
                 Event::AdmitFrom {
                     size,
@@ -64,44 +78,46 @@ impl Selected {
                     ..
                 },
                 Some(key),
-            ) => {
-                (cache.admit_from(key, size, latency_ms, origin)).map_err(Refusal::Full)?;
-            }
+            ) => admit(
+                &mut cache,
+                key,
+                size,
+                latency_ms,
+                Some(origin),
+                Fetch::default(),
+            )?,
             (
                 Event::Fetched {
                     size,
                     latency_ms,
                     origin,
+                    fetch,
                     ..
                 },
                 Some(key),
-            ) => match origin {
-                Some(origin) => cache.admit_from(key, size, latency_ms, origin),
-                None => cache.admit(key, size, latency_ms),
-            }
-            .map_err(Refusal::Full)?,
-            (Event::Served { access, .. }, Some(key)) => _ = cache.hit(key, access.bytes),
-            (Event::Left { .. }, Some(key)) => cache.remove(key, Removal::Dropped),
+            ) => admit(&mut cache, key, size, latency_ms, origin, fetch)?,
             (Event::Touch { .. }, Some(key)) => cache.touch(key),
             (Event::Size { size, .. }, Some(key)) => cache.resize(key, size),
             (Event::Latency { latency_ms, .. }, Some(key)) => cache.set_latency(key, latency_ms),
-            (Event::Remove { evicted, .. }, Some(key)) => {
-                cache.remove(
-                    key,
-                    if evicted {
-                        Removal::Evicted
-                    } else {
-                        Removal::Dropped
-                    },
-                );
-            }
+            (Event::Remove { evicted: true, .. }, Some(key)) => cache.remove(key, Reason::Evicted),
+            (Event::Remove { .. }, Some(key)) => cache.remove(key, Reason::Other),
+            (Event::Left { reason, .. }, Some(key)) => cache.remove(key, reason),
             (Event::Keep { .. }, Some(key)) => _ = cache.keep(key),
             (Event::Fallbacks { count }, _) => cache.count_fallbacks(count),
             (Event::Resync, _) => self.resync = Some(cache.begin_resync()),
-            (Event::Have { size, refs, .. } | Event::HaveUntil { size, refs, .. }, Some(key)) => {
-                self.resync.ok_or(Refusal::NoResync)?;
-                cache.have(key, size, refs).map_err(Refusal::Full)?;
+            (Event::Have { .. } | Event::HaveUntil { .. }, _) if self.resync.is_none() => {
+                return Err(Refusal::NoResync);
             }
+            (Event::Have { size, refs, .. }, Some(key)) => cache.have(key, size, refs)?,
+            (
+                Event::HaveUntil {
+                    size,
+                    refs,
+                    lifetime,
+                    ..
+                },
+                Some(key),
+            ) => cache.have_until(key, size, refs, Some(lifetime))?,
             (Event::Resynced, _) => {
                 if !self
                     .resync
@@ -115,4 +131,25 @@ impl Selected {
         }
         Ok(())
     }
+}
+
+#[inline]
+fn admit(
+    cache: &mut Cache,
+    key: Key,
+    size: u64,
+    latency_ms: Option<f32>,
+    origin: Option<&[u8]>,
+    fetch: Fetch,
+) -> Result<(), Full> {
+    let origin = origin.and_then(|name| cache.origin(name));
+    cache.admit_fetched(
+        key,
+        Admission {
+            size,
+            latency_ms,
+            origin,
+            fetch,
+        },
+    )
 }

@@ -21,6 +21,8 @@ impl Session {
         match query {
             Query::Evict { .. }
             | Query::Stats
+            | Query::Limits(_)
+            | Query::Suspend { .. }
             | Query::Explain { .. }
             | Query::Policy { all: false, .. }
             | Query::Shadows { all: false, .. }
@@ -85,6 +87,22 @@ impl Session {
                 Err(error @ ShadowsError::TooMany) => self.refuse(Code::Limit, &error),
                 Err(error) => self.refuse(Code::BadPolicy, &error),
             },
+            Query::Limits(limits) => {
+                let mut cache = self.selected().slot.cache.borrow_mut();
+                cache.set_limits(limits);
+                let reply = if cache.defers() {
+                    "evicts=proxy"
+                } else {
+                    "evicts=evictd"
+                };
+                drop(cache);
+                self.answer(reply);
+            }
+            Query::Suspend { reason } => {
+                let reason = (!reason.is_empty()).then(|| reason.to_owned());
+                self.selected().slot.suspended.replace(reason);
+                self.answer("");
+            }
             Query::Stats => {
                 let fields = CacheReport::of(&self.selected().slot).stats_fields();
                 self.answer(&fields);
@@ -121,6 +139,7 @@ impl Session {
             Err(error) => return self.refuse(Code::Limit, &error),
         };
         slot.cache.borrow_mut().set_watch_only(mode == Mode::Watch);
+        slot.suspended.take();
         self.daemon.changed.set(true);
         // Watching adds a shadow, which has to be filled; the proxy need not wait for that.
         if slot.cache.borrow_mut().work() {

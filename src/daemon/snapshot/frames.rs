@@ -15,7 +15,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 const MAGIC: &[u8; 8] = b"EVICTDSN";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 const MAX_FRAME_BYTES: usize = 64 << 20;
 
 fn encoding() -> impl Config {

@@ -34,6 +34,12 @@ pub struct Standing {
     pub stamp: u64,
 }
 
+impl Standing {
+    pub fn is_worthless(self) -> bool {
+        level_of(self.rank) == 0
+    }
+}
+
 /// Packed, as padding would cost six bytes an object.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C, packed(2))]
@@ -151,8 +157,15 @@ impl Agenda {
         Some(word * 64 + self.levels[word].trailing_zeros() as usize)
     }
 
+    /// Leaves out the first level, where the objects of no value lie: they say nothing of the rank that
+    /// others have to beat.
     pub fn lowest_rank(&self) -> f32 {
-        self.lowest_level().map_or(f32::INFINITY, rank_of)
+        let first = self.levels[0] & !1;
+        let words = [first].into_iter().chain(self.levels[1..].iter().copied());
+        let level = (0..).zip(words).find(|&(_, word)| word != 0);
+        level.map_or(f32::INFINITY, |(at, word)| {
+            rank_of(at * 64 + word.trailing_zeros() as usize)
+        })
     }
 
     /// Of the lowest level, the oldest of the longest term, which is about the longest idle.

@@ -7,11 +7,16 @@
 //! object without an exact rank is the lowest.
 
 mod agenda;
+mod worth;
+
+pub use worth::Weights;
 
 use std::sync::LazyLock;
 
 use agenda::{Agenda, Standing, TERMS, TICK_SHIFT, UNRANKED};
 use evictd_forecast::{FIRST_TICKS, Model, Outlook};
+
+use worth::{room, worth};
 
 use super::order::fill;
 use super::param::{ADMISSION, GOAL, Param};
@@ -57,6 +62,7 @@ static UNTRAINED: LazyLock<Model> = LazyLock::new(Model::default);
 
 struct Forecast {
     goal: Goal,
+    weights: Weights,
     agenda: Agenda,
     /// Zero until the first victim is sought, before which ranks are of no use.
     last_stamp: u64,
@@ -98,6 +104,7 @@ impl Forecast {
     fn new(goal: Goal) -> Self {
         Self {
             goal,
+            weights: Weights::default(),
             agenda: Agenda::new(),
             last_stamp: 0,
             turn: 0,
@@ -128,12 +135,19 @@ impl Forecast {
     }
 
     #[inline]
+    fn worth(&self, object: &Object, facts: Facts) -> f64 {
+        worth(self.goal, self.weights, object, facts.traffic)
+    }
+
+    #[inline]
     fn judge(&self, id: Id, facts: Facts) -> Judgement {
         let object = facts.of(id);
-        let displaced = self.share_of_cache(&object) * self.objects as f32;
+        let by_bytes = self.share_of_cache(&object) * self.objects as f32;
+        let key_share = facts.traffic.host.key_share as f32;
+        let displaced = by_bytes * (1.0 - key_share) + key_share;
         Judgement {
             toll: self.toll(&object, displaced, facts),
-            worth: (self.goal.hedged_worth(&object, facts.traffic) / object.weight()) as f32,
+            worth: (self.worth(&object, facts) / room(&object, facts.traffic)) as f32,
             displaced,
             outlook: model(facts).outlook(&object.profile(), facts.traffic.clock),
         }
@@ -144,7 +158,9 @@ impl Forecast {
         let judged = self.judge(id, facts);
         let value = judged.value();
         let is_exact = value <= lowest * NEAR;
-        let (rank, sleep) = if is_exact {
+        let (rank, sleep) = if judged.worth == 0.0 {
+            (0.0, u64::MAX)
+        } else if is_exact {
             (value, judged.outlook.shelf_life())
         } else {
             // A quarter of the way down, in logarithms.
@@ -237,18 +253,31 @@ impl Policy for Forecast {
 
     fn hit(&mut self, id: Id, _idle: u64, facts: Facts) {
         self.agenda.make_inexact(id);
-        // The one kind of reference that is sure to take value away.
-        if facts.of(id).payoff.is_doubted() && self.last_stamp != 0 {
+        // A rank counts as a lower bound after a reference, which is wrong where that took value away.
+        let object = facts.of(id);
+        let is_stale = !object.expiry.at(facts.traffic.unix_ms).is_fresh;
+        if (is_stale || object.payoff.validity() < 1.0) && self.last_stamp != 0 {
             self.review(id, self.agenda.lowest_rank(), facts);
         }
     }
 
     fn revise(&mut self, id: Id, before: &Object, facts: Facts) {
         self.bytes = self.bytes - u128::from(before.size) + u128::from(facts.of(id).size);
-        let matters = before.size != facts.of(id).size || self.goal == Goal::Latency;
+        let object = facts.of(id);
+        let matters = before.size != object.size
+            || before.expiry != object.expiry
+            || self.goal == Goal::Latency;
         if matters && self.last_stamp != 0 {
             self.review(id, self.agenda.lowest_rank(), facts);
         }
+    }
+
+    fn expired(&mut self, id: Id, facts: Facts) {
+        self.review(id, self.agenda.lowest_rank(), facts);
+    }
+
+    fn set_weights(&mut self, weights: Weights) {
+        self.weights = weights;
     }
 
     fn remove(&mut self, id: Id, facts: Facts) {
@@ -264,10 +293,12 @@ impl Policy for Forecast {
         for _ in 0..REVIEWS {
             let id = self.agenda.lowest()?;
             let standing = self.agenda.standing(id);
-            if standing.is_exact && is_fresh(standing, &facts.of(id), facts.traffic.clock) {
+            let holds =
+                standing.is_worthless() || is_fresh(standing, &facts.of(id), facts.traffic.clock);
+            if standing.is_exact && holds {
                 return Some(id);
             }
-            let rank = self.review(id, standing.rank, facts);
+            let rank = self.review(id, self.agenda.lowest_rank(), facts);
             if rank < best.0 {
                 best = (rank, id);
             }
@@ -280,8 +311,8 @@ impl Policy for Forecast {
         let idle = (facts.traffic.clock - object.last_used) as f32;
         let weight = (self.share_of_cache(&object) / VICTIMS_FOLLOWED).min(1.0);
         match self.victims_idle {
-            // A newcomer that is turned away displaces nothing.
-            _ if idle == 0.0 => (),
+            // A newcomer that is turned away displaces nothing, and a useless copy was not displaced.
+            _ if idle == 0.0 || self.agenda.standing(id).is_worthless() => (),
             f32::INFINITY => self.victims_idle = idle,
             mean => self.victims_idle = mean + (idle - mean) * weight,
         }
@@ -305,7 +336,7 @@ impl Policy for Forecast {
         Some(Prospect {
             chance: bet.chance,
             within: bet.ticks,
-            worth: self.goal.hedged_worth(&facts.of(id), facts.traffic),
+            worth: self.worth(&facts.of(id), facts),
         })
     }
 
@@ -315,6 +346,8 @@ impl Policy for Forecast {
             self.turn,
             self.agenda.void_until(),
             self.victims_idle.to_bits().into(),
+            self.weights.bytes.to_bits().into(),
+            self.weights.stale.to_bits().into(),
         ]
     }
 
@@ -323,10 +356,16 @@ impl Policy for Forecast {
             (self.last_stamp, self.turn) = (last_stamp, turn);
             self.agenda.set_void_until(void_until);
         }
-        let victims_idle = state.get(3).map(|&bits| f32::from_bits(bits as u32));
-        self.victims_idle = victims_idle
+        let float = |at: usize| state.get(at).map(|&bits| f32::from_bits(bits as u32));
+        self.victims_idle = float(3)
             .filter(|idle| *idle >= 0.0)
             .unwrap_or(f32::INFINITY);
+        let weight = |at| {
+            float(at)
+                .filter(|it| it.is_normal() && *it > 0.0)
+                .unwrap_or(1.0)
+        };
+        (self.weights.bytes, self.weights.stale) = (weight(4), weight(5));
     }
 
     fn likely_victims(&self, ids: &mut [Id]) -> usize {

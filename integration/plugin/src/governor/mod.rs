@@ -403,7 +403,7 @@ impl<K: Key> Governor<K> {
         contents: &C,
         now: Instant,
     ) {
-        let role = if mode == Mode::Govern {
+        let role = if mode == Mode::Govern && self.suspension.is_empty() {
             "chooses the victims"
         } else {
             "only watches"

@@ -51,16 +51,19 @@ impl Model {
             "balanced" => 1.0 + read / mean_size,
             _ => 2.0 + read / 536.0,
         };
-        let trust = (100.0 * 0.5f64.powf(f64::from(item.doubt % 4) / 4.0)).round() / 100.0;
-        let trust = trust / f64::from(1 << (item.doubt / 4));
-        let cost = cost * trust;
+        let validity = match item.recent {
+            (0, 2) => 1.0 / 16.0,
+            (0, 3) => 1.0 / 256.0,
+            (hits, invalidations) => f64::from(hits + 1) / f64::from(hits + 1 + invalidations),
+        };
+        let cost = cost * validity;
         let mut item = Item {
             cost,
             fetch_ms,
             lift: 1.0,
             ..item
         };
-        item.weight = self.weigh(&item, trust);
+        item.weight = self.weigh(&item, validity);
         if let Rule::Luv {
             grace: grace @ 0.001..,
             ..

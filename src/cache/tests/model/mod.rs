@@ -19,9 +19,8 @@ pub struct Item {
     latency: Option<f32>,
     /// In 1,024ths, how much of it a reference leaves unread.
     unread: u64,
-    /// Eight for each version that went without a hit, less one for each return.
-    doubt: u32,
-    is_unproven: bool,
+    /// Recent hits, up to 7, and invalidations, up to 3.
+    recent: (u32, u32),
     last_used: u64,
     admitted_at: u64,
     /// The miss cost and fetch time as they stood at its latest event.
@@ -49,12 +48,13 @@ pub struct Item {
 }
 
 impl Item {
-    /// Returns whether neither this version nor the one before was hit.
+    /// Returns whether it seems to change on every request.
     fn outdate(&mut self) -> bool {
-        let is_futile = self.is_unproven && self.doubt > 0;
-        self.doubt = 31.min(self.doubt + if self.is_unproven { 8 } else { 0 });
-        self.is_unproven = true;
-        is_futile
+        match &mut self.recent {
+            (hits, 3) => *hits /= 2,
+            (_, invalidations) => *invalidations += 1,
+        }
+        matches!(self.recent, (0, 2..))
     }
 }
 
@@ -154,13 +154,12 @@ impl Model {
         }
         let mut item = Item {
             latency,
-            is_unproven: true,
             ..self.fresh(key, size, 1)
         };
         let ghost = self.ghosts.remove(key);
         if let Some(ghost) = &ghost {
             (item.refs, item.admitted_at) = (ghost.refs + 1, ghost.admitted_at);
-            (item.unread, item.doubt) = (ghost.unread, ghost.doubt.saturating_sub(1));
+            (item.unread, item.recent) = (ghost.unread, ghost.recent);
         }
         let gap = ghost.as_ref().map(|ghost| self.clock - ghost.last_used);
         self.seen.push((item.refs, size, gap));
@@ -190,7 +189,10 @@ impl Model {
             let unread = 1023.min(item.size.saturating_sub(bytes) * 1024 / item.size.max(1));
             let step = (unread as f64 - item.unread as f64) / f64::from(16.min(item.refs + 1));
             item.unread = (item.unread as f64 + step.abs().ceil().copysign(step)) as u64;
-            (item.doubt, item.is_unproven) = (0, false);
+            match &mut item.recent {
+                (7, invalidations) => *invalidations /= 2,
+                (hits, _) => *hits += 1,
+            }
             self.reference(at);
         }
     }
@@ -315,6 +317,9 @@ impl Model {
             self.note_refusal(named, wanted);
         }
         let item = self.depart(at);
+        if let Some(ghost) = self.ghosts.get_mut(named).filter(|it| it.refs % 8 == 0) {
+            ghost.recent.1 = ghost.recent.1.saturating_sub(1);
+        }
         Ok(self
             .victims
             .entry(named.into())

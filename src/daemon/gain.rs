@@ -1,0 +1,146 @@
+//! What evictd has spared the origin, why that cannot be known, or why there is nothing to decide.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::cache::{Counters, Stats};
+
+/// The gain is given only if it is likely to be right within this share of all requests, and of all bytes.
+const TOLERANCE: f64 = 0.015;
+
+/// Eviction has little to decide where it accounts for less than this share of the objects that left,
+/// once `LEAST_DEPARTURES` have.
+const LEAST_EVICTED_SHARE: f64 = 0.25;
+const LEAST_DEPARTURES: u64 = 20;
+
+/// nginx's default for `inactive`, in seconds. Few caches fill in that time.
+const SHORT_INACTIVE: f32 = 600.0;
+
+/// What the origin would have got from the stock proxy, less what it got. Negative for a loss.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Spared {
+    pub requests: i64,
+    pub bytes: i64,
+}
+
+/// Why objects left the cache.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Departures {
+    /// To make room, by evictd's choice or the proxy's.
+    pub evicted: u64,
+    /// Dropped or replaced once stale.
+    pub expired: u64,
+    pub inactive: u64,
+    pub purged: u64,
+}
+
+/// Why no policy can gain much in a cache, and what would change that.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct NothingToDecide {
+    pub cause: String,
+    pub remedy: String,
+    /// False where the cache may merely be new.
+    pub is_lasting: bool,
+}
+
+impl Departures {
+    pub fn of(counters: &Counters) -> Self {
+        let victims = counters.evictions.saturating_sub(counters.kept);
+        Self {
+            evicted: victims.saturating_add(counters.evicted_by_proxy),
+            expired: counters.expired,
+            inactive: counters.inactive,
+            purged: counters.purged,
+        }
+    }
+
+    pub fn by_reason(&self) -> [(&'static str, &u64); 4] {
+        [
+            ("evicted", &self.evicted),
+            ("expired", &self.expired),
+            ("inactive", &self.inactive),
+            ("purged", &self.purged),
+        ]
+    }
+}
+
+/// The error is a clause for people.
+pub fn spared(stats: &Stats) -> Result<Spared, &'static str> {
+    let counters = &stats.counters;
+    let limits = (stats.limits).ok_or("no client has reported the proxy's limits and lifetimes")?;
+    if limits.front || counters.evictions == 0 {
+        return Ok(Spared::default());
+    }
+    let baseline = (stats.shadows.iter().find(|shadow| shadow.policy == "lru"))
+        .ok_or("lru, which stands for the stock proxy, is not among the shadows")?;
+    let share = |count: u64| count as f64 / counters.requests().max(1) as f64;
+    let uncertainties = [
+        (
+            share(counters.purged),
+            "many objects were purged, and a purge of one that evictd had evicted goes unheard",
+        ),
+        (
+            share(counters.failures),
+            "the origin often failed, so there is no telling what it would have sent",
+        ),
+        (
+            share(counters.unknown_hits),
+            "many hits were on objects that evictd did not know",
+        ),
+        (
+            baseline.hit_ratio.error.max(baseline.byte_hit_ratio.error),
+            "the sample of the requests is too small as yet",
+        ),
+    ];
+    if let Some((_, why)) = uncertainties.iter().find(|(share, _)| *share > TOLERANCE) {
+        return Err(why);
+    }
+    let [requests, bytes] = baseline.extra_at_origin.map(|it| it.round() as i64);
+    Ok(Spared { requests, bytes })
+}
+
+pub fn nothing_to_decide(stats: &Stats) -> Option<NothingToDecide> {
+    let limits = stats.limits?;
+    let Departures {
+        evicted,
+        expired,
+        inactive,
+        ..
+    } = Departures::of(&stats.counters);
+    let left = evicted.saturating_add(expired).saturating_add(inactive);
+    let is_outrun =
+        left >= LEAST_DEPARTURES && (evicted as f64) < left as f64 * LEAST_EVICTED_SHARE;
+    if evicted > 0 && !is_outrun {
+        return None;
+    }
+    let seconds = Duration::try_from_secs_f32(limits.inactive.unwrap_or(0.0).round());
+    let span = humantime::format_duration(seconds.unwrap_or_default());
+    let longer_inactive = "raise inactive, to days, so that the size is the limit";
+    let (cause, remedy, is_lasting) = if evicted == 0 && limits.bytes.is_none() {
+        let remedy = "give it one (max_size in nginx), and a long inactive";
+        ("the cache has no limit on its size".into(), remedy, true)
+    } else if is_outrun && inactive >= expired {
+        let cause = format!("inactive={span} removes most objects before their room is needed");
+        (cause, longer_inactive, true)
+    } else if is_outrun {
+        let remedy = "let replies live longer, or be revalidated or served when stale";
+        (
+            "most objects expire before their room is needed".into(),
+            remedy,
+            true,
+        )
+    } else if limits.inactive.is_some_and(|it| it <= SHORT_INACTIVE) {
+        let cause = format!("the cache has never been full, and inactive={span} may keep it so");
+        (cause, longer_inactive, true)
+    } else {
+        let remedy =
+            "none while it is filling; if it never fills, a smaller cache would do as well";
+        ("the cache has never been full".into(), remedy, false)
+    };
+    Some(NothingToDecide {
+        cause,
+        remedy: remedy.into(),
+        is_lasting,
+    })
+}
