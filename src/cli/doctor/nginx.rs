@@ -28,10 +28,16 @@ pub fn examine(only: Option<u32>, socket: Option<&Path>, report: Option<&Report>
             return vec![Finding::ok(format!("{runs}, and has no cache"))];
         };
         let said = module_log(manager);
+        let is_loaded = manager.has_thread(MODULE_THREAD);
+        let quote = |line: &String| Finding::warn(format!("the error log says: {line}"));
+        // The module is there, and has left its zones to nginx.
+        if let Some(line) = said.last().filter(|_| !is_loaded) {
+            return vec![Finding::ok(runs), quote(line)];
+        }
         let host = Host {
             name: "nginx",
             process: manager,
-            is_loaded: manager.has_thread(MODULE_THREAD),
+            is_loaded,
             mode_file: config.with_file_name("evictd.mode"),
             loading: "ln -s /usr/share/nginx/modules-available/mod-evictd.conf \
                       /etc/nginx/modules-enabled/50-mod-evictd.conf && nginx -s reload"
@@ -44,15 +50,18 @@ pub fn examine(only: Option<u32>, socket: Option<&Path>, report: Option<&Report>
         };
         let mut findings = vec![Finding::ok(runs)];
         findings.extend(host.examine(socket, report));
-        let is_lasting = |line: &&String| line.contains("keys zone") || line.starts_with("zone ");
-        let troubles = said.iter().filter(is_lasting);
-        findings.extend(troubles.map(|line| Finding::warn(format!("the error log says: {line}"))));
+        findings.extend(said.iter().filter(|line| is_lasting(line)).map(quote));
         if master.has_loaded(REPLACED_MODULE) == Some(true) {
             let finding = Finding::warn("the module's file has been replaced since it was loaded");
             findings.push(finding.fix("reload nginx without the module, and then with it"));
         }
         findings
     })
+}
+
+/// Whether a line of the module's tells of a trouble that stays until a reload.
+fn is_lasting(line: &str) -> bool {
+    line.contains("keys zone") || (line.starts_with("zone ") && !line.contains("another nginx"))
 }
 
 fn has_title(process: &Process, role: &str) -> bool {

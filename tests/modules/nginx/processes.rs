@@ -269,13 +269,19 @@ fn a_second_master_waits_for_the_first_to_end_and_takes_over_its_cache() -> Resu
         .arg("-c")
         .arg(conf)
         .env("EVICTD_SOCKET", rig.daemon.socket());
-    let _second = Master(Process::spawn(command.stderr(fs::File::create(&log)?))?);
+    let second = Master(Process::spawn(command.stderr(fs::File::create(&log)?))?);
     let says = |words| {
         wait_until(words, || {
             fs::read_to_string(&log).is_ok_and(|it| it.contains(words))
         })
     };
     says("another nginx has the same folder")?;
+    let only = format!("--nginx-pid={}", second.0.pid());
+    let verdict = rig.daemon.run(&["doctor", &only])?;
+    assert!(
+        verdict.contains("another nginx has the same folder"),
+        "{verdict}"
+    );
     fetch_small(&mut rig)?;
     assert_counts(&rig, SMALL_OBJECTS, SMALL_OBJECTS)?;
     rig.proxy.stop()?;

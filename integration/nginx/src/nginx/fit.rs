@@ -68,3 +68,32 @@ pub unsafe fn zone_fits(cache: &ngx_http_file_cache_t) -> bool {
             && (*cache.sh).rbtree.sentinel == &raw mut (*cache.sh).sentinel
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ngx::ffi::ngx_str_t;
+
+    use super::*;
+
+    #[test]
+    fn a_field_that_a_patch_has_moved_is_noticed() {
+        let fits = |moved_by: usize| {
+            let directive = |(name, offset): (&'static str, usize)| ngx_command_t {
+                name: ngx_str_t {
+                    len: name.len(),
+                    data: name.as_ptr().cast_mut(),
+                },
+                offset: offset + moved_by,
+                ..ngx_command_t::empty()
+            };
+            let mut directives = DIRECTIVES.map(directive).to_vec();
+            directives.push(ngx_command_t::empty());
+            let module = ngx_module_t {
+                commands: directives.as_mut_ptr(),
+                ..ngx_module_t::default()
+            };
+            unsafe { upstreams_fit(&module) }
+        };
+        assert_eq!([0, 8].map(fits), [true, false]);
+    }
+}
