@@ -18,7 +18,7 @@ use crate::twins::traffic::{Ask, Request};
 
 /// From integration/nginx/README.md, for one zone.
 pub const STATED_MEMORY: StatedMemory = StatedMemory {
-    fixed: 1330 << 10,
+    fixed: 2560 << 10,
     per_object: 0,
 };
 /// Under `min_free`, the file system is so many times the cache's first size.
