@@ -212,11 +212,12 @@ impl Manager {
     }
 
     fn note_deleted(&mut self, Deleted { node, was_lost }: &Deleted) {
+        // `manager_files` counts the nodes without a file too.
+        self.pace.count_file();
         let Some(bytes) = node.file_bytes else {
             return;
         };
         self.cache.note_deleted(bytes);
-        self.pace.count_file();
         if *was_lost {
             self.lost_files.note_loss();
         }
