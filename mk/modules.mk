@@ -2,8 +2,7 @@
 # file, so the lists are used in recipes only.
 TEST_FIRST += debug-modules
 
-.PHONY: debug-modules release-modules demo module-tools module-replay \
-	module-soak test-modules-debian13
+.PHONY: debug-modules release-modules demo module-tools module-replay test-modules-debian13
 
 PROXY = squid
 MODULE_OF_nginx = nginx-module
@@ -35,10 +34,6 @@ endif
 
 module-replay: module-tools ## replay bu95-b19 with and without the module (PROXY=nginx|varnish)
 	@$(MODULE_TRIAL) replay $(or $(POLICY),auto:goal=hits) $(REQUESTS)
-
-module-soak: SOAK_MINUTES = 15
-module-soak: module-tools ## 15 minutes of traffic with swaps, daemon kills and reloads (PROXY=nginx|varnish)
-	@$(MODULE_TRIAL) soak $(SOAK_MINUTES)
 
 test-modules-debian13: ## run the modules' tests against Debian 13's nginx and Varnish, in a debootstrap tree (root)
 	tests/modules/debian 13

@@ -1,11 +1,10 @@
 TEST_PACKAGES += squid
 
-.PHONY: squid-demo squid-tools squid-replay squid-auto squid-soak test-squid-openssl test-squid-debian13
+.PHONY: squid-demo squid-tools squid-replay squid-auto test-squid-openssl test-squid-debian13
 
 # A folder for the private Squids that goes away even after Ctrl-C.
 SQUID_RUN = export TMPDIR=$$(mktemp -d) && chmod 755 "$$TMPDIR" && \
 	trap 'rm -rf "$$TMPDIR"' EXIT && trap 'sleep 2; exit 130' INT TERM && target/release/examples
-SOAK_MINUTES ?= 30
 
 squid-tools:
 	scripts/need-packages build-essential squid
@@ -19,9 +18,6 @@ squid-replay: squid-tools ## replay a real trace through Squid: lppb-r2 against 
 
 squid-auto: squid-tools ## the same for auto, against its simulation and Squid's heap policies
 	@$(SQUID_RUN)/squid_replay auto
-
-squid-soak: squid-tools ## 30 minutes of traffic with swaps, daemon kills and reconfigures
-	@$(SQUID_RUN)/squid_soak $(SOAK_MINUTES)
 
 .PHONY: squid-harm test-squid-sid test-squid-source test-squid-arm64
 

@@ -1,4 +1,4 @@
-.PHONY: twins
+.PHONY: twins squid-soak module-soak
 
 # PROXY has a default for the other targets, which does not hold here.
 TWINS_PROXIES = $(if $(filter file,$(origin PROXY)),squid nginx varnish,$(PROXY))
@@ -9,3 +9,17 @@ twins: ## seeded scenarios through a stock proxy and one with evictd (PROXY=, SE
 	$(CARGO) build --release --locked --workspace --example twins
 	@$(SQUID_RUN)/twins $(addprefix --proxy ,$(TWINS_PROXIES)) \
 		$(addprefix --seeds ,$(SEEDS)) $(addprefix --jobs ,$(JOBS)) $(FLAGS)
+
+# A soak is one long scenario. Each proxy takes those of these features that it has.
+SOAK_FEATURES = soak,aufs,slices,lock,use-stale,background-update,workers,grace,esi,nuke-limit,bans,purges,$\
+	mixed-lifetimes,private,conditional,head,ranges,vary,chunked,parallel
+SOAK = twins SEEDS=1 FLAGS="--only $(SOAK_FEATURES) --rate 100 --seconds $$(($(SOAK_MINUTES) * 60)) --once --no-shrink"
+
+squid-soak: SOAK_MINUTES ?= 30
+squid-soak: ## 30 minutes of traffic with swaps, daemon kills and reconfigures
+	$(MAKE) PROXY=squid $(SOAK)
+
+module-soak: SOAK_MINUTES = 15
+module-soak: ## 15 minutes of traffic with swaps, daemon kills and reloads (PROXY=nginx|varnish)
+	$(if $(MODULE_OF_$(PROXY)),,$(error name a proxy with a module: PROXY=nginx or PROXY=varnish))
+	$(MAKE) PROXY=$(PROXY) $(SOAK)

@@ -1,4 +1,4 @@
-//! The demo, the replay and the soak of the nginx and Varnish modules.
+//! The demo and the replay of the nginx and Varnish modules.
 
 use std::path::Path;
 use std::{env, thread};
@@ -7,13 +7,10 @@ use anyhow::{Result, anyhow, bail, ensure};
 use evictd_testkit::attach::{Nginx, Varnish};
 use evictd_testkit::module::{ModuleHost, Rig, Site};
 use evictd_testkit::squid::built_evictd;
+use evictd_testkit::trial::demo;
 use evictd_testkit::trial::real::{TABLE_HEAD, Trace};
-use evictd_testkit::trial::{demo, soak};
 
-const USAGE: &str =
-    "usage: module_trial nginx|varnish demo [TRACE] | replay POLICY [REQUESTS] | soak MINUTES";
-const SOAK_CACHE_BYTES: u64 = 16 << 20;
-const SOAK_REQUESTS_A_SECOND: u32 = 100;
+const USAGE: &str = "usage: module_trial nginx|varnish demo [TRACE] | replay POLICY [REQUESTS]";
 
 fn main() -> Result<()> {
     let arguments: Vec<_> = env::args().skip(1).collect();
@@ -33,7 +30,6 @@ fn run<P: ModuleHost>(trial: &[&str], gain: f64) -> Result<()> {
         ["demo", trace] => demo::run(Some(Path::new(trace)), start),
         ["replay", policy] => replay::<P>(evictd, policy, None, gain),
         ["replay", policy, limit] => replay::<P>(evictd, policy, Some(limit.parse()?), gain),
-        ["soak", minutes] => soak::<P>(evictd, minutes.parse()?),
         _ => bail!(USAGE),
     }
 }
@@ -71,25 +67,4 @@ fn replay<P: ModuleHost>(
         "the gain is under {gain} points"
     );
     Ok(())
-}
-
-fn soak<P: ModuleHost>(evictd: &Path, minutes: u64) -> Result<()> {
-    let mut rig = Rig::<P>::attached(evictd, "auto", SOAK_CACHE_BYTES, Site::Elaborate)?;
-    let mut stock = Rig::<P>::stock(evictd, "auto", SOAK_CACHE_BYTES, Site::Elaborate)?;
-    let mut loads = [&rig, &stock].map(|rig| rig.start_load(SOAK_REQUESTS_A_SECOND));
-    let has_failed = || loads.iter().any(|load| load.is_over());
-    let growth = soak::disturb(&mut rig, &mut stock, minutes, has_failed);
-    loads[1].stop()?;
-    println!(
-        "{} requests in {minutes} minutes, none failed",
-        loads[0].stop()?
-    );
-
-    rig.wait_until("equal contents", |rig| {
-        rig.stat("bytes") == rig.proxy.stored_bytes()
-    })?;
-    let [objects, bytes] = ["objects", "bytes"].map(|name| rig.stat(name));
-    println!("evictd's {objects} objects are the very {bytes} bytes that the proxy holds");
-    rig.proxy.ensure_unharmed()?;
-    growth?.ensure_flat()
 }

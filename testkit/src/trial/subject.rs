@@ -23,11 +23,8 @@ pub trait Subject: Send {
     fn cache(&self) -> String;
     /// Returns once the daemon knows what the proxy holds.
     fn adopt(&mut self) -> Result<()>;
-    fn reload(&mut self) -> Result<()>;
     /// The processes that hold the cache, and so must outlast a reload.
     fn holders(&self) -> Result<Vec<u32>>;
-    /// Those whose memory counts.
-    fn processes(&self) -> Result<Vec<u32>>;
     /// See [`ModuleHost::keep_trimming`].
     fn keep_trimming(&mut self) -> Result<()>;
 }
@@ -75,17 +72,8 @@ impl Subject for squid::Rig {
         self.wait_for_agreement("disk0").map(drop)
     }
 
-    fn reload(&mut self) -> Result<()> {
-        self.squid.reconfigure()?;
-        self.squid.rotate()
-    }
-
     fn holders(&self) -> Result<Vec<u32>> {
         Ok(self.squid.workers())
-    }
-
-    fn processes(&self) -> Result<Vec<u32>> {
-        self.holders()
     }
 
     fn keep_trimming(&mut self) -> Result<()> {
@@ -118,16 +106,8 @@ impl<P: ModuleHost> Subject for module::Rig<P> {
         self.wait_for_agreement()
     }
 
-    fn reload(&mut self) -> Result<()> {
-        self.proxy.reload_unchanged()
-    }
-
     fn holders(&self) -> Result<Vec<u32>> {
         Ok(vec![self.proxy.pid()?])
-    }
-
-    fn processes(&self) -> Result<Vec<u32>> {
-        self.proxy.processes()
     }
 
     fn keep_trimming(&mut self) -> Result<()> {

@@ -4,7 +4,7 @@
 //! have answered. A stall of one proxy, or of the machine, therefore ages all caches alike.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc::sync_channel;
 use std::sync::{Mutex, PoisonError};
 use std::thread;
@@ -37,6 +37,8 @@ pub struct Clients<'a> {
     pub site: &'a Site,
     pub twins: &'a [&'a dyn Twin],
     pub faults: &'a Mutex<Faults>,
+    /// The number of the request that was released last.
+    pub progress: AtomicUsize,
 }
 
 impl Clients<'_> {
@@ -61,6 +63,7 @@ impl Clients<'_> {
                     thread::sleep(TICK);
                 }
                 due = due.max(now - CATCH_UP) + Duration::from_secs_f64(per_second.recip());
+                self.progress.store(number, SeqCst);
                 if request.visitor == Visitor::Regular {
                     // This fails only after a panic, which the scope passes on.
                     let _ =

@@ -2,6 +2,7 @@
 
 use super::scenario::{Feature, Scenario, between, one_of};
 use super::site::{BAN_GROUPS, Health};
+use super::soak;
 
 /// The share of a run for which the origin or the daemon is away: 2 seconds of 16.
 const ABSENCE: f64 = 0.125;
@@ -18,6 +19,9 @@ pub enum Incident {
     DeleteFiles,
     KillDaemon,
     StartDaemon,
+    FreezeDaemon,
+    ThawDaemon,
+    Policy(&'static str),
     Mode(&'static str),
     Detach,
 }
@@ -68,6 +72,7 @@ pub fn incidents(scenario: &Scenario) -> Vec<(f64, Incident)> {
                 }
             }
             Feature::Detach => all.push((at, Detach)),
+            Feature::Soak => all.extend(soak::incidents()),
             _ => {}
         }
     }

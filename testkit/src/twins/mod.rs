@@ -7,6 +7,8 @@
 //! | it is run | `run`, with `clients` and `check`, `proxy`, and `origin` |
 //! | it is measured | `record`, with `status` and `promise` |
 //! | it is judged | `rules`, `verdict`, `report` |
+//!
+//! `soak` has what a long run adds to each stage.
 
 mod check;
 mod clients;
@@ -22,6 +24,7 @@ mod rules;
 mod run;
 mod scenario;
 mod site;
+mod soak;
 mod status;
 mod traffic;
 mod verdict;

@@ -9,6 +9,7 @@ use clap::{Parser, ValueEnum, value_parser};
 use super::proxy::can_mount;
 use super::rules::{ENFORCED, Figure};
 use super::scenario::{Feature, Proxy, Scenario};
+use super::soak;
 use super::verdict::Verdict;
 use crate::squid::built_evictd;
 
@@ -27,8 +28,11 @@ pub struct Options {
     #[arg(long, default_value_t = 6)]
     pub(super) jobs: usize,
     /// How long the traffic of a scenario lasts
-    #[arg(long, default_value_t = 16, value_parser = value_parser!(u64).range(4..=3600))]
+    #[arg(long, default_value_t = 16, value_parser = value_parser!(u64).range(4..=86_400))]
     pub(super) seconds: u64,
+    /// Requests a second. The default replaces about a quarter of the cache each second
+    #[arg(long, default_value_t = 600, value_parser = value_parser!(u64).range(10..=10_000))]
+    pub(super) rate: u64,
     /// The rules that fail a scenario
     #[arg(long, value_delimiter = ',', default_values_t = ENFORCED, value_parser = value_parser!(u8).range(1..=5))]
     rules: Vec<u8>,
@@ -120,7 +124,10 @@ impl Options {
                 *features = only.iter().copied().collect();
             }
             features.extend(&self.with);
-            features.retain(|it| !self.without.contains(it) && it.chance(*proxy) > 0);
+            features.retain(|it| !self.without.contains(it) && it.exists_in(*proxy));
+            if features.contains(&Feature::Soak) {
+                features.retain(|it| !soak::EXCLUDED.contains(it));
+            }
         }
         if !self.list && scenarios.iter().any(|it| it.has(Feature::MinFree)) && !can_mount() {
             crate::skip::because("min-free needs the right to mount a file system");

@@ -13,7 +13,8 @@ use super::scenario::{Feature, Scenario};
 use crate::process::run;
 
 /// A promise is for a cache of one size that evictd governs throughout.
-pub const UNFORESEEN: [Feature; 5] = [
+pub const UNFORESEEN: [Feature; 6] = [
+    Feature::Soak,
     Feature::Resize,
     Feature::DaemonKilled,
     Feature::Watch,

@@ -50,6 +50,8 @@ pub struct Sample {
     pub objects: u64,
     /// The resident memory of all of the proxy's processes, without mapped files.
     pub memory_bytes: u64,
+    /// That of the daemon; 0 on a stock side.
+    pub daemon_bytes: u64,
 }
 
 /// One proxy and its origin.
@@ -59,7 +61,7 @@ pub struct Side {
     pub faults: BTreeMap<usize, String>,
     /// A line of the proxy's log that tells of a crash or a panic.
     pub crash: Option<String>,
-    /// The sides' samples are taken together.
+    /// From the last two thirds of the run, by when the cache has filled. All sides' are taken together.
     pub samples: Vec<Sample>,
     pub origin: Load,
 }
@@ -92,6 +94,8 @@ pub struct Record {
     pub status: Result<Claim, String>,
     /// The same for the rest of the run.
     pub status_later: Claim,
+    /// After a soak, the bytes by which the daemon and the proxy differ on what is stored.
+    pub disagreement: Option<u64>,
     pub was_simulated: bool,
     /// What `simulate` promised, or why it promised nothing.
     pub promise: Result<Claim, String>,

@@ -4,6 +4,7 @@ use std::fmt;
 
 use super::record::{Claim, Load, Record, Sample, Side};
 use super::scenario::Proxy;
+use super::soak;
 
 /// The rules that fail a scenario unless `--rules` names others. All five are reported.
 pub const ENFORCED: [u8; 2] = [1, 3];
@@ -53,9 +54,8 @@ impl fmt::Display for Figure {
     }
 }
 
-/// The mean of a measure over the last two thirds of a run, by when the cache has filled.
 fn mean(side: &Side, measure: fn(&Sample) -> u64) -> f64 {
-    let samples = &side.samples[side.samples.len() / 3..];
+    let samples = &side.samples;
     samples.iter().map(measure).sum::<u64>() as f64 / samples.len().max(1) as f64
 }
 
@@ -92,6 +92,7 @@ impl Record {
         let mut figures = self.replies(control);
         figures.extend(self.origin(gap));
         figures.extend(self.room(control, proxy));
+        figures.extend(soak::figures(self));
         if let Ok(claim) = self.status {
             figures.extend(errors(4, "off in status", claim, gap, f64::abs));
         }

@@ -1,12 +1,13 @@
 //! One run of a scenario: the proxies start, get their traffic and incidents, and are measured.
 
 use std::path::Path;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::json;
 
 use super::Options;
@@ -16,15 +17,17 @@ use super::origin::CountingOrigin;
 use super::promise::{UNFORESEEN, promise};
 use super::proxy::{Plugin, Setup, Twin};
 use super::record::{Claim, Load, Record, Sample, Side};
-use super::scenario::{Proxy, Scenario};
+use super::scenario::{Feature, Proxy, Scenario};
 use super::site::{Health, Site};
+use super::soak;
 use super::status::{Reading, Spans, spared};
 use super::traffic::{Request, requests};
 use crate::daemon::Daemon;
-use crate::process::wait_until;
+use crate::process::{Signal, resident_bytes, wait_until};
 
-/// With about 1,200 objects in the cache, this replaces a quarter of them each second.
-const REQUESTS_A_SECOND: f64 = 600.0;
+/// How often proxies are kept trimming, and sampled if that is due. It does not divide a second, so
+/// that samples meet every phase of a proxy's timer.
+const UPKEEP_PERIOD: Duration = Duration::from_millis(170);
 /// The time that plugins are given to pass their last events to the daemon.
 const REPORTING_DELAY: Duration = Duration::from_millis(500);
 /// What a log says when a process has crashed or a plugin has panicked.
@@ -46,6 +49,8 @@ struct Run<'a> {
     origins: Vec<CountingOrigin>,
     faults: Mutex<Faults>,
     samples: Vec<Vec<Sample>>,
+    /// The request at which the next sample is due.
+    next_sample: usize,
     /// `None` if the second side is a stock proxy too.
     daemon: Option<Daemon>,
     demand: Load,
@@ -100,6 +105,7 @@ impl<'a> Run<'a> {
             origins,
             faults: Mutex::new(vec![Default::default(); sides]),
             samples: vec![Vec::new(); sides],
+            next_sample: 0,
             daemon,
             demand: Load::default(),
             sending_time: Duration::ZERO,
@@ -109,14 +115,15 @@ impl<'a> Run<'a> {
 
     /// Traffic pauses for each incident, so that it meets all sides at the same request.
     fn play(&mut self, options: &Options) -> Result<()> {
-        let count = (options.seconds as f64 * REQUESTS_A_SECOND) as usize;
+        let count = (options.seconds * options.rate) as usize;
+        self.next_sample = count / 3;
         let requests = requests(self.scenario, &self.site, count);
         let incidents = incidents(self.scenario).into_iter();
         let stops =
             incidents.map(|(share, incident)| ((share * count as f64) as usize, Some(incident)));
         let mut sent = 0;
         for (stop, incident) in stops.chain([(count, None)]) {
-            self.send(&requests[sent..stop], sent);
+            self.send(options, &requests[sent..stop], sent);
             sent = stop;
             match incident {
                 Some(incident) => self
@@ -128,30 +135,29 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
-    fn send(&mut self, requests: &[Request], first: usize) {
+    fn send(&mut self, options: &Options, requests: &[Request], first: usize) {
         let began = Instant::now();
         let twins: Vec<_> = self.twins.iter().map(Box::as_ref).collect();
         let clients = Clients {
             site: &self.site,
             twins: &twins,
             faults: &self.faults,
+            progress: first.into(),
         };
-        // Neither period divides a second. Squid trims once a second, so its storage swings most.
-        let period = Duration::from_millis(if self.scenario.proxy == Proxy::Squid {
-            310
-        } else {
-            770
-        });
         let (sending, has_ended) = channel::<()>();
         thread::scope(|scope| {
             scope.spawn(|| {
-                clients.send(requests, first, REQUESTS_A_SECOND);
+                clients.send(requests, first, options.rate as f64);
                 drop(sending);
             });
-            while has_ended.recv_timeout(period) == Err(RecvTimeoutError::Timeout) {
-                // A proxy that has crashed gives no sample. Its replies and its log tell of that.
-                if let Ok(taken) = sample(&twins, &self.origins) {
+            while has_ended.recv_timeout(UPKEEP_PERIOD) == Err(RecvTimeoutError::Timeout) {
+                // A proxy that has crashed fails at both. Its replies and its log tell of that.
+                let _ = twins.iter().try_for_each(|twin| twin.keep_trimming());
+                if clients.progress.load(SeqCst) >= self.next_sample
+                    && let Ok(taken) = sample(&twins, &self.origins, self.daemon.as_ref())
+                {
                     (self.samples.iter_mut().zip(taken)).for_each(|(all, one)| all.push(one));
+                    self.next_sample += sample_spacing(self.scenario.proxy);
                 }
             }
         });
@@ -179,6 +185,9 @@ impl<'a> Run<'a> {
             (Ban(group), _) => self.site.state().bans[group as usize] += 1,
             (KillDaemon, Some(daemon)) => daemon.kill(),
             (StartDaemon, Some(daemon)) => daemon.launch()?,
+            (FreezeDaemon, Some(daemon)) => daemon.signal(Signal::STOP)?,
+            (ThawDaemon, Some(daemon)) => daemon.signal(Signal::CONT)?,
+            (Policy(name), Some(daemon)) => drop(daemon.run(&["policy", name])?),
             (Mode(word), _) => fs::write(mode_file, word)?,
             (Detach, _) if self.scenario.proxy == Proxy::Squid => fs::write(mode_file, "off")?,
             _ => {}
@@ -220,6 +229,10 @@ impl<'a> Run<'a> {
     }
 
     fn record(&self, options: &Options) -> Result<Record> {
+        ensure!(
+            !self.samples[0].is_empty(),
+            "storage and memory could never be measured"
+        );
         let faults = self
             .faults
             .lock()
@@ -253,6 +266,12 @@ impl<'a> Run<'a> {
             is_full: stock.has_filled(peak.unwrap_or(0))?,
             status: self.spans.while_governing.clone(),
             status_later: self.spans.later,
+            disagreement: (self
+                .daemon
+                .as_ref()
+                .filter(|_| self.scenario.has(Feature::Soak)))
+            .map(|daemon| soak::disagreement(daemon, self.twins[1].as_ref()))
+            .transpose()?,
             was_simulated,
             promise: promised.map(|stated| Claim {
                 stated,
@@ -310,18 +329,31 @@ impl<'a> Run<'a> {
     }
 }
 
-fn sample(twins: &[&dyn Twin], origins: &[CountingOrigin]) -> Result<Vec<Sample>> {
+/// In requests. Squid trims once a second, so its storage swings most and needs more samples.
+fn sample_spacing(proxy: Proxy) -> usize {
+    if proxy == Proxy::Squid { 220 } else { 460 }
+}
+
+fn sample(
+    twins: &[&dyn Twin],
+    origins: &[CountingOrigin],
+    daemon: Option<&Daemon>,
+) -> Result<Vec<Sample>> {
     let loads: Vec<_> = origins.iter().map(CountingOrigin::load).collect();
-    side_by_side(twins.iter().zip(loads), |(twin, origin)| {
+    let mut samples = side_by_side(twins.iter().zip(loads), |(twin, origin)| {
         let stored = twin.stored()?;
-        twin.keep_trimming()?;
         Ok(Sample {
             origin,
             stored_bytes: stored.bytes,
             objects: stored.objects,
             memory_bytes: twin.memory_bytes()?,
+            daemon_bytes: 0,
         })
-    })
+    })?;
+    if let Some(Ok(pid)) = daemon.map(Daemon::pid) {
+        samples[1].daemon_bytes = resident_bytes(pid)?;
+    }
+    Ok(samples)
 }
 
 /// Does `work` for all items at the same time.

@@ -125,6 +125,9 @@ pub enum Feature {
     Off,
     /// The plugin is detached as its guide says
     Detach,
+    /// Never drawn. 24 rounds of policy swaps, a killed or frozen daemon and a reload, after which
+    /// memory must be flat and the daemon's bytes those of the proxy
+    Soak,
 }
 
 impl Feature {
@@ -149,7 +152,12 @@ impl Feature {
             Loop | SlowOrigin | Reload | Resize | Purges => 15,
             DeletedFiles => only(Proxy::Nginx, 15) + only(Proxy::Squid, 10),
             DaemonKilled | Watch | Off | Detach => 10,
+            Soak => 0,
         }
+    }
+
+    pub fn exists_in(self, proxy: Proxy) -> bool {
+        self == Self::Soak || self.chance(proxy) > 0
     }
 }
 

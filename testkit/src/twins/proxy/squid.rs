@@ -121,6 +121,10 @@ impl Twin for SquidTwin {
 
     fn undergo(&mut self, incident: Incident) -> Result<()> {
         match incident {
+            Incident::Reload if self.scenario.has(Feature::Soak) => {
+                self.squid.reconfigure()?;
+                self.squid.rotate()?;
+            }
             // To detach, the mode has been set to `off`. Squid never unloads a module.
             Incident::Reload | Incident::Detach => self.squid.reconfigure()?,
             Incident::Resize(factor) => {
