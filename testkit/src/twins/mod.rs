@@ -26,6 +26,8 @@ mod scenario;
 mod site;
 mod soak;
 mod status;
+#[cfg(test)]
+mod tests;
 mod traffic;
 mod verdict;
 

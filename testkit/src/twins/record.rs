@@ -90,8 +90,10 @@ pub struct Record {
     pub has_plugin: bool,
     /// Whether the stock proxy had to evict.
     pub is_full: bool,
-    /// What `status` reported until evictd first stopped governing, or why it could not know.
-    pub status: Result<Claim, String>,
+    /// What `status` reported until evictd first stopped governing.
+    pub status: Option<Claim>,
+    /// Why it could not know, if it said so in that time.
+    pub status_unknown: Option<String>,
     /// The same for the rest of the run.
     pub status_later: Claim,
     /// After a soak, the bytes by which the daemon and the proxy differ on what is stored.

@@ -16,9 +16,9 @@ pub fn row(options: &Options, verdict: &Verdict) -> String {
         excused,
     } = verdict;
     let pair = |[first, second]: [f64; 2]| format!("{first:>+8.1} {second:>+6.1}");
-    let claim = |claim: &Result<Claim, String>| match claim {
-        Ok(claim) => pair(claim.error()),
-        Err(_) => format!("{:>8} {:>6}", "-", "-"),
+    let claim = |claim: Option<&Claim>| match claim {
+        Some(claim) => pair(claim.error()),
+        None => format!("{:>8} {:>6}", "-", "-"),
     };
     let mut rules: Vec<_> = broken.iter().map(|it| it.rule).collect();
     rules.dedup();
@@ -38,8 +38,8 @@ pub fn row(options: &Options, verdict: &Verdict) -> String {
                 .room(&record.stock, scenario.proxy)
                 .map(|it| it.value)
         ),
-        claim(&record.status),
-        claim(&record.promise),
+        claim(record.status.as_ref()),
+        claim(record.promise.as_ref().ok()),
         100.0 * record.pace,
         if record.is_full { "full" } else { "roomy" },
         if options.failure(verdict).is_some() {
@@ -58,9 +58,8 @@ pub fn row(options: &Options, verdict: &Verdict) -> String {
     if options.verbose {
         notes.extend(
             record
-                .status
+                .status_unknown
                 .as_ref()
-                .err()
                 .map(|why| format!("status: {why}")),
         );
         notes.extend(
@@ -115,8 +114,8 @@ pub fn tally(options: &Options, title: &str, verdicts: &[&Verdict]) -> String {
         it.record.was_simulated && seen.percent_of(it.record.demand)[0] >= 3.0
     };
     text + &format!(
-        "\n  status gave no gain in {}; simulate was asked in {}, and promised a gain in {} of the {} that gained 3 points",
-        count(&|it| it.record.status.is_err()),
+        "\n  status said that it could not know in {}; simulate was asked in {}, and promised a gain in {} of the {} that gained 3 points",
+        count(&|it| it.record.status_unknown.is_some()),
         count(&|it| it.record.was_simulated),
         count(&|it| gains_much(it) && it.record.promise.is_ok()),
         count(&gains_much),

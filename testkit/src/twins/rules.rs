@@ -17,6 +17,10 @@ const ROOM_LIMIT: f64 = 5.0;
 const STATUS_LIMIT: f64 = 1.5;
 const PROMISE_LIMIT: f64 = 2.0;
 
+/// The names of rule 1's figures.
+pub const BAD_REPLIES: &str = " more bad replies";
+pub const CRASH: &str = " crash";
+
 /// A figure of the side with evictd that must not exceed its limit and the noise.
 #[derive(Clone, Debug)]
 pub struct Figure {
@@ -93,7 +97,7 @@ impl Record {
         figures.extend(self.origin(gap));
         figures.extend(self.room(control, proxy));
         figures.extend(soak::figures(self));
-        if let Ok(claim) = self.status {
+        if let Some(claim) = self.status {
             figures.extend(errors(4, "off in status", claim, gap, f64::abs));
         }
         // Held to the whole run's demand, as the span may be short.
@@ -123,14 +127,14 @@ impl Record {
         let disagreements = faults_only_in(stock, control).chain(faults_only_in(control, stock));
         let replies = Figure {
             rule: 1,
-            name: " more bad replies".into(),
+            name: BAD_REPLIES.into(),
             value: ours as f64 - theirs as f64,
             limit: 0.0,
             noise: disagreements.count() as f64,
             detail: format!("{ours} against {theirs}{}", example.unwrap_or_default()),
         };
         let crash = Figure {
-            name: " crash".into(),
+            name: CRASH.into(),
             value: f64::from(subject.crash.is_some() && stock.crash.is_none()),
             noise: f64::from(control.crash.is_some()),
             detail: subject.crash.clone().unwrap_or_default(),

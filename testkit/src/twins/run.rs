@@ -264,7 +264,8 @@ impl<'a> Run<'a> {
             pace: options.seconds as f64 / self.sending_time.as_secs_f64(),
             has_plugin: self.daemon.is_some(),
             is_full: stock.has_filled(peak.unwrap_or(0))?,
-            status: self.spans.while_governing.clone(),
+            status: self.spans.while_governing,
+            status_unknown: self.spans.unknown.clone(),
             status_later: self.spans.later,
             disagreement: (self
                 .daemon

@@ -115,7 +115,7 @@ pub enum Feature {
     Purges,
     /// Varnish: groups of objects change and are banned
     Bans,
-    /// nginx, Squid: the cache's files are deleted by hand
+    /// nginx: the cache's files are deleted by hand
     DeletedFiles,
     /// The daemon is killed, and started again 2 seconds later
     DaemonKilled,
@@ -150,7 +150,8 @@ impl Feature {
             Private | Conditional | Head | Ranges | Vary | Parallel | Scans | MovingHotSet => 25,
             LifetimesBySize | SlowClients | Outage => 20,
             Loop | SlowOrigin | Reload | Resize | Purges => 15,
-            DeletedFiles => only(Proxy::Nginx, 15) + only(Proxy::Squid, 10),
+            // Squid does not allow for it: it goes on serving the part that it has in memory.
+            DeletedFiles => only(Proxy::Nginx, 15),
             DaemonKilled | Watch | Off | Detach => 10,
             Soak => 0,
         }

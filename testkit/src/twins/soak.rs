@@ -61,7 +61,8 @@ pub fn disagreement(daemon: &Daemon, twin: &dyn Twin) -> Result<u64> {
             caches.retain(|name| name.contains(":disk"));
         }
         let known = caches.iter().map(|name| daemon.stat(name, "bytes"));
-        Ok(known.sum::<Result<u64>>()?.abs_diff(twin.stored()?.bytes))
+        let (known, stored) = (known.sum::<Result<u64>>()?, twin.stored()?.bytes);
+        Ok(known.abs_diff(known.clamp(stored.saturating_sub(twin.waiting_bytes()), stored)))
     };
     match wait_until("equal contents", || gap().is_ok_and(|bytes| bytes == 0)) {
         Ok(()) => Ok(0),

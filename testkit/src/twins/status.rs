@@ -18,7 +18,9 @@ pub struct Reading {
 }
 
 pub struct Spans {
-    pub while_governing: Result<Claim, String>,
+    pub while_governing: Option<Claim>,
+    /// Why `status` could not know, the first time that it said so while evictd governed.
+    pub unknown: Option<String>,
     pub later: Claim,
     /// evictd has governed since the start.
     pub is_unbroken: bool,
@@ -29,7 +31,8 @@ pub struct Spans {
 impl Spans {
     pub fn new() -> Self {
         Self {
-            while_governing: Err("evictd did not govern from the start".into()),
+            while_governing: None,
+            unknown: None,
             later: Claim::default(),
             is_unbroken: true,
             start: Some(Claim::default()),
@@ -49,13 +52,13 @@ impl Spans {
             seen: sum.seen + end.seen - start.seen,
             demand: sum.demand + end.demand - start.demand,
         };
-        match (reading.claim(), &self.while_governing) {
-            (Ok(end), _) if !self.is_unbroken => self.later = extend(self.later, end),
-            (Ok(end), sum) => {
-                self.while_governing = Ok(extend(sum.clone().unwrap_or_default(), end))
+        match (reading.claim(), self.is_unbroken) {
+            (Ok(end), true) => {
+                self.while_governing = Some(extend(self.while_governing.unwrap_or_default(), end))
             }
-            (Err(why), Err(_)) if self.is_unbroken => self.while_governing = Err(why),
-            (Err(_), _) => {}
+            (Ok(end), false) => self.later = extend(self.later, end),
+            (Err(why), true) => self.unknown = self.unknown.take().or(Some(why)),
+            (Err(_), false) => {}
         }
     }
 }

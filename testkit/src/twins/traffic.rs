@@ -166,6 +166,8 @@ pub fn requests(scenario: &Scenario, site: &Site, count: usize) -> Vec<Request> 
                 Ask::Purge => false,
                 // Squid 5 puts the headers of a 304 for a newer version on the body that it has.
                 Ask::IfChanged if object.period.is_some() => true,
+                // It also hands that 304 to the clients that it has collapsed into the request.
+                Ask::IfChanged if scenario.has(Feature::Collapsed) => id == file || id.1 % 2 == 1,
                 _ => object.includes.is_some(),
             };
             requests.push(Request {

@@ -2,13 +2,13 @@
 //!
 //! Most scenarios keep every limit with no allowance for noise, and need one run. One that does not
 //! is run again with a second stock proxy. A rule is broken if both runs exceed its limit and the
-//! noise of the second.
+//! noise of the second. A crash needs no repetition.
 
 use anyhow::Result;
 
 use super::Options;
 use super::record::Record;
-use super::rules::Figure;
+use super::rules::{BAD_REPLIES, CRASH, Figure};
 use super::run::run;
 use super::scenario::Scenario;
 
@@ -41,7 +41,7 @@ pub fn judge(options: &Options, scenario: &Scenario) -> Result<Verdict> {
 }
 
 /// Splits the figures of the first run that are over their limit into the broken and the excused.
-fn confirm(
+pub fn confirm(
     mut over: Vec<Figure>,
     first: &Record,
     second: &Record,
@@ -55,15 +55,18 @@ fn confirm(
             figure.detail += &format!("; {:.1} in a second run", again.value);
         }
     }
-    // Where no stock proxy ever failed, chance does not explain a failure, however rare.
+    // Where no stock proxy ever failed, chance does not explain two bad replies, even in one run.
     let mut stock_sides = [&first.stock, &second.stock]
         .into_iter()
         .chain(&second.control);
-    let is_stock_flawless = stock_sides.all(|side| side.faults.is_empty() && side.crash.is_none());
+    let is_stock_flawless = stock_sides.all(|side| side.faults.is_empty());
     over.into_iter().partition(|figure| {
-        let needs_no_repetition =
-            figure.rule == 1 && (is_stock_flawless || figure.name == " crash");
-        figure.is_over() && (needs_no_repetition || repetition(figure).is_some_and(Figure::is_over))
+        let is_plain = match figure.name.as_str() {
+            CRASH => true,
+            BAD_REPLIES => is_stock_flawless && figure.value >= 2.0,
+            _ => false,
+        };
+        figure.is_over() && (is_plain || repetition(figure).is_some_and(Figure::is_over))
     })
 }
 
@@ -78,7 +81,7 @@ pub fn shrink(options: &Options, scenario: &Scenario, figure: &Figure) -> Scenar
     })
 }
 
-fn smallest(scenario: &Scenario, fails: impl Fn(&Scenario) -> bool) -> Scenario {
+pub fn smallest(scenario: &Scenario, fails: impl Fn(&Scenario) -> bool) -> Scenario {
     let mut scenario = scenario.clone();
     let mut group = scenario.features.len();
     while group > 0 {

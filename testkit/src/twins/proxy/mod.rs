@@ -73,6 +73,11 @@ pub trait Twin: Send + Sync {
     /// The body bytes that it fetches for a request if it has no copy.
     fn miss_bytes(&self, request: &Request) -> u64;
 
+    /// The most bytes of victims that it keeps until it needs their room.
+    fn waiting_bytes(&self) -> u64 {
+        0
+    }
+
     /// What the request line names.
     fn target(&self, id: Id) -> String {
         id.to_string()
@@ -112,13 +117,6 @@ fn stored_in(folder: &Path) -> Stored {
     Stored {
         bytes: sizes.map(|file| file.blocks() * 512).sum(),
         objects: files.len() as u64,
-    }
-}
-
-fn delete_files(folder: &Path) {
-    for file in cache_files(folder) {
-        // The proxy may have been quicker.
-        let _ = fs::remove_file(file);
     }
 }
 

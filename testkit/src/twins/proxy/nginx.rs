@@ -1,13 +1,14 @@
 //! nginx in the twin trial.
 
+use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Setup, StatedMemory, Stored, Twin, delete_files, memory_of, stored_in};
-use crate::attach::{Nginx, StockProxy};
+use super::{Setup, StatedMemory, Stored, Twin, memory_of, stored_in};
+use crate::attach::{Nginx, StockProxy, cache_files};
 use crate::http::Client;
 use crate::module::ModuleHost;
 use crate::process::run;
@@ -174,7 +175,12 @@ impl Twin for NginxTwin {
                 self.nginx.limits = self.limits();
                 self.nginx.reload()?;
             }
-            Incident::DeleteFiles => delete_files(&self.cache_folder()?),
+            Incident::DeleteFiles => {
+                for file in cache_files(&self.cache_folder()?) {
+                    // The cache manager may have been quicker.
+                    let _ = fs::remove_file(file);
+                }
+            }
             Incident::Detach => {
                 self.nginx.unload_module()?;
                 self.nginx.start_backlog()?;

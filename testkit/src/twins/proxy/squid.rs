@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::{Setup, StatedMemory, Stored, Twin, delete_files, memory_of, stored_in};
+use super::{Setup, StatedMemory, Stored, Twin, memory_of, stored_in};
 use crate::http::Client;
 use crate::squid::{STOCK_READ_AHEAD, Squid};
 use crate::twins::incident::Incident;
@@ -24,6 +24,8 @@ pub const STATED_MEMORY: StatedMemory = StatedMemory {
 /// the cache in that time. So the directory is twice the cache, and the watermarks are at its half.
 /// By default Squid also stores nothing that is fresh for under a minute and has no validator.
 const SCALED: &str = "cache_swap_low 50\ncache_swap_high 52\nminimum_expiry_time 0 seconds";
+/// By default aufs would get every object, and a ufs directory beside it none.
+const BOTH_DIRECTORIES: &str = "store_dir_select_algorithm round-robin";
 const ACCESS_LOG: &str = "access_log stdio:{dir}/access.log squid !manager\nstrip_query_terms off";
 
 pub struct SquidTwin {
@@ -38,7 +40,9 @@ impl SquidTwin {
     pub fn start(setup: &Setup) -> Result<Self> {
         let scenario = setup.scenario;
         let mut twin = Self {
-            squid: Squid::prepare(&[SCALED, ACCESS_LOG, STOCK_READ_AHEAD].join("\n"))?,
+            squid: Squid::prepare(
+                &[SCALED, BOTH_DIRECTORIES, ACCESS_LOG, STOCK_READ_AHEAD].join("\n"),
+            )?,
             scenario: scenario.clone(),
             origin: setup.origin.addr(),
             first_capacity: setup.capacity,
@@ -99,11 +103,6 @@ impl SquidTwin {
                 .add_setting(&format!("cache_dir {kind} {{dir}}/{kind} {megabytes} 2 4"));
         }
     }
-
-    fn directory_paths(&self) -> impl Iterator<Item = PathBuf> {
-        let kinds = self.directories().into_iter();
-        kinds.map(|kind| self.squid.dir().join(kind.to_string()))
-    }
 }
 
 impl Twin for SquidTwin {
@@ -132,7 +131,7 @@ impl Twin for SquidTwin {
                 self.set_sizes();
                 self.squid.reconfigure()?;
             }
-            Incident::DeleteFiles => self.directory_paths().for_each(|path| delete_files(&path)),
+
             _ => {}
         }
         Ok(())
@@ -140,7 +139,10 @@ impl Twin for SquidTwin {
 
     /// The directories, or else the memory cache.
     fn stored(&self) -> Result<Stored> {
-        let on_disk = self.directory_paths().map(|path| stored_in(&path));
+        let on_disk = self
+            .directories()
+            .into_iter()
+            .map(|kind| stored_in(&self.squid.dir().join(kind.to_string())));
         let on_disk = on_disk.reduce(|one, other| Stored {
             bytes: one.bytes + other.bytes,
             objects: one.objects + other.objects,

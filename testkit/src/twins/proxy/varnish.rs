@@ -222,6 +222,11 @@ impl Twin for VarnishTwin {
         Ok(path)
     }
 
+    fn waiting_bytes(&self) -> u64 {
+        let caches = self.caches() as u64;
+        caches * Varnish::waiting_bytes(self.first_capacity / caches)
+    }
+
     fn staleness(&self, _: Id, _: bool) -> Duration {
         Duration::from_secs(self.grace_seconds)
     }
