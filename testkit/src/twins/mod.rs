@@ -50,6 +50,8 @@ pub fn trial(options: &Options) -> Result<()> {
         }
         return Ok(());
     }
+    let evictd = options.evictd()?;
+    ensure!(evictd.exists(), "{} is missing", evictd.display());
     println!("{}", report::HEADING);
     let verdicts = in_parallel(options.jobs, &scenarios, |scenario| {
         let Scenario { proxy, seed, .. } = scenario;
@@ -70,7 +72,7 @@ pub fn trial(options: &Options) -> Result<()> {
     if groups.len() > 1 {
         groups.push(("all".into(), verdicts.iter().collect()));
     }
-    for (title, group) in groups {
+    for (title, group) in groups.into_iter().filter(|(_, group)| !group.is_empty()) {
         println!("\n{}", report::tally(options, &title, &group));
     }
 

@@ -168,6 +168,8 @@ pub fn requests(scenario: &Scenario, site: &Site, count: usize) -> Vec<Request> 
                 Ask::IfChanged if object.period.is_some() => true,
                 // It also hands that 304 to the clients that it has collapsed into the request.
                 Ask::IfChanged if scenario.has(Feature::Collapsed) => id == file || id.1 % 2 == 1,
+                // And it garbles a stored reply that has no length, if it is asked for a range of it.
+                Ask::Range(_) if scenario.proxy == Proxy::Squid => object.is_chunked,
                 _ => object.includes.is_some(),
             };
             requests.push(Request {
