@@ -35,6 +35,15 @@ groups:
             {{ $value | humanizePercentage }} of its victims itself
           description: evictd's victims come too late. See whether the daemon is short of CPU.
 
+      - alert: EvictdSuspended
+        expr: evictd_suspended == 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: The plugin has stopped governing {{ $labels.cache }} on {{ $labels.instance }}
+          description: The proxy evicts by its own LRU. `evictd status` has the cause.
+
       - alert: EvictdSnapshotFailed
         expr: increase(evictd_snapshot_failures_total[1h]) > 0
         labels:

@@ -203,7 +203,12 @@ impl Cache {
         };
         let (objects, bytes) = (self.store.table().len() as f64, self.bytes() as f64);
         let fill = |used: f64, limit: Option<u64>| limit.map_or(0.0, |it| used / it.max(1) as f64);
-        let lead = fill(objects, limits.keys) - fill(bytes, self.shadow_set.capacity.estimate);
+        // Keys must not come to be spent on objects so large that they take more bytes than under LRU.
+        let room = [
+            self.shadow_set.capacity.estimate,
+            self.shadow_set.baseline_bytes(),
+        ];
+        let lead = fill(objects, limits.keys) - fill(bytes, room.into_iter().flatten().min());
         let key_share = (lead / KEYS_BIND_FULLY).clamp(0.0, 1.0);
         let inactive_ms = limits.inactive.map(|seconds| (seconds * 1e3) as u64);
         let now = self.traffic.unix_ms;

@@ -84,9 +84,14 @@ impl Cache {
         let now = self.traffic.unix_ms;
         let expiry = Expiry::new(fetch.lifetime, now);
         let before = known.map(|id| self.store.table().get(id).expiry);
+        // Clients that miss together may each store a copy, and the later ones say nothing of the object.
+        let overlap_ms = CLOCK_TOLERANCE_MS.saturating_add(latency.ms().unwrap_or(0.0) as u64);
+        let is_invalidation =
+            before.is_some_and(|it| self.is_clearly_fresh(it) && !it.is_within(expiry, overlap_ms));
         let id = match known {
             Some(id) => {
-                self.replace(id, key, Admission { size, ..admission }, expiry);
+                let admission = Admission { size, ..admission };
+                self.replace(id, key, admission, expiry, is_invalidation);
                 id
             }
             None => {
@@ -128,9 +133,7 @@ impl Cache {
             live,
             origin,
             is_forced: outcome == Outcome::Fetch
-                && before.map_or(object.payoff.always_changes(), |it| {
-                    self.is_clearly_fresh(it)
-                }),
+                && (is_invalidation || known.is_none() && object.payoff.always_changes()),
             ..Request::new(key.fingerprint, object, before, outcome)
         };
         self.observe(&request, counted);
@@ -174,13 +177,21 @@ impl Cache {
     }
 
     /// A resident has a new copy, or its copy a new lifetime.
-    fn replace(&mut self, id: Id, key: Key, admission: Admission, mut expiry: Expiry) {
+    fn replace(
+        &mut self,
+        id: Id,
+        key: Key,
+        admission: Admission,
+        mut expiry: Expiry,
+        is_invalidation: bool,
+    ) {
         let Admission { size, fetch, .. } = admission;
         let before = self.store.table().get(id);
         // The time of a 304 says little of what fetching the body takes.
         let latency = Latency::from_ms(admission.latency_ms.filter(|_| !fetch.revalidated));
         self.revise(id, key, size, latency);
-        if before.expiry.has_validator() {
+        let has_expired = !self.is_clearly_fresh(before.expiry);
+        if before.expiry.has_validator() && (has_expired || is_invalidation) {
             expiry = expiry.after_revalidation(fetch.revalidated);
             if before.expiry.was_unchanged().is_none() {
                 self.traffic
@@ -197,9 +208,8 @@ impl Cache {
             payoff = payoff.after_request(bytes, size, before.refs);
         }
         if !fetch.revalidated && !fetch.uncounted {
-            let has_expired = !self.is_clearly_fresh(before.expiry);
             add(&mut self.counters.expired, has_expired.into());
-            if !has_expired || before.expiry.is_never_fresh() {
+            if is_invalidation || before.expiry.is_never_fresh() {
                 payoff = payoff.after_invalidation();
             }
         }
@@ -384,6 +394,9 @@ impl Cache {
     #[inline]
     fn observe(&mut self, request: &Request, counted: Counted) {
         self.shadow_set.count(counted);
+        if request.passes && !request.is_origin_down {
+            self.store.note_pass(request.object.size);
+        }
         let is_stock = self.counters.evictions == 0;
         let shadowed = self
             .shadow_set

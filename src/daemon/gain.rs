@@ -27,7 +27,8 @@ pub struct Spared {
 /// Why objects left the cache.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Departures {
-    /// To make room, by evictd's choice or the proxy's.
+    /// To make room, by evictd's choice or the proxy's. Victims that were given back count too, so that
+    /// it never falls.
     pub evicted: u64,
     /// Dropped or replaced once stale.
     pub expired: u64,
@@ -46,9 +47,8 @@ pub struct NothingToDecide {
 
 impl Departures {
     pub fn of(counters: &Counters) -> Self {
-        let victims = counters.evictions.saturating_sub(counters.kept);
         Self {
-            evicted: victims.saturating_add(counters.evicted_by_proxy),
+            evicted: counters.evictions.saturating_add(counters.evicted_by_proxy),
             expired: counters.expired,
             inactive: counters.inactive,
             purged: counters.purged,

@@ -89,10 +89,10 @@ impl Freshness {
     }
 }
 
-/// From the lowest bit: 32 for the end of freshness, then the three spans and the two flags above.
-/// Snapshots hold these bits. The default is a copy of unknown lifetime, which counts as fresh.
+/// From the lowest bit: 32 for the end of freshness, or for the time of the fetch where it has none;
+/// then the three spans and the two flags above. Snapshots hold these bits. The default is a copy of unknown lifetime, which counts as fresh.
 ///
-/// Two copies of an object with equal expiries were fetched together, or never expire.
+/// Two copies of an object with equal expiries were fetched together, or both have no known lifetime.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Expiry(pub u64);
 
@@ -117,9 +117,14 @@ impl Expiry {
     }
 
     fn ending(self, now_ms: u64, left_ms: f64) -> Self {
-        if TTL.ms(self.0).is_infinite() {
+        if !self.is_known() {
             return self;
         }
+        let left_ms = if TTL.ms(self.0).is_infinite() {
+            0.0
+        } else {
+            left_ms
+        };
         let units = |ms: f64| ms / UNIT_MS as f64;
         // A copy that has no time left must not be rounded up to being fresh.
         let end = match left_ms > 0.0 {
@@ -131,6 +136,12 @@ impl Expiry {
 
     pub fn is_known(self) -> bool {
         self.0 != 0
+    }
+
+    /// Whether the two were fetched at most `ms` apart, provided that their lifetimes are the same.
+    pub fn is_within(self, other: Self, ms: u64) -> bool {
+        let units = (self.0 as u32).wrapping_sub(other.0 as u32) as i32;
+        self.is_known() && other.is_known() && u64::from(units.unsigned_abs()) * UNIT_MS <= ms
     }
 
     /// Whether it was stale as it arrived.

@@ -68,6 +68,8 @@ fn the_manual_lists_exactly_the_metrics_there_are() -> Result<()> {
     let daemon = serve(&["--metrics", "localhost:0", "--state-dir", "state"])?;
     let mut client = feed(&daemon, "a")?;
     ModelProxy::holding(2 << 20).serve(&mut client, 0..2000)?;
+    // Only a client that states its limits has a known gain.
+    feed(&daemon, "b")?.ask(Query::Limits(Default::default()))?;
     client.ask(Query::Save)?;
     let page = scrape(&daemon)?;
     let series = page.lines().filter(|line| line.starts_with("evictd_"));

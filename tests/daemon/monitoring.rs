@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use evictd_protocol::{Event, Query};
+use evictd_protocol::{Event, Limits, Query};
 use evictd_testkit::daemon::Daemon;
 use evictd_testkit::ports::free_addr;
 use evictd_testkit::process::{Process, run, wait_for, wait_until};
@@ -99,6 +99,8 @@ fn promtool_accepts_the_rules_and_their_unit_tests() -> Result<()> {
 fn every_query_of_the_dashboard_has_data_and_the_labels_of_its_legend() -> Result<()> {
     let daemon = serve(&["--metrics", "127.0.0.1:0", "--state-dir", "state"])?;
     let (mut proxy, mut client) = (ModelProxy::holding(2 << 20), feed(&daemon, "web")?);
+    client.ask(Query::Limits(Limits::new(2 << 20, 2 << 20)))?;
+    let _of_unknown_gain = feed(&daemon, "plain")?;
     let prometheus = Prometheus::scraping(&daemon)?;
     proxy.serve(&mut client, 0..3000)?;
 
@@ -137,6 +139,9 @@ fn each_alert_is_raised_by_its_real_cause_and_none_by_a_healthy_cache() -> Resul
 
     late.send(Event::Fallbacks { count: 100 })?;
     late.flush()?;
+    late.ask(Query::Suspend {
+        reason: "it hears no hits",
+    })?;
     drop(feed(&daemon, "left")?);
     let mut poor = feed(&daemon, "poor")?;
     daemon.run(&["policy", "fifo", "--cache", "poor"])?;
@@ -149,6 +154,7 @@ fn each_alert_is_raised_by_its_real_cause_and_none_by_a_healthy_cache() -> Resul
         "EvictdFallingBack late",
         "EvictdFeederLost left",
         "EvictdSnapshotFailed ",
+        "EvictdSuspended late",
     ];
     let mut raised = BTreeSet::new();
     wait_until("the alerts", || {

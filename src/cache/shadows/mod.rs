@@ -179,6 +179,11 @@ impl ShadowSet {
             .find_map(|shadow| shadow.size_of(fingerprint))
     }
 
+    /// What the stock proxy would hold, where the live policy is `auto`.
+    pub fn baseline_bytes(&self) -> Option<u64> {
+        self.tuner.as_ref().map(Tuner::baseline_bytes)
+    }
+
     pub fn is_baseline_leading(&self) -> bool {
         self.tuner.as_ref().is_some_and(Tuner::is_baseline_leading)
     }

@@ -82,6 +82,10 @@ impl Tuner {
             .map(|candidate| &mut candidate.shadow)
     }
 
+    pub fn baseline_bytes(&self) -> u64 {
+        u64::try_from(self.candidates[1].shadow.load).unwrap_or(u64::MAX)
+    }
+
     pub fn is_baseline_leading(&self) -> bool {
         self.leader != 0
     }

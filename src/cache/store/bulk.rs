@@ -53,6 +53,12 @@ impl Pressure {
     }
 }
 
+/// Whether an object takes more than a hundredth as much as all others in a cache that holds `held`.
+#[inline]
+pub fn is_large(size: u64, held: u64) -> bool {
+    size > held / (SPARED_SHARE + 1)
+}
+
 #[derive(Clone, Default)]
 pub struct Bulk {
     /// Fingerprints of the large objects that no trimming has looked at yet.
@@ -67,7 +73,7 @@ impl Bulk {
     /// An object has come or grown, and the cache now holds `held` bytes.
     #[inline]
     pub fn note(&mut self, fingerprint: u64, size: u64, held: u64) {
-        if size > held / (SPARED_SHARE + 1) {
+        if is_large(size, held) {
             self.arrivals.retain(|&other| other != fingerprint);
             self.arrivals.truncate(MAX_ARRIVALS - 1);
             self.arrivals.push_front(fingerprint);

@@ -1,7 +1,9 @@
 //! Who goes next: the policy's choice, but for what [`super::bulk`] says of newcomers.
 
-use super::Store;
+use arrayvec::ArrayVec;
+
 use super::bulk::Pressure;
+use super::{Store, probation};
 use crate::policy::{Id, Mark, Object, Traffic};
 
 /// Before each victim the policy is told of newly stale copies, until it has heard of this many or
@@ -30,7 +32,10 @@ impl Store {
     ) -> Option<Victim> {
         self.warm_victims();
         self.tell_of_expiries(traffic);
-        let unwelcome = pressure.stored.then(|| self.unwelcome(pressure)).flatten();
+        let unwelcome = pressure
+            .stored
+            .then(|| self.unwelcome(pressure, traffic))
+            .flatten();
         let id = unwelcome.or_else(|| self.lowest(pressure, traffic))?;
         let facts = self.table.facts(traffic);
         let victim = Victim {
@@ -85,45 +90,73 @@ impl Store {
     }
 
     /// A large arrival that goes before all others: one that the cache could not hold even alone,
-    /// or where the cache is wary, a bulky one that is new and has no precedent.
-    fn unwelcome(&mut self, pressure: Pressure) -> Option<Id> {
+    /// or where the cache is wary, a bulky one that is new, has no precedent and gets no probation.
+    fn unwelcome(&mut self, pressure: Pressure, traffic: &Traffic) -> Option<Id> {
         while let Some(fingerprint) = self.bulk.next_arrival() {
             let Some(id) = self.table.find_fingerprint(fingerprint) else {
                 continue;
             };
             let Object { size, refs, .. } = self.table.get(id);
-            let cannot_fit = size > pressure.limit();
-            if self.is_bulky(size, 0, pressure)
-                && (cannot_fit
-                    || pressure.is_wary && refs == 1 && !self.bulk.invoke_precedent(size))
-            {
+            if !self.is_bulky(size, 0, pressure) {
+                continue;
+            }
+            if size > pressure.limit() {
                 return Some(id);
+            }
+            if pressure.is_wary && refs == 1 {
+                // Only a client that states its limits reports the requests that call for probation.
+                let is_on_probation = traffic.limits.is_some()
+                    && (self.probation).grant(fingerprint, size, &self.table, traffic.clock);
+                if !self.bulk.invoke_precedent(size) && !is_on_probation {
+                    return Some(id);
+                }
             }
         }
         None
     }
 
-    /// The policy's victim. Where that is the newest object, `admission` decides whether it may go.
+    /// The policy's first victim that is not spared, or its very first if all are.
     #[inline]
     fn lowest(&mut self, pressure: Pressure, traffic: &Traffic) -> Option<Id> {
         let facts = self.table.facts(traffic);
-        let id = self.live.policy.victim(pressure.wanted, facts)?;
+        let first = self.live.policy.victim(pressure.wanted, facts)?;
+        if !self.is_spared(first, pressure, traffic) {
+            return Some(first);
+        }
+        let mut spared = ArrayVec::<_, { probation::MAX_OBJECTS + 1 }>::new();
+        let mut next = Some(first);
+        while let Some(id) = next
+            && (spared.is_empty() || !spared.is_full() && self.is_on_probation(id, traffic))
+        {
+            let policy = &mut self.live.policy;
+            spared.push((id, policy.mark(id, facts)));
+            policy.remove(id, facts);
+            next = policy.victim(pressure.wanted, facts);
+        }
+        for (id, mark) in spared.into_iter().rev() {
+            self.live.policy.restore(id, mark, facts);
+        }
+        next.or(Some(first))
+    }
+
+    #[inline]
+    fn is_on_probation(&self, id: Id, traffic: &Traffic) -> bool {
+        (self.probation).covers(|| self.table.fingerprint(id), traffic.clock)
+    }
+
+    /// One on probation is, and so is the newest object unless `admission` lets it go or it is too large.
+    #[inline]
+    fn is_spared(&self, id: Id, pressure: Pressure, traffic: &Traffic) -> bool {
+        if pressure.is_wary && self.is_on_probation(id, traffic) {
+            return true;
+        }
         if !pressure.stored || self.live.spec.admits_first() || self.table.len() == 1 {
-            return Some(id);
+            return false;
         }
         let fingerprint = self.table.fingerprint(id);
-        if self.newest != Some(fingerprint) {
-            return Some(id);
+        self.newest == Some(fingerprint) && {
+            let refusals = (self.bulk).refusals(fingerprint, traffic.clock, self.table.len());
+            !self.is_bulky(self.table.get(id).size, refusals, pressure)
         }
-        let refusals = (self.bulk).refusals(fingerprint, traffic.clock, self.table.len());
-        if self.is_bulky(facts.of(id).size, refusals, pressure) {
-            return Some(id);
-        }
-        let policy = &mut self.live.policy;
-        let mark = policy.mark(id, facts);
-        policy.remove(id, facts);
-        let next = policy.victim(pressure.wanted, facts);
-        policy.restore(id, mark, facts);
-        next.or(Some(id))
     }
 }

@@ -9,6 +9,7 @@ mod history;
 mod index;
 mod key;
 mod keys;
+mod probation;
 mod saved;
 mod swap;
 mod table;
@@ -25,6 +26,7 @@ use bulk::Bulk;
 use evictd_forecast::Rhythm;
 use expiries::Expiries;
 use history::History;
+use probation::Probation;
 use swap::{Ordering, Swap};
 
 use super::image::Ghost;
@@ -60,6 +62,7 @@ pub struct Store {
     /// The fingerprint of the latest admission.
     newest: Option<u64>,
     bulk: Bulk,
+    probation: Probation,
     expiries: Expiries,
     /// Evictions until the next victims are warmed.
     warmed_victims: usize,
@@ -79,6 +82,7 @@ impl Store {
             ghosts_per_resident: None,
             newest: None,
             bulk: Bulk::default(),
+            probation: Probation::default(),
             expiries: Expiries::default(),
             warmed_victims: 0,
             garbage: None,
@@ -272,6 +276,13 @@ impl Store {
             self.expiries.note(id, expiry, traffic.unix_ms);
             let tell = |policy: &mut dyn Policy, facts: Facts| policy.revise(id, &before, facts);
             self.change(id, traffic, |object| object.expiry = expiry, tell);
+        }
+    }
+
+    /// An object of `size` got a request that would not store it.
+    pub fn note_pass(&mut self, size: u64) {
+        if bulk::is_large(size, self.table.bytes()) {
+            self.probation.resume();
         }
     }
 

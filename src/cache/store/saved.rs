@@ -202,6 +202,7 @@ impl StoreRestorer {
                 .map(|ratio| ratio.min(GREATEST_RATIO)),
             newest: end.newest,
             bulk: self.bulk,
+            probation: Default::default(),
             expiries,
             warmed_victims: 0,
             garbage: None,

@@ -15,6 +15,7 @@ pub struct Table {
     keys: Keys,
     len: usize,
     bytes: u128,
+    bytes_without_hit: u64,
 }
 
 impl Table {
@@ -33,6 +34,7 @@ impl Table {
             },
             len: 0,
             bytes: 0,
+            bytes_without_hit: 0,
         }
     }
 
@@ -42,6 +44,25 @@ impl Table {
 
     pub fn bytes(&self) -> u64 {
         u64::try_from(self.bytes).unwrap_or(u64::MAX)
+    }
+
+    /// Of the objects with a count of 1.
+    pub fn bytes_without_hit(&self) -> u64 {
+        self.bytes_without_hit
+    }
+
+    #[inline]
+    fn count_in(&mut self, object: &Object) {
+        self.bytes += u128::from(object.size);
+        let size = object.size * u64::from(object.refs == 1);
+        self.bytes_without_hit = self.bytes_without_hit.wrapping_add(size);
+    }
+
+    #[inline]
+    fn count_out(&mut self, object: &Object) {
+        self.bytes -= u128::from(object.size);
+        let size = object.size * u64::from(object.refs == 1);
+        self.bytes_without_hit = self.bytes_without_hit.wrapping_sub(size);
     }
 
     /// What a policy is handed.
@@ -79,12 +100,12 @@ impl Table {
 
     #[inline]
     pub fn update(&mut self, id: Id, change: impl FnOnce(&mut Object)) {
-        let row = &mut self.rows[id as usize];
-        let mut object = row.object();
-        self.bytes -= u128::from(object.size);
+        let mut object = self.get(id);
+        self.count_out(&object);
         change(&mut object);
-        *row = Row::new(object);
-        self.bytes += u128::from(row.object().size);
+        let row = Row::new(object);
+        self.rows[id as usize] = row;
+        self.count_in(&row.object());
     }
 
     /// The key as the proxy wrote it; empty in an anonymous table.
@@ -142,19 +163,18 @@ impl Table {
         self.keys.store(id, key);
         self.index.insert(key.fingerprint, id);
         self.len += 1;
-        self.bytes += u128::from(row.object().size);
+        self.count_in(&row.object());
         id
     }
 
     #[inline]
     pub fn remove(&mut self, id: Id, fingerprint: u64) {
-        let row = &mut self.rows[id as usize];
-        let object = row.object();
+        let object = self.get(id);
         self.index.remove(fingerprint, id);
         self.keys.release(id);
         self.len -= 1;
-        self.bytes -= u128::from(object.size);
-        *row = Row::new(Object {
+        self.count_out(&object);
+        self.rows[id as usize] = Row::new(Object {
             refs: 0,
             size: std::mem::replace(&mut self.first_free, id).into(),
             ..object

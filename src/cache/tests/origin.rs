@@ -290,6 +290,35 @@ fn a_set_that_fits_only_without_the_headroom_is_left_to_the_proxy() {
 }
 
 #[test]
+fn large_files_stay_until_their_ranges_come_but_those_that_nobody_wants_soon_stop_getting_room() {
+    let with_large_files = |are_read: bool| {
+        let mut requests = 0;
+        let pages = traffic(|_, _| ()).map(move |page| {
+            requests += 1;
+            let (round, at) = (requests / 2000, requests % 2000);
+            let large = Page {
+                number: 10_000 + round,
+                size: 600_000,
+                is_range: at > 0,
+                ..page
+            };
+            let is_large = at == 0 || are_read && (100..200).contains(&at);
+            if round > 0 && is_large { large } else { page }
+        });
+        twins("auto", limits(|_| ()), pages)
+    };
+    let [stock, ours] = with_large_files(true);
+    assert!(
+        ours.origin[1] < stock.origin[1],
+        "{:?} {:?}",
+        ours.origin,
+        stock.origin
+    );
+    let [_, ours] = with_large_files(false);
+    assert!(!ours.entries.contains_key(&10_010));
+}
+
+#[test]
 fn a_stock_cache_that_seldom_evicts_keeps_most_of_a_loop_and_auto_knows_it() {
     let mut cache = cache("lru");
     cache.set_shadows(&[spec("lru")]);
@@ -390,4 +419,23 @@ fn a_caller_that_plays_the_proxy_gets_its_limits_applied() {
     assert_eq!(held_after(1), [Some(true), Some(false)]);
     assert_eq!(held_after(3), [Some(true), None]);
     assert_eq!(held_after(11), [None, None]);
+}
+
+#[test]
+fn a_crowd_that_misses_together_is_no_change_and_costs_a_cache_with_the_object_nothing() {
+    for ttl in [3600.0, FOR_EVER] {
+        let mut cache = cache("forecast:goal=hits");
+        cache.set_shadows(&[spec("lru")]);
+        cache.set_limits(limits(|_| ()));
+        for seconds in [0, 10] {
+            cache.set_time(START_MS + seconds * 1000);
+            evict(&mut cache, 1, 1, false);
+            (0..5).for_each(|_| store(&mut cache, "a", 100, lasting(lifetime(ttl, 0.0, 0.0))));
+        }
+        assert_eq!(
+            cache.explain(key("a")).unwrap().prospect.unwrap().worth,
+            1.0
+        );
+        assert_eq!(cache.stats().shadows[0].extra_at_origin, [-5.0, -500.0]);
+    }
 }
