@@ -34,7 +34,7 @@ fn the_memory_cache_is_governed_too() -> Result<()> {
     // Twice the cache, one at a time: Squid itself would admit one a second once it is full.
     for key in 100..260 {
         rig.fetch(&Object::new(key, 50_000))?;
-        rig.squid.wait_for_room_in_memory(60_000, 4 << 20)?;
+        rig.squid.wait_for_memory_trim(4 << 20)?;
     }
     assert_eq!(fetch_small(&mut rig)?, 20);
     assert!(rig.fetch(&Object::new(259, 50_000))?);

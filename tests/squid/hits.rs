@@ -138,7 +138,7 @@ fn a_client_that_shares_a_fetch_has_a_hit() -> Result<()> {
 }
 
 #[test]
-fn a_marker_a_purge_and_a_new_body_are_no_hits_but_a_revalidated_body_is() -> Result<()> {
+fn a_marker_a_purge_a_new_body_and_a_revalidation_are_no_hits() -> Result<()> {
     let mut rig = Rig::attached(evictd(), "lru", BOTH)?;
     let Rig { client, origin, .. } = &mut rig;
     for variant in ["a", "b", "c"] {
@@ -162,6 +162,7 @@ fn a_marker_a_purge_and_a_new_body_are_no_hits_but_a_revalidated_body_is() -> Re
     agree_on(&rig, "disk0", 6)?;
     let Rig { client, origin, .. } = &mut rig;
     client.fetch_with(origin, &revalidated, &[("Cache-Control", "max-age=0")])?;
+    assert!(client.fetch(origin, &revalidated)?);
     for cache in ["memory", "disk0"] {
         rig.wait_for_stat(cache, "hits", 1)?;
         flush(&mut rig, cache)?;
@@ -178,8 +179,8 @@ fn the_marker_of_a_popular_variant_stays() -> Result<()> {
     rig.fetch(&varying)?;
     for key in 100..200 {
         rig.fetch(&Object::new(key, 20_000))?;
-        // A full Squid would drop the next object itself, and leave the daemon nothing to choose.
-        rig.squid.wait_for_room_in_memory(24_000, 1 << 20)?;
+        // An overfull Squid would drop the next object itself, and leave the daemon nothing to choose.
+        rig.squid.wait_for_memory_trim(1 << 20)?;
         assert!(rig.fetch(&varying)?, "after {key}");
     }
     rig.wait_for_stat("memory", "evictions", 40)

@@ -6,7 +6,7 @@ use std::process::Command;
 use std::{env, fs};
 
 use anyhow::{Context, Result};
-use evictd_testkit::process::run;
+use evictd_testkit::process::{children, run};
 use evictd_testkit::squid;
 
 use crate::*;
@@ -41,6 +41,11 @@ fn load_with_layout(rig: &mut Rig, layout: &str) -> Result<Vec<String>> {
 /// Loads a plugin that asks for the symbol `wanted` by another name. To it, that is a Squid which
 /// lacks the symbol or does something else under it.
 fn load_misled(rig: &mut Rig, wanted: &str, other: &str) -> Result<Vec<String>> {
+    let library = misled(rig, wanted, other)?;
+    load(rig, &library)
+}
+
+fn misled(rig: &Rig, wanted: &str, other: &str) -> Result<Vec<u8>> {
     let (mut library, wanted) = (rig.library()?, format!("{wanted}\0"));
     let places: Vec<_> = memchr::memmem::find_iter(&library, &wanted).collect();
     assert!(!places.is_empty() && other.len() < wanted.len());
@@ -48,7 +53,7 @@ fn load_misled(rig: &mut Rig, wanted: &str, other: &str) -> Result<Vec<String>> 
         library[at..at + wanted.len()].fill(0);
         library[at..at + other.len()].copy_from_slice(other.as_bytes());
     }
-    load(rig, &library)
+    Ok(library)
 }
 
 #[track_caller]
@@ -109,9 +114,47 @@ fn a_crash_while_measuring_ends_only_the_copy() -> Result<()> {
     // No function at all, and two that end the process.
     for other in ["Config", "abort", "exit"] {
         let lines = load_misled(&mut rig, "_ZN10StoreEntry15createMemObjectEv", other)?;
-        assert_refused(&lines, "a copy of Squid crashed or hung");
+        assert_refused(&lines, "a copy of Squid crashed");
     }
     Ok(())
+}
+
+/// The last part to be measured never ends. It only refines, but a stall says nothing against it.
+#[test]
+fn a_copy_that_stalls_is_given_up_and_each_reconfigure_tries_again() -> Result<()> {
+    let mut rig = stock(MEMORY)?;
+    let library = misled(&rig, "_ZN9MemObject21markEndOfReplyHeadersEv", "pause")?;
+    rig.squid.add_plugin(&library)?;
+    for next in ["in 3 s", "in 60 s", "in 600 s"] {
+        rig.squid.reconfigure()?;
+        rig.wait_for_log(&format!("within a second; the plugin tries again {next}"))?;
+        fetch_small(&mut rig)?;
+    }
+    let (log, worker) = (rig.squid.log(), rig.squid.workers()[0]);
+    assert!(!log.contains("attached to"), "{log}");
+    rig.squid
+        .wait_for("the copies to be reaped", || children(worker).is_empty())
+}
+
+#[test]
+fn a_copy_that_cannot_be_forked_is_tried_again_unasked() -> Result<()> {
+    let mut rig = stock(MEMORY)?;
+    let limit = |soft| {
+        format!(
+            "struct rlimit it; getrlimit(RLIMIT_NPROC, &it); it.rlim_cur = {soft}; setrlimit(RLIMIT_NPROC, &it);"
+        )
+    };
+    // Squid loads its modules in turn, so only the plugin finds that it may start no process.
+    for library in [
+        module_that_runs(&limit("0"))?,
+        rig.library()?,
+        module_that_runs(&limit("it.rlim_max"))?,
+    ] {
+        rig.squid.add_plugin(&library)?;
+    }
+    rig.squid.reconfigure()?;
+    rig.wait_for_log("not attached yet: cannot fork")?;
+    rig.wait_for_log("memory: attached")
 }
 
 #[test]
@@ -120,6 +163,11 @@ fn what_only_refines_is_done_without() -> Result<()> {
         ("_ZN10StoreEntry13timestampsSetEv", "no latencies"),
         ("_ZN11CodeContext5ResetEv", "each hit counts as the whole"),
         ("_ZN9MemObject15trimUnSwappableEv", "requests cannot be"),
+        (
+            "_ZN4Http7Message12parseCharBufEPKcl",
+            "not stored go unheard",
+        ),
+        ("_ZNK10StoreEntry18describeTimestampsEv", "no lifetimes"),
     ] {
         let mut rig = stock(MEMORY)?;
         rig.daemon.launch()?;

@@ -1,21 +1,25 @@
 //! The plugin in a real Squid, with a real daemon. `cargo build --workspace` must have built it.
 
 mod attaching;
+mod costs;
 mod events;
 mod failures;
 mod harm;
 mod hits;
 mod layout;
 mod lifecycle;
+mod memory;
 mod refusals;
 mod storm;
 
+use std::fs;
 use std::ops::Range;
 use std::path::Path;
+use std::process::Command;
 
 use anyhow::Result;
 use evictd_testkit::origin::Object;
-use evictd_testkit::process::wait_for;
+use evictd_testkit::process::{run, wait_for};
 use evictd_testkit::squid::Rig;
 
 /// Squid trims this to [`TRIMMED_BYTES`], which leaves a test ample room between two trims.
@@ -69,8 +73,7 @@ fn stock(settings: &str) -> Result<Rig> {
 /// Loads `library` and returns its new lines in cache.log, once Squid has shown that it still caches.
 fn load(rig: &mut Rig, library: &[u8]) -> Result<Vec<String>> {
     let (before, workers) = (rig.squid.log().len(), rig.squid.workers());
-    rig.squid.add_plugin(library)?;
-    rig.squid.reconfigure()?;
+    rig.load(library)?;
     fetch_small(rig)?;
     assert!(fetch_small(rig)? > 0);
     assert_eq!(rig.squid.workers(), workers);
@@ -79,13 +82,25 @@ fn load(rig: &mut Rig, library: &[u8]) -> Result<Vec<String>> {
     let lines = log[before..].lines();
     Ok(lines
         .filter_map(|line| Some(line.split_once("evictd: ")?.1.to_owned()))
-        .filter(|line| !line.contains("cannot connect"))
+        .filter(|line| !line.contains("cannot connect") && !line.contains("not attached yet"))
         .collect())
 }
 
 fn load_plugin(rig: &mut Rig) -> Result<Vec<String>> {
     let library = rig.library()?;
     load(rig, &library)
+}
+
+/// A module for Squid that runs these C statements when it is loaded.
+fn module_that_runs(statements: &str) -> Result<Vec<u8>> {
+    let folder = tempfile::tempdir()?;
+    let source = format!(
+        "#include <sys/resource.h>\n__attribute__((constructor)) static void on_load(void) {{ {statements} }}"
+    );
+    fs::write(folder.path().join("module.c"), source)?;
+    let arguments = ["-shared", "-fPIC", "-o", "module.so", "module.c"];
+    run(Command::new("cc").args(arguments).current_dir(&folder))?;
+    Ok(fs::read(folder.path().join("module.so"))?)
 }
 
 /// What Squid says when it has crashed, or the plugin has panicked.

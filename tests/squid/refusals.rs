@@ -13,6 +13,31 @@ fn a_second_copy_of_the_plugin_stands_back() -> Result<()> {
     Ok(())
 }
 
+/// Another module takes away the callback that tells of each lookup in memory.
+#[test]
+fn a_plugin_that_does_not_hear_the_hits_stands_aside_and_says_so() -> Result<()> {
+    let mut rig = Rig::attached(evictd(), "lru", MEMORY)?;
+    rig.load(&module_that_runs(
+        "extern void **mem_policy; mem_policy[5] = 0;",
+    )?)?;
+    let reason = "Squid serves hits that the plugin does not hear";
+    wait_for("the plugin to stand aside", || {
+        fetch_small(&mut rig).expect("no request fails");
+        rig.squid
+            .log()
+            .contains(&format!("suspended: {reason}"))
+            .then_some(())
+    })?;
+    wait_for("status to say so", || {
+        rig.daemon
+            .run(&["status"])
+            .ok()
+            .filter(|it| it.contains(reason))
+    })?;
+    assert_unharmed(&rig);
+    Ok(())
+}
+
 #[test]
 fn a_heap_policy_is_left_alone() -> Result<()> {
     let lines = load_plugin(&mut stock(&format!(

@@ -9,7 +9,9 @@
 #[cfg(panic = "abort")]
 compile_error!("the plugin catches its panics; with panic=abort they would end Squid");
 
+mod hearing;
 mod layout;
+mod overhead;
 mod quota;
 #[allow(unsafe_code)]
 mod squid;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::finding::{Finding, Level};
 use super::processes::Process;
 use super::proxy::{Fed, examine_each, obstacle};
-use super::squid_build::{self, PLUGIN};
+use super::squid_build::{self, NOT_YET, PLUGIN};
 use super::tail::tail;
 use crate::daemon::report::Report;
 
@@ -173,6 +173,10 @@ impl<'a> Squid<'a> {
             format!("echo include {SNIPPET} >> {config} && squid -k reconfigure")
         };
         match self.workers[0].has_loaded(PLUGIN) {
+            Some(true) if self.last_words().contains(NOT_YET) => {
+                Finding::fail(format!("the plugin is loaded{}", self.last_words()))
+                    .fix("run `squid -k reconfigure` when the machine is less busy")
+            }
             Some(true) => Finding::fail(format!(
                 "the plugin is loaded, but leaves Squid alone{}",
                 self.last_words()

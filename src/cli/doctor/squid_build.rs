@@ -21,6 +21,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const NOBODY: u32 = 65_534;
 /// Squid says this right after it has loaded its modules.
 const LOADED: &str = "plugin modules loaded";
+/// The plugin says this when it will try again.
+pub const NOT_YET: &str = "not attached yet";
 
 /// Paths are relative to the trial's folder, whose name squid.conf may be unable to quote.
 const CONFIG: &str = "\
@@ -116,7 +118,7 @@ fn try_plugin(program: &Path, plugin: &Path, layout: &Path) -> Result<String> {
     let mut squid = command
         .spawn()
         .with_context(|| format!("cannot start {}", program.display()))?;
-    if !ends_or(&mut squid, || tail(&here("log")).contains(LOADED)) {
+    if !ends_or(&mut squid, || has_outcome(&tail(&here("log")))) {
         kill_process(Pid::from_child(&squid), Signal::TERM)?;
         if !ends_or(&mut squid, || false) {
             squid.kill()?;
@@ -124,6 +126,12 @@ fn try_plugin(program: &Path, plugin: &Path, layout: &Path) -> Result<String> {
         }
     }
     Ok(tail(&here("log")))
+}
+
+/// On a loaded machine the plugin may run out of time at load, and then tries again.
+fn has_outcome(log: &str) -> bool {
+    let last_words = log.lines().rfind(|line| line.contains("| evictd: "));
+    log.contains(LOADED) && !last_words.is_some_and(|line| line.contains(NOT_YET))
 }
 
 /// Waits for `condition`, and says whether the child has ended.
@@ -144,7 +152,10 @@ fn judge(program: &Path, log: &str) -> Finding {
         .filter_map(|line| Some(line.split_once("| evictd: ")?.1))
         .collect();
     let build = (said.iter()).find_map(|line| Some(line.split_once("disk0: attached to ")?.1));
-    let warning = said.iter().find_map(|line| line.split_once("WARNING: "));
+    let warning = (said
+        .iter()
+        .filter(|line| build.is_none() || !line.contains(NOT_YET)))
+    .find_map(|line| line.split_once("WARNING: "));
     match (build, warning) {
         (Some(build), None) => Finding::ok(format!(
             "the plugin can govern {build}: it attached to a private copy of {program}"

@@ -6,18 +6,22 @@ use std::net::Shutdown;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::mpsc::{Receiver, channel};
+use std::sync::{Arc, Mutex};
 use std::thread;
 
 use anyhow::Result;
+
+/// The lines of all connections, each with the name of its cache.
+type Heard = Mutex<Vec<(String, String)>>;
 
 /// Removes its socket and hangs up when it is dropped.
 pub struct Impostor {
     socket: PathBuf,
     peers: Receiver<UnixStream>,
     answers: Arc<AtomicU64>,
+    heard: Arc<Heard>,
 }
 
 impl Impostor {
@@ -31,7 +35,9 @@ impl Impostor {
             socket: socket.into(),
             peers,
             answers: Arc::default(),
+            heard: Arc::default(),
         };
+        let heard = Arc::clone(&impostor.heard);
         let (reply, answers) = (reply.to_vec(), Arc::clone(&impostor.answers));
         thread::spawn(move || {
             for peer in listener.incoming().flatten() {
@@ -39,10 +45,18 @@ impl Impostor {
                     return;
                 }
                 let (reply, answers) = (reply.clone(), Arc::clone(&answers));
-                thread::spawn(move || serve(&peer, &reply, &answers));
+                let heard = Arc::clone(&heard);
+                thread::spawn(move || serve(&peer, &reply, &answers, &heard));
             }
         });
         Ok(impostor)
+    }
+
+    /// The lines that it has been sent for that cache.
+    pub fn heard(&self, cache: &str) -> Vec<String> {
+        let heard = self.heard.lock().expect("no thread has panicked");
+        let of_cache = heard.iter().filter(|(name, _)| name == cache);
+        of_cache.map(|(_, line)| line.clone()).collect()
     }
 
     /// How often it has been asked for victims.
@@ -60,9 +74,20 @@ impl Drop for Impostor {
     }
 }
 
-fn serve(mut peer: &UnixStream, reply: &[u8], answers: &AtomicU64) -> io::Result<()> {
+fn serve(
+    mut peer: &UnixStream,
+    reply: &[u8],
+    answers: &AtomicU64,
+    heard: &Heard,
+) -> io::Result<()> {
+    let mut cache = String::new();
     for line in BufReader::new(peer).lines() {
-        match line?.split(' ').next() {
+        let line = line?;
+        if line.starts_with("HELLO ") {
+            cache = line.split(' ').nth(2).unwrap_or_default().into();
+        }
+        (heard.lock().expect("no thread has panicked")).push((cache.clone(), line.clone()));
+        match line.split(' ').next() {
             Some("HELLO" | "LIMITS" | "SUSPEND" | "PING" | "STATS") => peer.write_all(b"OK\n")?,
             Some("EVICT") => {
                 answers.fetch_add(1, SeqCst);

@@ -32,11 +32,14 @@ impl Squid {
         Ok(holdings)
     }
 
-    /// Waits until `room` bytes of `cache_mem` are free. Unlike [`Self::holdings`], this counts Squid's icons.
-    pub fn wait_for_room_in_memory(&self, room: u64, cache_mem: u64) -> Result<()> {
-        let used = || number_after(&self.report("info")?, "Storage Mem size:");
-        self.wait_for("room in memory", || {
-            used().is_ok_and(|kibibytes| kibibytes * 1024 + room <= cache_mem)
+    /// What Squid counts against `cache_mem`. Unlike [`Self::holdings`], this includes its icons.
+    pub fn memory_bytes(&self) -> Result<u64> {
+        Ok(number_after(&self.report("info")?, "Storage Mem size:")? * 1024)
+    }
+
+    pub fn wait_for_memory_trim(&self, cache_mem: u64) -> Result<()> {
+        self.wait_for("memory to be trimmed", || {
+            self.memory_bytes().is_ok_and(|used| used <= cache_mem)
         })
     }
 

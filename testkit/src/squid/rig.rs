@@ -86,8 +86,25 @@ impl Rig {
 
     /// Does what an operator does: one line in squid.conf, and `squid -k reconfigure`.
     pub fn load_plugin(&mut self) -> Result<()> {
-        self.squid.add_plugin(&self.library()?)?;
-        self.squid.reconfigure()
+        self.load(&self.library()?)
+    }
+
+    /// On a loaded machine the plugin may run out of time, and then tries again at the next reconfigure.
+    pub fn load(&mut self, library: &[u8]) -> Result<()> {
+        self.squid.add_plugin(library)?;
+        let mut seen = self.squid.log().len();
+        self.squid.reconfigure()?;
+        loop {
+            let log = self.squid.log();
+            if !log[seen..].contains("not attached yet") {
+                return Ok(());
+            }
+            ensure!(log.matches("not attached yet").count() < 20, "{log}");
+            seen = log.len();
+            self.squid.reconfigure()?;
+            let has_tried = || self.squid.log()[seen..].contains("evictd: ");
+            self.squid.wait_for("another attempt", has_tried)?;
+        }
     }
 
     /// The bytes of the plugin.

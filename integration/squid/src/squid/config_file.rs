@@ -7,11 +7,11 @@ use std::os::unix::process::parent_id;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use super::fork::in_copy;
+use super::fork::Pause;
 use super::symbols::{Symbols, find};
 
 /// An absolute path. Squid keeps a relative `-f` as it was given, and has since gone to `coredump_dir`.
-pub fn locate(symbols: &Symbols) -> Result<PathBuf, String> {
+pub fn locate(symbols: &Symbols, pause: &Pause) -> Result<PathBuf, String> {
     // SAFETY: set before the configuration is read, and never again.
     let given = unsafe { CStr::from_ptr(*symbols.config_file) };
     let given = Path::new(OsStr::from_bytes(given.to_bytes()));
@@ -19,7 +19,7 @@ pub fn locate(symbols: &Symbols) -> Result<PathBuf, String> {
         return Ok(given.to_owned());
     }
     let starts = [
-        folder_of_master(symbols),
+        folder_of_master(symbols, pause),
         env::var_os("PWD").map(PathBuf::from),
         env::current_dir().ok(),
     ];
@@ -34,13 +34,13 @@ pub fn locate(symbols: &Symbols) -> Result<PathBuf, String> {
 
 /// The master stays where Squid was started. If root started it, only root may see where that is, so a
 /// copy looks with the rights with which Squid reads its configuration.
-fn folder_of_master(symbols: &Symbols) -> Option<PathBuf> {
+fn folder_of_master(symbols: &Symbols, pause: &Pause) -> Option<PathBuf> {
     // SAFETY: a plain variable, which is 0 where there is no master.
     if unsafe { *symbols.kid } == 0 {
         return None;
     }
     let link = format!("/proc/{}/cwd", parent_id());
-    let folder = in_copy(symbols, |_, report| {
+    let folder = pause.in_copy(symbols, |_, report| {
         // SAFETY: it takes nothing, and the copy ends right after.
         unsafe {
             if let Ok(enter_suid) = find::<unsafe extern "C" fn()>(&[c"_Z10enter_suidv"]) {

@@ -1,6 +1,7 @@
 //! Runs code in a short-lived copy of Squid's process, where it can write anywhere, or crash, and do
 //! Squid no harm.
 
+use std::cell::OnceCell;
 use std::ffi::{c_int, c_uint};
 use std::io::{self, ErrorKind, PipeReader, PipeWriter, Read};
 use std::os::fd::{AsRawFd, RawFd};
@@ -11,13 +12,47 @@ use std::{mem, ptr};
 use super::peek::Peek;
 use super::symbols::Symbols;
 
-/// Squid serves nothing meanwhile. The work takes milliseconds, but the machine may be overloaded.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long Squid may wait for all the copies of one attempt together, for it serves nothing meanwhile.
+/// They take milliseconds, unless the machine is overloaded. The rest of a second is left for attaching.
+const MAX_PAUSE: Duration = Duration::from_millis(900);
 const MAX_REPORT_BYTES: usize = 64 << 10;
 
-/// Returns what `work` wrote before it returned, crashed or ran out of time.
-pub fn in_copy(
+/// One attempt to learn something from copies, and the time that it has.
+pub struct Pause {
+    ends_at: Instant,
+    interruption: OnceCell<String>,
+}
+
+impl Pause {
+    pub fn begin() -> Self {
+        Self {
+            ends_at: Instant::now() + MAX_PAUSE,
+            interruption: OnceCell::new(),
+        }
+    }
+
+    /// Why a copy could not start or finish. That says nothing of this Squid, and may pass.
+    pub fn interruption(&self) -> Option<&str> {
+        self.interruption.get().map(String::as_str)
+    }
+
+    /// Returns what `work` wrote before it returned or crashed. After an interruption, no copy is made.
+    pub fn in_copy(
+        &self,
+        symbols: &Symbols,
+        work: impl FnOnce(&Peek, &mut PipeWriter),
+    ) -> Result<Vec<u8>, String> {
+        match self.interruption() {
+            Some(why) => Err(why.to_owned()),
+            None => run_copy(symbols, self.ends_at, work)
+                .map_err(|why| self.interruption.get_or_init(|| why).clone()),
+        }
+    }
+}
+
+fn run_copy(
     symbols: &Symbols,
+    deadline: Instant,
     work: impl FnOnce(&Peek, &mut PipeWriter),
 ) -> Result<Vec<u8>, String> {
     let failed = |error| format!("cannot fork a copy of Squid to measure: {error}");
@@ -31,17 +66,17 @@ pub fn in_copy(
                 let [first, second] = peek.descriptors();
                 isolate(symbols, [first, second, writer.as_raw_fd()]);
                 let _ = catch_unwind(AssertUnwindSafe(|| work(&peek, &mut writer)));
+                // Closed by hand, because the end of a large process takes long to get to its files.
+                drop(writer);
                 libc::_exit(0)
             }
+            // The child is not waited for, as it may get no CPU to end on. Squid reaps all its children.
             child => {
                 drop(writer);
-                let mut report = Vec::new();
-                if !read_in_time(reader, &mut report) {
+                read_until(reader, deadline).ok_or_else(|| {
                     libc::kill(child, libc::SIGKILL);
-                }
-                // If this is interrupted, Squid reaps the child as it does its helpers.
-                libc::waitpid(child, ptr::null_mut(), 0);
-                Ok(report)
+                    "a copy of Squid was not measured within a second".into()
+                })
             }
         }
     }
@@ -94,11 +129,10 @@ unsafe fn isolate(symbols: &Symbols, mut kept: [RawFd; 3]) {
     }
 }
 
-/// Says whether the writer has ended.
-fn read_in_time(mut reader: PipeReader, report: &mut Vec<u8>) -> bool {
-    let started = Instant::now();
-    let mut buffer = [0; 4096];
-    while let Some(left) = PATIENCE.checked_sub(started.elapsed())
+/// `None` unless the writer has closed its end by `deadline`.
+fn read_until(mut reader: PipeReader, deadline: Instant) -> Option<Vec<u8>> {
+    let (mut report, mut buffer) = (Vec::new(), [0; 4096]);
+    while let Some(left) = deadline.checked_duration_since(Instant::now())
         && report.len() < MAX_REPORT_BYTES
     {
         let mut wanted = libc::pollfd {
@@ -109,12 +143,12 @@ fn read_in_time(mut reader: PipeReader, report: &mut Vec<u8>) -> bool {
         // SAFETY: one `pollfd`.
         if unsafe { libc::poll(&mut wanted, 1, left.as_millis() as c_int + 1) } > 0 {
             match reader.read(&mut buffer) {
-                Ok(0) => return true,
+                Ok(0) => return Some(report),
                 Ok(count) => report.extend(&buffer[..count]),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(_) => break,
             }
         }
     }
-    false
+    None
 }

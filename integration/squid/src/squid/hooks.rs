@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 use evictd_plugin::{Choice, failpoint};
 
 use super::barrier::{self, lru};
+use super::engine::{Engine, IDLE};
 use super::plugin::Plugin;
 use super::policy::{Callback, Entry, Policy, Slot, Walker};
 
-const HEARTBEAT: Duration = Duration::from_millis(250);
+pub const HEARTBEAT: Duration = Duration::from_millis(250);
 
 /// Takes over Squid's caches.
 pub fn install(plugin: Plugin) {
@@ -19,6 +20,7 @@ pub fn install(plugin: Plugin) {
         plugin.adopt_memory().into_iter().for_each(take_over);
         plugin.adopt_dirs().into_iter().for_each(take_over);
         set_timer(heartbeat, HEARTBEAT);
+        set_timer(join_event_loop, Duration::ZERO);
     });
 }
 
@@ -45,10 +47,6 @@ fn with_cache<T>(policy: *mut Policy, work: impl FnOnce(&mut Plugin, usize) -> T
         if !plugin.is_hurrying {
             let delay = plugin.cache(cache).haste();
             hurry_after(plugin, delay);
-        }
-        if !plugin.is_following && plugin.seeks_reader() {
-            plugin.is_following = true;
-            set_timer(follow, Duration::ZERO);
         }
         Some(outcome)
     })?
@@ -165,12 +163,17 @@ extern "C" fn hurry(_: *mut c_void) {
     tick();
 }
 
-/// The timer that finds who made the latest lookup. Squid runs it before it next looks at its sockets.
-extern "C" fn follow(_: *mut c_void) {
-    barrier::with(|plugin| {
-        plugin.is_following = false;
-        plugin.settle(0);
-    });
+/// The timer that has the event loop call `follow` from then on. At load it may not be running yet.
+extern "C" fn join_event_loop(_: *mut c_void) {
+    if let Some(event_loop) = barrier::with(|plugin| plugin.event_loop.take()).flatten() {
+        // SAFETY: this is a timer.
+        unsafe { Engine::new(follow).register(&event_loop) };
+    }
+}
+
+extern "C" fn follow(_: *const Engine, _: c_int) -> c_int {
+    barrier::with(Plugin::follow);
+    IDLE
 }
 
 fn tick() {
@@ -191,7 +194,5 @@ fn hurry_after(plugin: &mut Plugin, delay: Option<Duration>) {
 }
 
 fn set_timer(handler: extern "C" fn(*mut c_void), delay: Duration) {
-    let (name, seconds) = (c"evictd".as_ptr(), delay.as_secs_f64());
-    // SAFETY: the name is static, as Squid requires, and there is no argument to go stale.
-    unsafe { (barrier::abi().symbols.event_add)(name, handler, ptr::null_mut(), seconds, 0, false) }
+    barrier::abi().symbols.set_timer(handler, delay);
 }

@@ -5,15 +5,15 @@
 //! Some entries are read after their callback has returned: `lookup`, `cursor` and those in `arriving`.
 //! All are members, and a member is never freed before [`Members::left`] has heard of it.
 
-use evictd_plugin::{Contents, Event, Gauge, Outbox, Standing};
-use foldhash::HashMap;
+use evictd_plugin::{Access, Contents, Event, Gauge, Limits, Outbox, Reason, Standing};
+use foldhash::{HashMap, HashSet};
 
 use super::abi::Key;
+use super::copies::Copies;
 use super::log::log;
 use super::policy::{Entry, Node};
-use super::stopwatch::Stopwatch;
+use super::room::Room;
 use super::store::Store;
-use crate::quota::Quota;
 
 /// Hits beyond this many on an object that is still being written are not reported.
 const MAX_EARLY_HITS: usize = 256;
@@ -32,14 +32,14 @@ struct Known {
 struct Arrival {
     /// What it took up at the latest survey.
     size: u64,
-    /// The bytes of each hit so far.
-    hits: Vec<Option<u64>>,
+    hits: Vec<Access>,
 }
 
 pub struct Members {
     pub store: Store,
+    pub room: Room,
+    pub copies: &'static Copies,
     name: String,
-    stopwatch: Option<&'static Stopwatch>,
     /// The subject of the latest `Referenced` callback, which Squid may lock after it.
     lookup: Option<(Entry, Known)>,
     /// Locked members. There are no more of these, or of the next, than Squid has transactions.
@@ -47,26 +47,29 @@ pub struct Members {
     arriving: HashMap<Entry, Arrival>,
     /// The sum of their sizes.
     arriving_bytes: u64,
-    /// What large replies take up that are no members yet.
-    pub transit_bytes: u64,
-    quota: Quota,
+    /// The keys that were announced since the latest heartbeat, and since the one before.
+    announced: [HashSet<Key>; 2],
+    /// Members that have left, and whose place a new copy may take. Then the daemon hears only of that,
+    /// and so learns that the object changes. An element stays for a heartbeat, or the new copy's fetch.
+    replaced: HashMap<Key, Reason>,
     /// The next member to list.
     cursor: Option<Entry>,
 }
 
 /// Each unsafe method takes a live member, and is called before LRU's own callback.
 impl Members {
-    pub fn new(store: Store, name: String, stopwatch: Option<&'static Stopwatch>) -> Self {
+    pub fn new(store: Store, room: Room, copies: &'static Copies, name: String) -> Self {
         Self {
             store,
+            room,
+            copies,
             name,
-            stopwatch,
             lookup: None,
             busy: HashMap::default(),
             arriving: HashMap::default(),
             arriving_bytes: 0,
-            transit_bytes: 0,
-            quota: Quota::default(),
+            announced: Default::default(),
+            replaced: HashMap::default(),
             cursor: None,
         }
     }
@@ -97,18 +100,63 @@ impl Members {
         }
     }
 
-    /// Squid begins to trim a directory, and would have LRU look at `max_scan` members.
-    pub fn note_pass(&mut self, max_scan: i32) {
-        self.quota.note_pass(max_scan, excess(self.store.gauge()));
+    /// Reports that the member with that key has left.
+    pub fn report_left(&mut self, key: Key, reason: Reason, outbox: &mut Outbox<Key>) {
+        if let Some(overhead) = self.room.overhead().filter(|_| reason != Reason::Evicted) {
+            overhead.remove(&key);
+        }
+        if matches!(reason, Reason::Expired | Reason::Purged) {
+            self.replaced.insert(key, reason);
+        } else {
+            outbox.push(Event::Remove { key, reason });
+        }
     }
 
-    /// A client has had `bytes` of the member with that key.
-    pub fn hit(&mut self, key: Key, bytes: Option<u64>, outbox: &mut Outbox<Key>) {
+    /// A PURGE has ended. LRU may have had the object even if this cache did not.
+    pub fn purged(&mut self, key: Key, outbox: &mut Outbox<Key>) {
+        if self.find_announced(key).is_none() {
+            self.replaced.remove(&key);
+            let reason = Reason::Purged;
+            outbox.push(Event::Remove { key, reason });
+        }
+    }
+
+    pub fn beat(&mut self, outbox: &mut Outbox<Key>) {
+        let abi = self.store.abi;
+        // SAFETY: what Squid's table holds is alive.
+        let is_coming = |key| {
+            abi.lookup(key)
+                .is_some_and(|new| unsafe { abi.is_locked(new) })
+        };
+        for (key, reason) in self.replaced.extract_if(|&key, _| !is_coming(key)) {
+            outbox.push(Event::Remove { key, reason });
+        }
+        self.announced.swap(0, 1);
+        self.announced[0].clear();
+        self.room.beat();
+    }
+
+    /// Whether the daemon is yet to hear of a member with that key, or has just heard of one. That one
+    /// may be gone again.
+    pub fn is_new(&self, key: Key) -> bool {
+        self.announced.iter().any(|keys| keys.contains(&key))
+            || !self.arriving.is_empty()
+                && (self.store.abi.lookup(key)).is_some_and(|it| self.arriving.contains_key(&it))
+    }
+
+    /// The member with that key, if the daemon has been told of it.
+    pub fn find_announced(&self, key: Key) -> Option<Entry> {
+        self.find(key)
+            .filter(|entry| !self.arriving.contains_key(entry))
+    }
+
+    /// A client has been served the member with that key.
+    pub fn hit(&mut self, key: Key, access: Access, outbox: &mut Outbox<Key>) {
         if !self.arriving.is_empty()
             && let Some(entry) = self.store.abi.lookup(key)
             && let Some(Arrival { hits, .. }) = self.arriving.get_mut(&entry)
         {
-            hits.extend((hits.len() < MAX_EARLY_HITS).then_some(bytes));
+            hits.extend((hits.len() < MAX_EARLY_HITS).then_some(access));
             // SAFETY: it is still a member.
             unsafe {
                 // One that is in such demand may never fall idle.
@@ -118,7 +166,7 @@ impl Members {
                 }
             }
         } else {
-            outbox.push(Event::hit(key, bytes));
+            outbox.push(Event::Hit { key, access });
         }
     }
 
@@ -138,6 +186,9 @@ impl Members {
             self.step_aside(entry);
             let size = self.store.size(entry);
             self.lookup = abi.key(entry).map(|key| (entry, Known { key, size }));
+            if let (Some(overhead), Some((_, known))) = (self.room.overhead(), self.lookup) {
+                overhead.reference(&known.key, size);
+            }
         }
     }
 
@@ -162,10 +213,7 @@ impl Members {
             if self.take_arrival(entry).is_some() {
                 return None;
             }
-            let is_reused = |key| {
-                self.find(key)
-                    .is_some_and(|new| !self.arriving.contains_key(&new))
-            };
+            let is_reused = |key| self.find_announced(key).is_some();
             self.store
                 .abi
                 .key(entry)
@@ -177,10 +225,11 @@ impl Members {
     pub unsafe fn turned_away(&mut self, entry: Entry, outbox: &mut Outbox<Key>) {
         unsafe {
             if let Some(key) = self.store.abi.key(entry)
-                && (1..=self.store.gauge().capacity).contains(&self.store.size(entry))
+                && self.store.suits_memory(entry)
             {
                 self.admit(entry, &[], outbox);
-                outbox.push(Event::remove(key, true));
+                let reason = Reason::Evicted;
+                outbox.push(Event::Remove { key, reason });
             }
         }
     }
@@ -214,19 +263,24 @@ impl Members {
         }
     }
 
-    unsafe fn admit(&self, entry: Entry, hits: &[Option<u64>], outbox: &mut Outbox<Key>) {
-        let abi = self.store.abi;
+    unsafe fn admit(&mut self, entry: Entry, hits: &[Access], outbox: &mut Outbox<Key>) {
         unsafe {
-            if let Some(key) = abi.key(entry) {
-                outbox.push(Event::Admit {
-                    key,
-                    size: self.store.size(entry),
-                    latency_ms: self.stopwatch.and_then(|it| it.latency_ms(entry)),
-                    origin: abi.origin(entry),
-                    fetch: Default::default(),
-                });
-                for &bytes in hits {
-                    outbox.push(Event::hit(key, bytes));
+            let Some(key) = self.store.abi.key(entry) else {
+                return;
+            };
+            let size = self.store.size(entry);
+            if let Some(overhead) = self.room.overhead() {
+                overhead.reference(&key, size);
+                if let Some(bytes) = self.copies.head_bytes(entry) {
+                    overhead.note_head(bytes);
+                }
+            }
+            self.announced[0].insert(key);
+            self.replaced.remove(&key);
+            if outbox.is_open() {
+                outbox.push(self.copies.admission(entry, key, size));
+                for &access in hits {
+                    outbox.push(Event::Hit { key, access });
                 }
             }
         }
@@ -276,7 +330,7 @@ impl Members {
                 key,
                 size,
                 refs: abi.refcount(entry).max(1).into(),
-                lifetime: None,
+                lifetime: self.copies.listed_lifetime(entry),
             })
         }
     }
@@ -287,17 +341,11 @@ impl Contents for Members {
     const HOST: &str = "Squid";
 
     fn gauge(&self) -> Gauge {
-        let gauge = self.store.gauge();
-        // Memory is also used by replies in transit, which no eviction can free.
-        let used = self.oldest().map_or(0, |_| gauge.used);
-        Gauge {
-            used: used.saturating_sub(self.arriving_bytes + self.transit_bytes),
-            deletable: match self.store.is_memory() {
-                true => gauge.deletable,
-                false => self.quota.deletable(excess(gauge)),
-            },
-            ..gauge
-        }
+        self.room.gauge(self.arriving_bytes)
+    }
+
+    fn limits(&self) -> Limits {
+        self.room.limits()
     }
 
     fn standing(&self, &key: &Key) -> Standing {
@@ -335,10 +383,6 @@ impl Contents for Members {
     fn log(&self, message: &str) {
         log(&format!("{}: {message}", self.name));
     }
-}
-
-fn excess(gauge: Gauge) -> u64 {
-    gauge.used.saturating_sub(gauge.target)
 }
 
 unsafe fn entry_of(node: *mut Node<Entry>) -> Option<Entry> {

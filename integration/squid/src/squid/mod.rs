@@ -4,8 +4,11 @@ mod abi;
 mod barrier;
 mod cache;
 mod config_file;
+mod copies;
+mod engine;
 mod fork;
 mod hooks;
+mod lifetimes;
 mod log;
 mod measure;
 mod members;
@@ -13,6 +16,10 @@ mod peek;
 mod plugin;
 mod policy;
 mod records;
+mod report;
+mod requests;
+mod retry;
+mod room;
 mod stopwatch;
 mod store;
 mod symbols;
@@ -20,12 +27,16 @@ mod transactions;
 mod transit;
 mod visits;
 
-use std::ffi::CStr;
-use std::panic::catch_unwind;
+use std::cell::Cell;
+use std::ffi::{CStr, c_void};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr;
 
 use crate::layout::{Build, Layout};
+use fork::Pause;
 use log::log;
 use plugin::{Identity, Plugin};
+use retry::Retry;
 use symbols::Symbols;
 
 /// Squid calls nothing in a module, so the work starts when the dynamic linker loads it.
@@ -33,28 +44,52 @@ use symbols::Symbols;
 #[cfg_attr(not(test), unsafe(link_section = ".init_array"))]
 static ON_LOAD: extern "C" fn() = on_load;
 
+thread_local! {
+    static RETRY: Cell<Retry> = Cell::default();
+}
+
 extern "C" fn on_load() {
-    // SAFETY: Squid loads modules on its own thread, after it has set up its store.
-    let outcome = catch_unwind(|| unsafe { attach() });
-    if let Err(why) = outcome.unwrap_or_else(|_| Err("the plugin has met a bug of its own".into()))
-    {
-        log(&format!("WARNING: Squid is left alone: {why}"));
+    let pause = Pause::begin();
+    // SAFETY: Squid loads modules and runs timers on its own thread, after it has set up its store.
+    let outcome = catch_unwind(AssertUnwindSafe(|| unsafe { attach(&pause) }));
+    let outcome = outcome.unwrap_or_else(|_| Err("the plugin has met a bug of its own".into()));
+    match (outcome, pause.interruption()) {
+        (Ok(()), _) => {}
+        (Err(why), None) => log(&format!("WARNING: Squid is left alone: {why}")),
+        (Err(_), Some(why)) => {
+            let mut retry = RETRY.get();
+            retry.failed(&format!("not attached yet: {why}"));
+            RETRY.set(retry);
+            await_retry(ptr::null_mut());
+        }
     }
 }
 
-unsafe fn attach() -> Result<(), String> {
+/// The only timer of a plugin that has yet to attach.
+extern "C" fn await_retry(_: *mut c_void) {
+    let Ok(symbols) = Symbols::find() else { return };
+    let mut retry = RETRY.get();
+    // SAFETY: a plain variable of Squid's thread.
+    if unsafe { *symbols.shutting_down } == 0 && retry.take_due() {
+        on_load();
+    } else {
+        symbols.set_timer(await_retry, hooks::HEARTBEAT);
+    }
+}
+
+unsafe fn attach(pause: &Pause) -> Result<(), String> {
     evictd_plugin::failpoint("load");
     let symbols = Symbols::find()?;
     if !unsafe { (symbols.is_worker)() } {
         return Ok(());
     }
-    let identity = unsafe { identify(&symbols)? };
+    let identity = unsafe { identify(&symbols, pause)? };
     let (build, file) = (
         identity.build.clone(),
         identity.config_file.with_file_name("evictd.layout"),
     );
     let given = Layout::installed(&file, &build)?;
-    let plugin = Plugin::new(symbols, identity, given.clone().unwrap_or_default());
+    let plugin = Plugin::new(symbols, identity, given.clone().unwrap_or_default(), pause);
     hooks::install(plugin.map_err(|why| match given {
         Some(_) => format!(
             "the layout does not fit this {build}: {why}; remove {} and restart Squid",
@@ -65,7 +100,7 @@ unsafe fn attach() -> Result<(), String> {
     Ok(())
 }
 
-unsafe fn identify(symbols: &Symbols) -> Result<Identity, String> {
+unsafe fn identify(symbols: &Symbols, pause: &Pause) -> Result<Identity, String> {
     unsafe {
         let text = |chars| CStr::from_ptr(chars).to_string_lossy().into_owned();
         let service = text((symbols.sbuf_c_str)(symbols.service_name));
@@ -78,7 +113,7 @@ unsafe fn identify(symbols: &Symbols) -> Result<Identity, String> {
                 true => format!("{service}:kid{}", *symbols.kid),
                 false => service,
             },
-            config_file: config_file::locate(symbols)?,
+            config_file: config_file::locate(symbols, pause)?,
         })
     }
 }

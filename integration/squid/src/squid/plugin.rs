@@ -8,11 +8,18 @@ use evictd_plugin::{Feeder, Governor, Settings};
 
 use super::abi::Abi;
 use super::cache::Cache;
+use super::copies::{Copies, Heads};
+use super::engine::EventLoop;
+use super::fork::Pause;
+use super::lifetimes::Lifetimes;
 use super::log::log;
 use super::measure::{self, Measurer};
 use super::members::Members;
 use super::policy::{Entry, Policy, Slot, is_member};
 use super::records::Records;
+use super::requests::Requests;
+use super::retry::Retry;
+use super::room::Room;
 use super::stopwatch::Stopwatch;
 use super::store::{Found, Store};
 use super::symbols::Symbols;
@@ -21,9 +28,9 @@ use super::transit::Transit;
 use super::visits::Visits;
 use crate::layout::{Build, Layout};
 
-/// How many of the newest transactions, and of the open visits, a heartbeat looks at.
+/// How many of the newest transactions, and of those that are followed, a heartbeat looks at.
 const HEARTBEAT_DEPTH: usize = 4096;
-/// How many open visits a tick or a purge looks at, so that no victim goes whose hit is unreported.
+/// How many followed transactions a tick or a purge looks at, so that no victim goes whose hit is unreported.
 const TICK_VISITS: usize = 256;
 
 /// Which Squid this is.
@@ -39,52 +46,102 @@ pub struct Plugin {
     identity: Identity,
     measurer: Measurer,
     transactions: Option<Transactions>,
-    stopwatch: Option<&'static Stopwatch>,
+    /// Taken when the plugin joins it.
+    pub event_loop: Option<EventLoop>,
+    copies: &'static Copies,
     visits: Visits,
     caches: Vec<Cache>,
     /// What Squid had when the plugin last looked for new caches.
     dirs_seen: usize,
     capacity_seen: u64,
-    /// Whether the timers of those names are set.
+    /// Of measuring a first directory that a reconfigure has added.
+    retry: Retry,
+    /// Whether the timer `hurry` is set.
     pub is_hurrying: bool,
-    pub is_following: bool,
 }
 
 /// Each unsafe method takes what Squid has passed to the callback of that name.
 impl Plugin {
     /// Measures Squid, and changes nothing in it. `given` is the operator's layout.
-    pub fn new(symbols: Symbols, identity: Identity, given: Layout) -> Result<Self, String> {
-        use measure::{DIRS, ENTRY, LATENCY, RECORD, TRANSACTION};
+    pub fn new(
+        symbols: Symbols,
+        identity: Identity,
+        given: Layout,
+        pause: &Pause,
+    ) -> Result<Self, String> {
+        use measure::{DIRS, ENTRY, LATENCY, LIFETIME, RECORD, REPLY, REQUEST, TRANSACTION};
         let mut measurer = Measurer::new(given);
-        let [entry, dirs, latency, transaction, record] =
-            measurer.measure(&symbols, [ENTRY, DIRS, LATENCY, TRANSACTION, RECORD]);
+        let [
+            entry,
+            dirs,
+            latency,
+            transaction,
+            record,
+            request,
+            lifetime,
+            reply,
+        ] = measurer.measure(
+            &symbols,
+            pause,
+            [
+                ENTRY,
+                DIRS,
+                LATENCY,
+                TRANSACTION,
+                RECORD,
+                REQUEST,
+                LIFETIME,
+                REPLY,
+            ],
+        );
+        // What a stalled copy left unmeasured must not be done without for good.
+        if let Some(why) = pause.interruption() {
+            return Err(why.to_owned());
+        }
         entry.and(dirs)?;
         let layout = &measurer.proven;
         // SAFETY: it is proven.
         let abi = leak(unsafe { Abi::new(symbols, layout)? });
 
         let stopwatch = latency.and_then(|()| Stopwatch::new(abi, layout));
-        let stopwatch = or_warn(stopwatch, "no latencies are reported").map(leak);
-        let transactions = or_warn(
-            transaction.and_then(|()| Transactions::new(layout)),
+        let stopwatch = or_warn(stopwatch, "no latencies are reported");
+        let (transactions, event_loop) = or_warn(
+            transaction.and_then(|()| Ok((Transactions::new(layout)?, EventLoop::find()?))),
             "requests cannot be followed, so hits count in full and slow clients add to latencies",
-        );
+        )
+        .unzip();
         let sources = transactions.and_then(|transactions| {
             let records = record.and_then(|()| Records::new(layout));
             let records = or_warn(records, "each hit counts as the whole object")?;
             Some((leak(records), transactions))
         });
+        let requests = sources.and_then(|_| {
+            let requests = request.and_then(|()| Requests::new(layout));
+            or_warn(
+                requests,
+                "revalidations count as hits, and misses that are not stored go unheard",
+            )
+        });
+        let lifetimes = lifetime.and_then(|()| Lifetimes::new(abi, layout));
+        let heads = reply.and_then(|()| Heads::new(layout));
+        let copies = leak(Copies {
+            abi,
+            stopwatch,
+            lifetimes: or_warn(lifetimes, "no lifetimes are reported"),
+            heads: or_warn(heads, "a body counts as the room that it takes"),
+        });
         Ok(Self {
             abi,
             identity,
             transactions,
-            stopwatch,
-            visits: Visits::new(abi, sources),
+            event_loop,
+            copies,
+            visits: Visits::new(abi, sources, requests),
             caches: Vec::new(),
             dirs_seen: 0,
             capacity_seen: abi.symbols.total_capacity(),
+            retry: Retry::default(),
             is_hurrying: false,
-            is_following: false,
             measurer,
         })
     }
@@ -96,15 +153,23 @@ impl Plugin {
         self.adopt(Store::memory(self.abi), transit)
     }
 
-    /// The same for the directories that are new, as after a reconfigure.
+    /// Returns the policies of the directories that are new, as after a reconfigure.
     pub fn adopt_dirs(&mut self) -> Vec<*mut Policy> {
         let capacity = self.abi.symbols.total_capacity();
+        let has_changed = mem::replace(&mut self.capacity_seen, capacity) != capacity;
         // The first ufs directory is also the first chance to measure one.
-        if mem::replace(&mut self.capacity_seen, capacity) != capacity
-            && self.measurer.proven.get("disk_repl").is_err()
-            && let [Err(why)] = self.measurer.measure(&self.abi.symbols, [measure::DIRS])
+        if (self.retry.take_due() || has_changed) && self.measurer.proven.get("disk_repl").is_err()
         {
-            log(&format!("WARNING: the new cache_dir is left alone: {why}"));
+            let pause = Pause::begin();
+            let [outcome] = (self.measurer).measure(&self.abi.symbols, &pause, [measure::DIRS]);
+            if let Err(why) = outcome {
+                let what = format!("the new cache_dir is left alone: {why}");
+                match pause.interruption() {
+                    Some(_) => self.retry.failed(&what),
+                    None => log(&format!("WARNING: {what}")),
+                }
+                return Vec::new();
+            }
         }
         let count = Store::dir_count(self.abi, &self.measurer.proven);
         (mem::replace(&mut self.dirs_seen, count)..count)
@@ -143,7 +208,8 @@ impl Plugin {
                 self.visits.close_ended_of(key);
             }
             self.pass_on_visits();
-            self.caches[cache].remove(entry, slot);
+            let is_victim = self.caches.iter().any(|it| it.is_giving_up(entry));
+            self.caches[cache].remove(entry, slot, is_victim);
         }
     }
 
@@ -164,9 +230,11 @@ impl Plugin {
     pub fn beat(&mut self) {
         self.settle(HEARTBEAT_DEPTH);
         for cache in &mut self.caches {
-            cache.survey(HEARTBEAT_DEPTH);
+            cache.beat(HEARTBEAT_DEPTH);
         }
-        if let Some((stopwatch, transactions)) = self.stopwatch.zip(self.transactions) {
+        if let Some((stopwatch, transactions)) =
+            self.copies.stopwatch.as_ref().zip(self.transactions)
+        {
             // SAFETY: Squid does not run meanwhile.
             unsafe {
                 stopwatch.sample(transactions.entries(HEARTBEAT_DEPTH));
@@ -190,12 +258,13 @@ impl Plugin {
         self.caches.iter().filter_map(Cache::haste).min()
     }
 
-    /// Whether [`Self::settle`] should be called before Squid next writes to a client.
-    pub fn seeks_reader(&self) -> bool {
-        self.visits.seeks_reader()
+    /// Call it before Squid next waits for its sockets, and so before it writes to a client.
+    pub fn follow(&mut self) {
+        self.settle(0);
+        self.visits.follow_new();
     }
 
-    /// Reports the visits that have ended, of the latest and `count` more.
+    /// Reports the transactions that have ended, of the latest and `count` more.
     #[inline]
     pub fn settle(&mut self, count: usize) {
         self.visits.settle();
@@ -205,12 +274,8 @@ impl Plugin {
 
     #[inline]
     fn pass_on_visits(&mut self) {
-        for (visited, event) in self.visits.events.drain(..) {
-            for (index, cache) in self.caches.iter_mut().enumerate() {
-                if visited >> index & 1 == 1 {
-                    cache.report(event);
-                }
-            }
+        for report in self.visits.reports.drain(..) {
+            report.deliver(&mut self.caches);
         }
     }
 
@@ -229,8 +294,8 @@ impl Plugin {
                 mode_file: Some(config_file.with_file_name("evictd.mode")),
             });
             let governor = governor.map_err(|error| format!("cannot start a thread: {error}"))?;
-            let members = Members::new(store, name.clone(), self.stopwatch);
-            Ok(Cache::new(members, governor, transit))
+            let members = Members::new(store, Room::new(store, transit), self.copies, name.clone());
+            Ok(Cache::new(members, governor))
         });
         match cache {
             Ok(cache) => {

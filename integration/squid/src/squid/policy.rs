@@ -47,6 +47,8 @@ pub struct Walker {
 pub struct LruData {
     pub policy: *mut Policy,
     pub oldest: *mut Node<Entry>,
+    pub newest: *mut Node<Entry>,
+    pub count: c_int,
 }
 
 /// `dlink_node`. In an LRU list the next is the newer.

@@ -83,6 +83,10 @@ impl Record {
         self.this.addr()
     }
 
+    pub fn this(&self) -> This {
+        self.this
+    }
+
     /// `None` until the transaction has ended.
     pub fn outcome(&self) -> Option<Outcome> {
         let records = self.records;

@@ -10,8 +10,10 @@ use super::peek::{Peek, UFS_DIR};
 use super::policy::{Entry, Policy, Slot, This, field};
 use crate::layout::Layout;
 
-/// Of the memory cache, 1/32 is kept free, but no more than this.
-const MAX_HEADROOM_BYTES: u64 = 16 << 20;
+/// Memory is trimmed in batches, which aim to keep it within one part in this many over `cache_mem`.
+const SLACK_SHARE: u64 = 32;
+/// The most that memory may be over `cache_mem`, whatever its size.
+pub const MAX_SLACK_BYTES: u64 = 16 << 20;
 
 #[derive(Clone, Copy)]
 enum Medium {
@@ -122,12 +124,10 @@ impl Store {
         // SAFETY: these only read counters.
         unsafe {
             match self.medium {
-                // Squid makes room in memory at most once a second. In between, a full cache drops
-                // whatever falls idle, and no policy has a say. So the plugin keeps some of it free.
                 Medium::Memory { .. } => {
-                    let capacity = self.abi.memory_pages().0 as u64 * PAGE_BYTES;
+                    let target = self.abi.memory_pages().0 as u64 * PAGE_BYTES;
                     let used = (symbols.mem_pages_used)() as u64 * PAGE_BYTES;
-                    let target = capacity - (capacity / 32).min(MAX_HEADROOM_BYTES);
+                    let capacity = target + (target / SLACK_SHARE).min(MAX_SLACK_BYTES);
                     Gauge {
                         used,
                         target,
@@ -158,6 +158,25 @@ impl Store {
         let symbols = &self.abi.symbols;
         // SAFETY: these only read counters.
         self.is_memory() && unsafe { (symbols.mem_pages_used)() > *symbols.mem_pages_max }
+    }
+
+    /// How many entries are on the LRU list.
+    pub fn count(&self) -> u64 {
+        // SAFETY: the policy is LRU, whose list has been checked.
+        unsafe { (*(*self.policy).data).count as u64 }
+    }
+
+    /// What Squid's icons take of the memory cache. They are on no list, and have a page each.
+    pub fn icon_bytes(&self) -> u64 {
+        // SAFETY: a plain variable of Squid's thread.
+        let objects = unsafe { *self.abi.symbols.mem_objects } as u64;
+        objects.saturating_sub(self.count()) * PAGE_BYTES
+    }
+
+    /// Whether Squid would keep a live entry in memory, if it had the room.
+    pub unsafe fn suits_memory(&self, entry: Entry) -> bool {
+        let symbols = &self.abi.symbols;
+        unsafe { (symbols.mem_would_keep)((symbols.store_root)(), entry.0.as_ptr()) }
     }
 
     /// What a live entry takes up, as Squid counts it: in whole pages or blocks.

@@ -2,6 +2,8 @@
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::mem::transmute_copy;
+use std::ptr;
+use std::time::Duration;
 
 use super::policy::{Policy, This};
 
@@ -67,6 +69,9 @@ symbols! {
         mem_is_shared: unsafe extern "C" fn() -> bool = c"_ZN8MemStore9RequestedEv";
         mem_pages_used: unsafe extern "C" fn() -> usize = c"_ZN8mem_node10InUseCountEv";
         mem_pages_max: *mut usize = c"store_pages_max";
+        mem_objects: *const c_int = c"hot_obj_count";
+        mem_would_keep: unsafe extern "C" fn(This, This) -> bool
+            = c"_ZNK5Store10Controller23keepForLocalMemoryCacheER10StoreEntry";
         mem_end_offset: unsafe extern "C" fn(This) -> i64 = c"_ZNK9MemObject9endOffsetEv";
         mem_expected_size: unsafe extern "C" fn(This) -> i64 = c"_ZNK9MemObject17expectedReplySizeEv";
         mem_has_url: unsafe extern "C" fn(This) -> bool = c"_ZNK9MemObject7hasUrisEv";
@@ -84,6 +89,13 @@ symbols! {
 }
 
 impl Symbols {
+    /// Has Squid call `handler` once, on its own thread.
+    pub fn set_timer(&self, handler: extern "C" fn(*mut c_void), delay: Duration) {
+        let (name, seconds) = (c"evictd".as_ptr(), delay.as_secs_f64());
+        // SAFETY: the name is static, as Squid requires, and there is no argument to go stale.
+        unsafe { (self.event_add)(name, handler, ptr::null_mut(), seconds, 0, false) }
+    }
+
     /// The sum of the sizes of the directories that this process reports on.
     pub fn total_capacity(&self) -> u64 {
         // SAFETY: modules are loaded after the store has been set up.

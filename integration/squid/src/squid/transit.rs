@@ -12,7 +12,7 @@ use super::store::Store;
 use super::transactions::Transactions;
 use crate::layout::Layout;
 
-/// A reply is large from this fraction of the cache on. Smaller ones fit into the room that is kept free.
+/// A reply is large from this fraction of the cache on. Smaller ones fit into the usual loan.
 const LARGE_FRACTION: u64 = 128;
 
 pub struct Transit {
@@ -37,7 +37,7 @@ impl Transit {
     /// Weighs the known replies anew, and looks for more among the newest `depth` transactions.
     pub fn survey(&mut self, memory: &Store, depth: usize, may_lend: bool) {
         let abi = memory.abi;
-        let (pages, lent) = abi.memory_pages();
+        let (pages, _) = abi.memory_pages();
         let least = pages as u64 * PAGE_BYTES / LARGE_FRACTION;
         let mem_lowest = self.mem_lowest;
         let weigh = |entry| {
@@ -62,16 +62,6 @@ impl Transit {
             }
         }
         self.bytes = self.large.values().map(|&(_, bytes)| bytes).sum();
-
-        abi.lend_pages(if self.bytes > 0 {
-            // They grow on until the next survey. The plugin trims the rest to its target all the same.
-            (self.bytes / PAGE_BYTES) as usize + pages
-        } else if may_lend && memory.gauge().used > memory.gauge().capacity {
-            // The loan stands until the victims for a reply that has arrived are gone.
-            lent
-        } else {
-            0
-        });
     }
 
     /// The entry has become a member.

@@ -1,33 +1,25 @@
-//! Tells hits from Squid's other lookups, and what each hit saved.
+//! Follows each client's transaction to its end, and reports what came of it.
 //!
 //! A policy hears only that an entry was looked up. If a client has begun to read it by the next
-//! callback, that is a visit. What came of it is known when the client's transaction ends.
+//! callback, that is a visit. The transactions that visit nothing are found on Squid's list.
 
 use std::collections::VecDeque;
 
-use evictd_plugin::Event;
 use foldhash::HashMap;
 
 use super::abi::{Abi, Key};
 use super::policy::Entry;
 use super::records::{Record, Records};
+use super::report::{Report, Visited};
+use super::requests::{Requests, Source};
 use super::transactions::Transactions;
 
-/// Visits beyond this many at once count as whole hits.
+/// Beyond this many transactions at once, visits count as whole hits, and the others go unheard.
 const LIMIT: usize = 65_536;
 /// How many of the newest transactions are searched for the one that reads an entry.
 const SEARCH_DEPTH: usize = 256;
-
-/// A bit for each cache, by its index. Squid has at most 64 directories.
-pub type Caches = u128;
-
-#[derive(Clone, Copy)]
-struct Visited {
-    key: Key,
-    caches: Caches,
-    /// The entry, if its fetch was still going on. It may be gone by now.
-    shared_fetch: Option<Entry>,
-}
+/// How many transactions that have begun in one round of the event loop are followed.
+const NEW_PER_ROUND: usize = 4096;
 
 /// The latest `Referenced` callback. Its entry is a member, so it lives until the next callback.
 struct Lookup {
@@ -35,6 +27,7 @@ struct Lookup {
     refcount: u16,
     had_readers: bool,
     visited: Visited,
+    is_being_fetched: bool,
     /// That of the transaction which made it, where that is known at once.
     record: Option<Record>,
     /// Else that of the only one which could have, for when it lets go before it can be seen reading.
@@ -43,7 +36,11 @@ struct Lookup {
 
 struct Visit {
     visited: Visited,
+    /// The entry, if its fetch was still going on. It may be gone by now.
+    shared_fetch: Option<Entry>,
     record: Record,
+    /// Whether it has been seen on Squid's list, and so all older transactions too.
+    is_listed: bool,
     /// A transaction reads at most two stored entries: a Vary marker, and then its variant.
     is_variant: bool,
 }
@@ -52,24 +49,37 @@ pub struct Visits {
     abi: &'static Abi,
     /// Without these, each visit is a whole hit.
     sources: Option<(&'static Records, Transactions)>,
+    /// Without these, misses that are not stored go unheard.
+    requests: Option<Requests>,
     lookup: Option<Lookup>,
     /// By the id of their record.
     open: HashMap<usize, Visit>,
-    /// The order in which the open ones are looked at. Some here have been closed out of turn.
+    /// The transactions that have visited nothing so far, by the id of their record.
+    others: HashMap<usize, Record>,
+    /// The order in which those of both kinds are looked at. Some here have been closed out of turn.
     turns: VecDeque<usize>,
+    /// Visits that were reported without their transaction. As many that seem to have made none are passed over.
+    unmatched: usize,
     /// For the caches to take.
-    pub events: Vec<(Caches, Event<Key>)>,
+    pub reports: Vec<Report>,
 }
 
 impl Visits {
-    pub fn new(abi: &'static Abi, sources: Option<(&'static Records, Transactions)>) -> Self {
+    pub fn new(
+        abi: &'static Abi,
+        sources: Option<(&'static Records, Transactions)>,
+        requests: Option<Requests>,
+    ) -> Self {
         Self {
             abi,
             sources,
+            requests,
             lookup: None,
             open: HashMap::default(),
+            others: HashMap::default(),
             turns: VecDeque::new(),
-            events: Vec::new(),
+            unmatched: 0,
+            reports: Vec::new(),
         }
     }
 
@@ -96,19 +106,41 @@ impl Visits {
             entry,
             refcount,
             had_readers: unsafe { self.abi.is_locked(entry) },
-            visited: Visited {
-                key,
-                caches: cache,
-                shared_fetch: is_being_fetched.then_some(entry),
-            },
+            visited: Visited { key, caches: cache },
+            is_being_fetched,
             record,
             suspect,
         });
     }
 
-    #[inline]
-    pub fn seeks_reader(&self) -> bool {
-        self.sources.is_some() && self.lookup.as_ref().is_some_and(|it| it.record.is_none())
+    /// Takes up the transactions that have begun since the last call. One that gets a reply lasts at
+    /// least until Squid has next waited for its sockets, so a call before each wait misses none.
+    pub fn follow_new(&mut self) {
+        let Some((records, transactions)) = self.sources.filter(|_| self.requests.is_some()) else {
+            return;
+        };
+        let room = LIMIT.saturating_sub(self.turns.len()).min(NEW_PER_ROUND);
+        // SAFETY: Squid does not run meanwhile, and the transactions on its list are alive.
+        let all = unsafe {
+            transactions
+                .newest(room)
+                .filter_map(|(it, _)| records.of(it))
+        };
+        for record in all {
+            let id = record.id();
+            let was_listed = match self.open.get_mut(&id) {
+                Some(visit) => std::mem::replace(&mut visit.is_listed, true),
+                None if self.others.contains_key(&id) => true,
+                None => {
+                    self.others.insert(id, record);
+                    self.turns.push_back(id);
+                    false
+                }
+            };
+            if was_listed {
+                return;
+            }
+        }
     }
 
     /// Every other callback, and each tick, starts with this.
@@ -123,7 +155,7 @@ impl Visits {
         self.close_ended(2);
     }
 
-    /// Looks at up to `count` open visits in turn.
+    /// Looks at up to `count` transactions in turn.
     #[inline]
     pub fn close_ended(&mut self, count: usize) {
         for _ in 0..count.min(self.turns.len()) {
@@ -147,28 +179,32 @@ impl Visits {
         let visited = lookup.visited;
         let record = (lookup.record).or_else(|| self.find_reader(lookup.entry, visited.key));
         let record = record.or(lookup.suspect);
-        // A reader that lets go at once has sent a 304 or begun a revalidation. Of an entry that
-        // nobody else reads, the first would have been seen as it fell idle.
-        if record.is_none() && self.sources.is_some() && lookup.had_readers {
-            return self.hit(visited, Some(0));
-        }
+        let is_unknown = record.is_none();
         let Some(record) = record.filter(|_| self.turns.len() < LIMIT) else {
-            return self.hit(visited, None);
+            // A reader that lets go at once has sent a 304 or begun a revalidation. Of an entry that
+            // nobody else reads, the first would have been seen as it fell idle.
+            let got_nothing = is_unknown && self.sources.is_some() && lookup.had_readers;
+            self.unmatched = (self.unmatched + 1).min(SEARCH_DEPTH);
+            return self
+                .reports
+                .push(Report::hit(visited, got_nothing.then_some(0)));
         };
-        let (id, marker) = (record.id(), self.take_open(&record));
-        // The marker saved nothing, but without it the variant could not have been found.
-        if let Some(Visited { key, caches, .. }) = marker {
-            self.events.push((caches, Event::Touch { key }));
+        let id = record.id();
+        let (marker, other) = (self.open.remove(&id), self.others.remove(&id));
+        if marker.is_none() && other.is_none() {
+            self.turns.push_back(id);
         }
+        self.reports
+            .extend(marker.as_ref().map(|it| Report::Marker(it.visited)));
         let visit = Visit {
             visited,
+            shared_fetch: lookup.is_being_fetched.then_some(lookup.entry),
             record,
+            is_listed: other.is_some() || marker.as_ref().is_some_and(|it| it.is_listed),
             is_variant: marker.is_some(),
         };
-        if !self.report(&visit) {
-            self.open.insert(id, visit);
-            self.turns.extend(marker.is_none().then_some(id));
-        }
+        self.open.insert(id, visit);
+        self.close_if_ended(id);
     }
 
     /// Among the transactions without an entry: the one that has just let go of a Vary marker, else
@@ -208,38 +244,37 @@ impl Visits {
         self.open.get(&record.id())
     }
 
-    fn take_open(&mut self, record: &Record) -> Option<Visited> {
-        self.open.remove(&record.id()).map(|visit| visit.visited)
-    }
-
     /// Says whether it is closed now.
     fn close_if_ended(&mut self, id: usize) -> bool {
-        if (self.open.get(&id)).is_some_and(|visit| visit.record.outcome().is_none()) {
-            return false;
-        }
-        if let Some(visit) = self.open.remove(&id) {
-            self.report(&visit);
-        }
-        true
-    }
-
-    /// Says whether the transaction has ended.
-    fn report(&mut self, visit: &Visit) -> bool {
-        let Some(outcome) = visit.record.outcome() else {
+        let visit = self.open.get(&id);
+        let Some(record) = visit.map(|it| &it.record).or_else(|| self.others.get(&id)) else {
+            return true;
+        };
+        let Some(outcome) = record.outcome() else {
             return false;
         };
-        let Visited {
-            key, shared_fetch, ..
-        } = visit.visited;
-        // Squid logs a miss for a client that shares a fetch. A true miss would have replaced the entry.
-        let has_shared = shared_fetch.is_some() && shared_fetch == self.abi.lookup(key);
-        if outcome.is_hit || has_shared {
-            self.hit(visit.visited, Some(outcome.bytes));
+        match (self.requests.as_ref()).and_then(|requests| requests.of(record, &outcome)) {
+            Some(request)
+                if visit.is_none() && self.unmatched > 0 && request.source == Source::Cache =>
+            {
+                self.unmatched -= 1;
+            }
+            Some(request) => {
+                Report::of_request(&request, visit.map(|it| it.visited), &mut self.reports)
+            }
+            None => self.reports.extend(visit.and_then(|visit| {
+                // A true miss would have replaced the entry.
+                let is_same = |entry| self.abi.lookup(visit.visited.key) == Some(entry);
+                Report::of_outcome(
+                    visit.visited,
+                    &outcome,
+                    visit.shared_fetch.is_some_and(is_same),
+                )
+            })),
+        }
+        if self.open.remove(&id).is_none() {
+            self.others.remove(&id);
         }
         true
-    }
-
-    fn hit(&mut self, Visited { key, caches, .. }: Visited, bytes: Option<u64>) {
-        self.events.push((caches, Event::hit(key, bytes)));
     }
 }

@@ -23,7 +23,7 @@ pub unsafe fn prove(
         let (nodes, oldest) = (slots.map(|slot| *slot), (*(*lru).data).oldest);
         let is_listed =
             nodes == [oldest, (*oldest).next] && nodes.map(|node| Some((*node).item)) == entries;
-        require(is_listed, "the LRU list")?;
+        require(is_listed && (*(*lru).data).count == 2, "the LRU list")?;
 
         let walker = ((*lru).purge_init)(lru, 77);
         let is_as_asked = (*walker).policy == lru && (*walker).max_scan == 77;

@@ -6,15 +6,18 @@
 mod dirs;
 mod entry;
 mod latency;
+mod lifetime;
 mod lru;
 mod record;
+mod reply;
+mod request;
 mod scratch;
 mod survey;
 mod transaction;
 
 use std::io::Write;
 
-use super::fork::in_copy;
+use super::fork::Pause;
 use super::log::log_detail;
 use super::symbols::Symbols;
 use crate::layout::Layout;
@@ -28,6 +31,9 @@ pub const DIRS: Part = dirs::measure;
 pub const LATENCY: Part = latency::measure;
 pub const TRANSACTION: Part = transaction::measure;
 pub const RECORD: Part = record::measure;
+pub const REQUEST: Part = request::measure;
+pub const LIFETIME: Part = lifetime::measure;
+pub const REPLY: Part = reply::measure;
 
 pub struct Measurer {
     /// The operator's values. They take the place of measuring, but not of the proof.
@@ -47,19 +53,20 @@ impl Measurer {
     pub fn measure<const N: usize>(
         &mut self,
         symbols: &Symbols,
+        pause: &Pause,
         parts: [Part; N],
     ) -> [Result<(), String>; N] {
         let mut reported = Vec::new().into_iter();
         let mut has_ended = false;
         let outcomes = std::array::from_fn(|at| {
             if at == 0 || std::mem::take(&mut has_ended) {
-                let report = self.run(symbols, &parts[at..]);
+                let report = self.run(symbols, pause, &parts[at..]);
                 has_ended = report.is_err();
                 reported = report?.into_iter();
             }
             let line = reported.next();
             has_ended = line.is_none();
-            let line = line.ok_or("a copy of Squid crashed or hung while it was measured")?;
+            let line = line.ok_or("a copy of Squid crashed while it was measured")?;
             self.proven = Layout::parse(line.strip_prefix("ok ").ok_or(line.as_str())?)?;
             Ok(())
         });
@@ -68,8 +75,8 @@ impl Measurer {
     }
 
     /// A line for each part that came to its end: `ok` and the layout so far, or what is wrong.
-    fn run(&self, symbols: &Symbols, parts: &[Part]) -> Result<Vec<String>, String> {
-        let report = in_copy(symbols, |peek, report| {
+    fn run(&self, symbols: &Symbols, pause: &Pause, parts: &[Part]) -> Result<Vec<String>, String> {
+        let report = pause.in_copy(symbols, |peek, report| {
             let mut proven = self.proven.clone();
             for part in parts {
                 let mut survey = Survey::new(symbols, peek, &self.given, proven.clone());

@@ -41,7 +41,7 @@ pub unsafe fn measure(survey: &mut Survey) -> Result<(), String> {
         survey.settle_on("record_vtable", into_vtable.filter(|&bytes| bytes < 64))?;
 
         holders(survey, &calls, record)?;
-        sizes(survey, &calls, record)?;
+        sizes(survey, record)?;
         tags(survey, &calls, record)
     }
 }
@@ -60,27 +60,30 @@ unsafe fn holders(survey: &mut Survey, calls: &Calls, record: Scratch) -> Result
     }
 }
 
-unsafe fn format(calls: &Calls, code: &CStr, record: Scratch) -> Result<String, String> {
+/// What a `logformat` code makes of the record.
+pub unsafe fn format(code: &CStr, record: Scratch) -> Result<String, String> {
+    thread_local!(static CALLS: Result<Calls, String> = Calls::find());
+    let assemble = CALLS.with(|calls| calls.as_ref().map(|it| it.format).map_err(String::clone))?;
     unsafe {
         printed(|out| {
-            (calls.format)(code.as_ptr(), out, &record.0);
+            assemble(code.as_ptr(), out, &record.0);
         })
     }
 }
 
-unsafe fn sizes(survey: &mut Survey, calls: &Calls, record: Scratch) -> Result<(), String> {
+unsafe fn sizes(survey: &mut Survey, record: Scratch) -> Result<(), String> {
     unsafe {
         let numbered = Scratch::patterned(|at| at);
-        let head = format(calls, c"%<sh", numbered)?.parse().ok();
+        let head = format(c"%<sh", numbered)?.parse().ok();
         let head = survey.settle_on("record_head_bytes", head)?;
-        let both = format(calls, c"%<st", numbered)?.parse::<usize>().ok();
+        let both = format(c"%<st", numbered)?.parse::<usize>().ok();
         let body = both.and_then(|both| both.checked_sub(head));
         let body = survey.settle_on("record_body_bytes", body)?;
 
         record.set(head, 300u64);
         record.set(body, 5_000_000_000u64);
         require(
-            format(calls, c"%st", record)? == "5000000300",
+            format(c"%st", record)? == "5000000300",
             "record_head_bytes or record_body_bytes",
         )
     }
@@ -89,7 +92,7 @@ unsafe fn sizes(survey: &mut Survey, calls: &Calls, record: Scratch) -> Result<(
 unsafe fn tags(survey: &mut Survey, calls: &Calls, record: Scratch) -> Result<(), String> {
     unsafe {
         let (blank, shows) = (Scratch::blank(), |record, name: &str| {
-            format(calls, c"%Ss", record).is_ok_and(|shown| shown == name)
+            format(c"%Ss", record).is_ok_and(|shown| shown == name)
         });
         let mut places = offsets::<c_int>();
         let in_record = places.find(|&at| blank.with(at, TCP_HIT, || shows(blank, "TCP_HIT")));

@@ -1,9 +1,13 @@
-//! The list of clients' transactions, the entry that each reads, and how much of that is in memory.
+//! The list of clients' transactions, the entry that each reads, how much of that is in memory, and
+//! the event loop, which lets the plugin look at the list.
 
+use std::cell::Cell;
+use std::ffi::c_int;
 use std::ptr;
 
 use super::scratch::{Scratch, printed};
 use super::survey::{Survey, require};
+use crate::squid::engine::{Engine, IDLE};
 use crate::squid::policy::{Node, This};
 use crate::squid::symbols::symbols;
 
@@ -14,6 +18,8 @@ symbols! {
         set_entry: unsafe extern "C" fn(This, This) = c"_ZN17ClientHttpRequest10storeEntryEP10StoreEntry";
         trim_mem: unsafe extern "C" fn(This) = c"_ZN9MemObject15trimUnSwappableEv";
         describe_mem: unsafe extern "C" fn(This, This) = c"_ZNK9MemObject4statEP6MemBuf";
+        check_engine: unsafe extern "C" fn(This, *const Engine, bool)
+            = c"_ZN9EventLoop11checkEngineEP11AsyncEngineb";
     }
 }
 
@@ -47,6 +53,22 @@ pub unsafe fn measure(survey: &mut Survey) -> Result<(), String> {
         let at = survey.settle_on("mem_lowest", changed)?;
         mem.set(at, 4321i64);
         let report = printed(|out| (calls.describe_mem)(mem.0, out))?;
-        require(report.contains("inmem_lo: 4321\n"), "mem_lowest")
+        require(report.contains("inmem_lo: 4321\n"), "mem_lowest")?;
+        engine(&calls)
     }
+}
+
+/// A loop must reach an engine's function through the vtable that the plugin makes.
+unsafe fn engine(calls: &Calls) -> Result<(), String> {
+    thread_local!(static WAS_CALLED: Cell<bool> = const { Cell::new(false) });
+    extern "C" fn spy(_: *const Engine, _: c_int) -> c_int {
+        WAS_CALLED.set(true);
+        IDLE
+    }
+    let event_loop = Scratch::blank();
+    let changed = unsafe {
+        event_loop
+            .changed_by::<usize>(|| (calls.check_engine)(event_loop.0, Engine::new(spy), false))
+    };
+    require(WAS_CALLED.get() && changed.is_empty(), "the event loop")
 }

@@ -1,0 +1,181 @@
+//! How full a cache is, and the limits that stock Squid would keep it to.
+
+use evictd_plugin::{Gauge, Limits};
+
+use super::abi::PAGE_BYTES;
+use super::store::{MAX_SLACK_BYTES, Store};
+use super::transit::Transit;
+use crate::overhead::Overhead;
+use crate::quota::Quota;
+
+/// Squid is lent one part in this many of `cache_mem`, to hold what arrives while victims are chosen.
+const LOAN_SHARE: u64 = 4;
+/// A directory's mean excess follows about this many heartbeats, which take 16 seconds.
+const BEATS_REMEMBERED: f64 = 64.0;
+/// A limit that drifts is stated anew once it has moved by one part in this many.
+const RESTATED_SHARE: u64 = 64;
+/// The overhead is stated in steps of this many bytes, so that it seldom changes.
+const OVERHEAD_STEP: u64 = 1024;
+
+enum Kind {
+    Memory {
+        overhead: Box<Overhead>,
+        transit: Option<Transit>,
+    },
+    Disk {
+        quota: Quota,
+        /// Over `cache_swap_low`, in bytes. Squid trims only once a second, and only so many files.
+        mean_excess: f64,
+    },
+}
+
+pub struct Room {
+    store: Store,
+    kind: Kind,
+    limits: Limits,
+    /// The gauge's target when the limits were stated.
+    configured: u64,
+}
+
+impl Room {
+    pub fn new(store: Store, transit: Option<Transit>) -> Self {
+        let kind = match store.is_memory() {
+            true => Kind::Memory {
+                overhead: Box::new(Overhead::new(0)),
+                transit,
+            },
+            false => Kind::Disk {
+                quota: Quota::default(),
+                mean_excess: 0.0,
+            },
+        };
+        let mut room = Self {
+            store,
+            kind,
+            limits: Limits::default(),
+            configured: 0,
+        };
+        room.beat();
+        room
+    }
+
+    /// Of the memory cache only.
+    pub fn overhead(&mut self) -> Option<&mut Overhead> {
+        match &mut self.kind {
+            Kind::Memory { overhead, .. } => Some(overhead),
+            Kind::Disk { .. } => None,
+        }
+    }
+
+    /// Of the memory cache only, and only if requests can be followed.
+    pub fn transit(&mut self) -> Option<&mut Transit> {
+        match &mut self.kind {
+            Kind::Memory { transit, .. } => transit.as_mut(),
+            Kind::Disk { .. } => None,
+        }
+    }
+
+    /// Squid begins to trim a directory, and would have LRU look at `max_scan` members.
+    pub fn note_pass(&mut self, max_scan: i32) {
+        if let Kind::Disk { quota, .. } = &mut self.kind {
+            quota.note_pass(max_scan, excess(self.store.gauge()));
+        }
+    }
+
+    /// Raises Squid's limit of memory while evictd is in charge, and puts it back when it is not.
+    ///
+    /// Squid makes room there at most once a second. In between, a cache that is over its limit drops
+    /// whatever falls idle, and no policy has a say. The plugin trims to `cache_mem` all the same.
+    pub fn lend(&mut self, depth: usize, is_in_charge: bool) {
+        let Kind::Memory { transit, .. } = &mut self.kind else {
+            return;
+        };
+        let in_transit = transit.as_mut().map_or(0, |transit| {
+            transit.survey(&self.store, depth, is_in_charge);
+            transit.bytes
+        });
+        let Gauge { used, target, .. } = self.store.gauge();
+        let usual = (target / LOAN_SHARE).min(MAX_SLACK_BYTES);
+        let bytes = if !is_in_charge {
+            0
+        } else if in_transit > 0 {
+            // They grow on until the next survey.
+            in_transit + target
+        } else if used > target + usual {
+            // The loan stands until the victims for a reply that has arrived are gone.
+            usual.max(self.store.abi.memory_pages().1 as u64 * PAGE_BYTES)
+        } else {
+            usual
+        };
+        self.store.abi.lend_pages((bytes / PAGE_BYTES) as usize);
+    }
+
+    /// `unannounced` is what members take up that the daemon has not heard of.
+    pub fn gauge(&self, unannounced: u64) -> Gauge {
+        let (gauge, objects) = (self.store.gauge(), self.store.count());
+        // Memory is also used by replies in transit, which no eviction can free.
+        let used = if objects == 0 {
+            0
+        } else {
+            gauge.used.saturating_sub(unannounced)
+        };
+        match &self.kind {
+            Kind::Memory { overhead, transit } => {
+                let pages = used.saturating_sub(transit.as_ref().map_or(0, |it| it.bytes));
+                Gauge {
+                    used: pages + overhead.charge(objects, pages),
+                    ..gauge
+                }
+            }
+            Kind::Disk { quota, .. } => Gauge {
+                used,
+                deletable: quota.deletable(excess(gauge)),
+                ..gauge
+            },
+        }
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.limits
+    }
+
+    /// Brings the limits up to date. Call it at each heartbeat.
+    pub fn beat(&mut self) {
+        let (store, gauge) = (self.store, self.store.gauge());
+        let is_resized = std::mem::replace(&mut self.configured, gauge.target) != gauge.target;
+        let steady = |stated: Option<u64>, bytes: u64| {
+            let is_near = |&it: &u64| !is_resized && it.abs_diff(bytes) <= bytes / RESTATED_SHARE;
+            stated.filter(is_near).or(Some(bytes))
+        };
+        let limits = &mut self.limits;
+        match &mut self.kind {
+            Kind::Memory { overhead, .. } => {
+                let bytes = gauge.target.saturating_sub(store.icon_bytes());
+                overhead.resize(bytes);
+                let charge = overhead.charge(store.count(), gauge.used);
+                limits.bytes = Some(bytes);
+                limits.target = steady(limits.target, bytes.saturating_sub(charge));
+                let each = overhead.bytes_each();
+                if (limits.overhead).is_none_or(|it| each.abs_diff(it.into()) > OVERHEAD_STEP) {
+                    limits.overhead = each.try_into().ok();
+                }
+                limits.evictions_per_second = Some(1.0);
+                // A directory hears of every request for what it holds, memory's hits included.
+                limits.front = store.abi.symbols.total_capacity() > 0;
+            }
+            Kind::Disk { mean_excess, .. } => {
+                let excess = excess(gauge).min(gauge.capacity.saturating_sub(gauge.target)) as f64;
+                *mean_excess += (excess - *mean_excess) / BEATS_REMEMBERED;
+                if is_resized {
+                    *mean_excess = 0.0;
+                }
+                limits.bytes = steady(limits.bytes, gauge.target + *mean_excess as u64);
+                limits.target = limits.bytes;
+            }
+        }
+    }
+}
+
+fn excess(gauge: Gauge) -> u64 {
+    gauge.used.saturating_sub(gauge.target)
+}
