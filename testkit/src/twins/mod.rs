@@ -72,8 +72,8 @@ pub fn trial(options: &Options) -> Result<()> {
     if groups.len() > 1 {
         groups.push(("all".into(), verdicts.iter().collect()));
     }
-    for (title, group) in groups.into_iter().filter(|(_, group)| !group.is_empty()) {
-        println!("\n{}", report::tally(options, &title, &group));
+    for (title, group) in groups.iter().filter(|(_, group)| !group.is_empty()) {
+        println!("\n{}", report::tally(options, title, group));
     }
 
     let failed: Vec<_> = (verdicts.iter())
@@ -97,6 +97,15 @@ pub fn trial(options: &Options) -> Result<()> {
         "of {count} scenarios, {} failed and {not_run} could not be run",
         failed.len()
     );
+    if let Some(least) = options.least_gain {
+        for (title, group) in &groups {
+            let gain = report::median_gain(group);
+            ensure!(
+                gain >= least,
+                "{title}: the median gain with a full cache is {gain:.1}%, not {least}%"
+            );
+        }
+    }
     Ok(())
 }
 

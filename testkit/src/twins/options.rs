@@ -37,6 +37,11 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', default_values_t = ENFORCED, value_parser = value_parser!(u8).range(1..=5))]
     rules: Vec<u8>,
 
+    /// Fail unless, for each proxy, the median scenario with a full cache has so many percent fewer
+    /// requests at the origin. A plugin that does nothing breaks no rule
+    #[arg(long, value_name = "PERCENT")]
+    pub(super) least_gain: Option<f64>,
+
     /// The daemon to try [default: the one that was built with this program]
     #[arg(long, value_name = "FILE")]
     evictd: Option<PathBuf>,

@@ -90,6 +90,8 @@ pub struct Record {
     pub has_plugin: bool,
     /// Whether the stock proxy had to evict.
     pub is_full: bool,
+    /// The load of the stock proxy's origin, and of the subject's, when the stock cache first filled.
+    pub at_fill: Option<[Load; 2]>,
     /// What `status` reported until evictd first stopped governing.
     pub status: Option<Claim>,
     /// Why it could not know, if it said so in that time.

@@ -1,7 +1,7 @@
 //! The table: a row for each scenario, and the tally.
 
 use super::Options;
-use super::record::Claim;
+use super::record::{Claim, Load, Record};
 use super::verdict::Verdict;
 
 pub const HEADING: &str = "              bad replies   origin spared %    more room %     status off by   simulate off by
@@ -94,20 +94,22 @@ pub fn tally(options: &Options, title: &str, verdicts: &[&Verdict]) -> String {
         verdicts.len(),
         by_rule.join(", ")
     );
-    let full: Vec<_> = verdicts
-        .iter()
-        .copied()
-        .filter(|it| it.record.is_full)
-        .collect();
-    for (unit, what) in ["fewer requests", "fewer bytes"].into_iter().enumerate() {
-        let (all, full) = (gains(verdicts, unit), gains(&full, unit));
+    let full = with_full_cache(verdicts);
+    for (unit, what) in Load::UNITS.into_iter().enumerate() {
+        let all = sorted(verdicts, |it| it.gain()[unit]);
         text += &format!(
-            "\n  {what} at the origin: median {:+.1}%, worst {:+.1}%; median of the {} with a full cache {:+.1}%",
+            "\n  fewer {what} at the origin: median {:+.1}%, worst {:+.1}%",
             median(&all),
             all.first().unwrap_or(&f64::NAN),
-            full.len(),
-            median(&full),
         );
+        if !full.is_empty() {
+            text += &format!(
+                "; of the {} with a full cache, median {:+.1}%, and {:+.1}% since it filled",
+                full.len(),
+                median(&sorted(&full, |it| it.gain()[unit])),
+                median(&sorted(&full, |it| it.gain_since_full()[unit])),
+            );
+        }
     }
     let gains_much = |it: &Verdict| {
         let seen = it.record.stock.origin - it.record.subject.origin;
@@ -122,11 +124,23 @@ pub fn tally(options: &Options, title: &str, verdicts: &[&Verdict]) -> String {
     )
 }
 
-/// In rising order.
-fn gains(verdicts: &[&Verdict], unit: usize) -> Vec<f64> {
-    let mut gains: Vec<_> = verdicts.iter().map(|it| it.record.gain()[unit]).collect();
-    gains.sort_by(f64::total_cmp);
-    gains
+/// By how many percent the median scenario with a full cache had fewer requests; NaN without one.
+pub fn median_gain(verdicts: &[&Verdict]) -> f64 {
+    median(&sorted(&with_full_cache(verdicts), |it| it.gain()[0]))
+}
+
+fn with_full_cache<'a>(verdicts: &[&'a Verdict]) -> Vec<&'a Verdict> {
+    verdicts
+        .iter()
+        .copied()
+        .filter(|it| it.record.is_full)
+        .collect()
+}
+
+fn sorted(verdicts: &[&Verdict], figure: impl Fn(&Record) -> f64) -> Vec<f64> {
+    let mut figures: Vec<_> = verdicts.iter().map(|it| figure(&it.record)).collect();
+    figures.sort_by(f64::total_cmp);
+    figures
 }
 
 fn median(sorted: &[f64]) -> f64 {

@@ -90,6 +90,13 @@ impl Record {
         (self.stock.origin - self.subject.origin).percent_of(self.stock.origin)
     }
 
+    /// The same without the time in which the caches filled, and so could not differ.
+    pub fn gain_since_full(&self) -> [f64; 2] {
+        let [stock, subject] = self.at_fill.unwrap_or_default();
+        let (stock, subject) = (self.stock.origin - stock, self.subject.origin - subject);
+        (stock - subject).percent_of(stock)
+    }
+
     pub fn figures(&self, proxy: Proxy) -> Vec<Figure> {
         let control = self.control.as_ref().unwrap_or(&self.stock);
         let gap = widest_gap(&self.stock, control);
@@ -168,7 +175,7 @@ impl Record {
             Figure {
                 rule: 3,
                 name: format!("% more {name}"),
-                value: percent(ours - stated - theirs),
+                value: percent(ours - theirs - (ours - theirs).clamp(0.0, stated)),
                 limit: ROOM_LIMIT,
                 noise: percent((others - theirs).abs()),
                 detail: format!(

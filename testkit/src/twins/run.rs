@@ -28,6 +28,8 @@ use crate::process::{Signal, resident_bytes, wait_until};
 /// How often proxies are kept trimming, and sampled if that is due. It does not divide a second, so
 /// that samples meet every phase of a proxy's timer.
 const UPKEEP_PERIOD: Duration = Duration::from_millis(170);
+/// The fewest requests between two looks at whether the stock cache has filled.
+const FILL_SPACING: usize = 300;
 /// The time that plugins are given to pass their last events to the daemon.
 const REPORTING_DELAY: Duration = Duration::from_millis(500);
 /// What a log says when a process has crashed or a plugin has panicked.
@@ -51,6 +53,8 @@ struct Run<'a> {
     samples: Vec<Vec<Sample>>,
     /// The request at which the next sample is due.
     next_sample: usize,
+    /// The load of the first two origins when the stock cache was first seen full.
+    at_fill: Option<[Load; 2]>,
     /// `None` if the second side is a stock proxy too.
     daemon: Option<Daemon>,
     demand: Load,
@@ -106,6 +110,7 @@ impl<'a> Run<'a> {
             faults: Mutex::new(vec![Default::default(); sides]),
             samples: vec![Vec::new(); sides],
             next_sample: 0,
+            at_fill: None,
             daemon,
             demand: Load::default(),
             sending_time: Duration::ZERO,
@@ -144,6 +149,7 @@ impl<'a> Run<'a> {
             faults: &self.faults,
             progress: first.into(),
         };
+        let mut next_look = first;
         let (sending, has_ended) = channel::<()>();
         thread::scope(|scope| {
             scope.spawn(|| {
@@ -153,7 +159,16 @@ impl<'a> Run<'a> {
             while has_ended.recv_timeout(UPKEEP_PERIOD) == Err(RecvTimeoutError::Timeout) {
                 // A proxy that has crashed fails at both. Its replies and its log tell of that.
                 let _ = twins.iter().try_for_each(|twin| twin.keep_trimming());
-                if clients.progress.load(SeqCst) >= self.next_sample
+                let progress = clients.progress.load(SeqCst);
+                if self.at_fill.is_none() && progress >= next_look {
+                    let loads = [0, 1].map(|side| self.origins[side].load());
+                    let has_filled = twins[0]
+                        .stored()
+                        .and_then(|it| twins[0].has_filled(it.bytes, loads[0]));
+                    self.at_fill = has_filled.is_ok_and(|it| it).then_some(loads);
+                    next_look = progress + FILL_SPACING.max(progress / 8);
+                }
+                if progress >= self.next_sample
                     && let Ok(taken) = sample(&twins, &self.origins, self.daemon.as_ref())
                 {
                     (self.samples.iter_mut().zip(taken)).for_each(|(all, one)| all.push(one));
@@ -263,7 +278,8 @@ impl<'a> Run<'a> {
             demand: self.demand,
             pace: options.seconds as f64 / self.sending_time.as_secs_f64(),
             has_plugin: self.daemon.is_some(),
-            is_full: stock.has_filled(peak.unwrap_or(0))?,
+            is_full: stock.has_filled(peak.unwrap_or(0), self.origins[0].load())?,
+            at_fill: self.at_fill,
             status: self.spans.while_governing,
             status_unknown: self.spans.unknown.clone(),
             status_later: self.spans.later,

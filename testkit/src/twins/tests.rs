@@ -94,6 +94,7 @@ fn even() -> Record {
         pace: 1.0,
         has_plugin: false,
         is_full: true,
+        at_fill: None,
         status: Some(claim),
         status_unknown: None,
         status_later: claim,

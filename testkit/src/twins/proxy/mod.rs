@@ -12,6 +12,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::incident::Incident;
+use super::record::Load;
 use super::scenario::{Proxy, Scenario};
 use super::site::Id;
 use super::traffic::Request;
@@ -61,8 +62,8 @@ pub trait Twin: Send + Sync {
     /// Measured without evictd.
     fn stored(&self) -> Result<Stored>;
     fn memory_bytes(&self) -> Result<u64>;
-    /// Whether it has had to evict, given the most bytes that it was seen to store.
-    fn has_filled(&self, peak_bytes: u64) -> Result<bool>;
+    /// Whether it has had to evict, given the most bytes that it was seen to store, and its origin's load.
+    fn has_filled(&self, peak_bytes: u64, origin: Load) -> Result<bool>;
     /// Its own messages and the plugin's.
     fn log(&self) -> String;
     /// Completes its access log, which has the usual format with cache statuses, and names it.

@@ -13,6 +13,7 @@ use crate::http::Client;
 use crate::module::ModuleHost;
 use crate::process::run;
 use crate::twins::incident::Incident;
+use crate::twins::record::Load;
 use crate::twins::scenario::{Feature, Scenario, one_of};
 use crate::twins::site::Id;
 use crate::twins::traffic::{Ask, Request};
@@ -24,6 +25,8 @@ pub const STATED_MEMORY: StatedMemory = StatedMemory {
 };
 /// Under `min_free`, the file system is so many times the cache's first size.
 const PARTITION_CACHES: u64 = 12;
+/// The most keys that a small keys zone holds. Nearly every early miss takes one.
+const SMALL_ZONE_KEYS: f64 = 1200.0;
 const LOG_FORMAT: &str = r#"log_format cached '$msec "$request" $status $body_bytes_sent $upstream_cache_status $upstream_response_time "$http_range"';"#;
 
 /// Whether nginx can be given a file system of its own, as [`Feature::MinFree`] needs.
@@ -202,8 +205,10 @@ impl Twin for NginxTwin {
         Ok(memory_of(&pids, &["Pss_Anon", "Pss_Shmem"]))
     }
 
-    fn has_filled(&self, peak_bytes: u64) -> Result<bool> {
-        Ok(peak_bytes >= self.capacity / 20 * 19 || self.scenario.has(Feature::SmallKeysZone))
+    fn has_filled(&self, peak_bytes: u64, origin: Load) -> Result<bool> {
+        let lacks_keys =
+            self.scenario.has(Feature::SmallKeysZone) && origin.requests > SMALL_ZONE_KEYS;
+        Ok(peak_bytes >= self.capacity / 20 * 19 || lacks_keys)
     }
 
     fn log(&self) -> String {

@@ -11,6 +11,7 @@ use super::{Setup, StatedMemory, Stored, Twin, memory_of, stored_in};
 use crate::http::Client;
 use crate::squid::{STOCK_READ_AHEAD, Squid};
 use crate::twins::incident::Incident;
+use crate::twins::record::Load;
 use crate::twins::scenario::{Feature, Scenario, one_of};
 use crate::twins::site::Id;
 use crate::twins::traffic::{Ask, Request};
@@ -169,7 +170,7 @@ impl Twin for SquidTwin {
         Ok(memory_of(&self.squid.workers(), &["Pss_Anon"]))
     }
 
-    fn has_filled(&self, peak_bytes: u64) -> Result<bool> {
+    fn has_filled(&self, peak_bytes: u64, _: Load) -> Result<bool> {
         Ok(peak_bytes >= self.capacity / 20 * 19)
     }
 

@@ -12,6 +12,7 @@ use crate::http::Client;
 use crate::module::ModuleHost;
 use crate::process::run;
 use crate::twins::incident::Incident;
+use crate::twins::record::Load;
 use crate::twins::scenario::{Feature, Scenario, one_of};
 use crate::twins::site::{Health, Id};
 use crate::twins::traffic::Request;
@@ -206,7 +207,7 @@ impl Twin for VarnishTwin {
         Ok(memory_of(&[self.varnish.pid()?], &["Pss_Anon"]))
     }
 
-    fn has_filled(&self, _: u64) -> Result<bool> {
+    fn has_filled(&self, _: u64, _: Load) -> Result<bool> {
         Ok(self.counters([".n_lru_nuked"])? > [0])
     }
 
