@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use evictd_plugin::{Event, Origin};
+use evictd_plugin::{Event, Fetch, Origin};
 use evictd_protocol::is_valid_key;
 use lru::LruCache;
 
@@ -62,11 +62,18 @@ impl<H> Inventory<H> {
         }
     }
 
-    /// The proxy stored the reply to a miss.
-    pub fn stored(&mut self, name: &[u8], part: Part<H>) {
+    /// The proxy stored the reply to a miss, or to a fetch in the `background`.
+    pub fn stored(&mut self, name: &[u8], part: Part<H>, background: bool) {
         if let Some((key, size)) = self.insert(name, part) {
             self.objects.promote(&key);
-            self.admit(key, size);
+            self.admit(
+                key,
+                size,
+                Fetch {
+                    background,
+                    ..Fetch::default()
+                },
+            );
         }
     }
 
@@ -84,7 +91,7 @@ impl<H> Inventory<H> {
         let earlier = self.known(name).map(|(_, size)| size);
         let (key, size) = self.insert(name, part)?;
         match earlier {
-            None => self.admit(key.clone(), size),
+            None => self.admit(key.clone(), size, Fetch::default()),
             Some(earlier) if earlier != size => self.events.push(Event::Size {
                 key: key.clone(),
                 size,
@@ -94,21 +101,17 @@ impl<H> Inventory<H> {
         Some(key)
     }
 
-    /// `bytes` are those that the client got, where the log says.
+    /// `bytes` are those that a miss would have fetched, if not the whole object.
     pub fn hit(&mut self, name: &[u8], bytes: Option<u64>) {
-        let (key, size) = self
-            .known(name)
-            .unwrap_or_else(|| (key_of(name).into(), u64::MAX));
+        let key = (self.known(name)).map_or_else(|| key_of(name).into(), |(key, _)| key);
         self.objects.promote(&key);
-        // A log counts all slices or includes of a reply towards the first.
-        let bytes = bytes.map(|bytes| bytes.min(size));
         self.events.push(Event::hit(key, bytes));
     }
 
     /// Counts a hit on the object that owns `id`. False if none does.
-    pub fn hit_part(&mut self, id: PartId, bytes: Option<u64>) -> bool {
+    pub fn hit_part(&mut self, id: PartId) -> bool {
         let key = self.owners.get(&id).map(|owner| Arc::clone(&owner.key));
-        key.map(|key| self.hit(&key, bytes)).is_some()
+        key.map(|key| self.hit(&key, None)).is_some()
     }
 
     /// A miss took this long. It may be told before or after [`stored`](Self::stored).
@@ -122,11 +125,19 @@ impl<H> Inventory<H> {
         }
     }
 
-    /// A client waited for the new version of an object, which is told as [`refreshed`](Self::refreshed).
-    pub fn renewed(&mut self, name: &[u8]) {
+    /// A client waited for the origin to confirm an object, if `revalidated`, or else for its new
+    /// version, which is told as [`refreshed`](Self::refreshed).
+    pub fn renewed(&mut self, name: &[u8], revalidated: bool) {
         if let Some((key, size)) = self.known(name) {
             self.objects.promote(&key);
-            self.admit(key, size);
+            self.admit(
+                key,
+                size,
+                Fetch {
+                    revalidated,
+                    ..Fetch::default()
+                },
+            );
         }
     }
 
@@ -274,14 +285,14 @@ impl<H> Inventory<H> {
         Some((Arc::clone(&owner.key), size_of(parts)))
     }
 
-    fn admit(&mut self, key: Key, size: u64) {
+    fn admit(&mut self, key: Key, size: u64, fetch: Fetch) {
         let (latency_ms, origin) = (self.early_latencies.pop(&key), origin_of(&key));
         self.events.push(Event::Admit {
             key,
             size,
             latency_ms,
             origin,
-            fetch: Default::default(),
+            fetch,
         });
     }
 }
@@ -354,8 +365,8 @@ mod tests {
     fn variants_are_one_object_until_the_last_is_gone() {
         let mut inventory = Inventory::new();
         inventory.fetched(b"a", 7.0);
-        inventory.stored(b"a", part(1, 10));
-        inventory.stored(b"a", part(2, 5));
+        inventory.stored(b"a", part(1, 10), false);
+        inventory.stored(b"a", part(2, 5), false);
         inventory.removed(1, false);
         inventory.removed(2, false);
         assert_eq!(
@@ -368,8 +379,8 @@ mod tests {
     #[test]
     fn a_reused_id_leaves_its_former_object() {
         let mut inventory = Inventory::new();
-        inventory.stored(b"a", part(1, 10));
-        inventory.stored(b"b", part(1, 20));
+        inventory.stored(b"a", part(1, 10), false);
+        inventory.stored(b"b", part(1, 20), false);
         assert_eq!(events(&mut inventory), "ADMIT a 10\nREMOVE a\nADMIT b 20\n");
         assert_eq!(inventory.bytes(), 20);
     }
@@ -377,7 +388,7 @@ mod tests {
     #[test]
     fn a_name_cannot_add_a_line_to_the_protocol() {
         let mut inventory = Inventory::new();
-        inventory.stored(b"a 1\nPOLICY fifo", part(1, 10));
+        inventory.stored(b"a 1\nPOLICY fifo", part(1, 10), false);
         let events = events(&mut inventory);
         assert_eq!(
             (events.lines().count(), events.contains("POLICY")),
@@ -402,7 +413,7 @@ mod tests {
 
         inventory.begin_scan();
         inventory.found(b"new", part(1, 1), at(9));
-        inventory.stored(b"late", part(3, 1));
+        inventory.stored(b"late", part(3, 1), false);
         assert!(!inventory.is_partial());
         inventory.finish_scan();
         assert_eq!(events(&mut inventory), "ADMIT late 1\nREMOVE old\n");

@@ -149,6 +149,10 @@ impl Cache {
         let bytes = fetch.bytes.unwrap_or(size);
         let sent = if fetch.revalidated { 0 } else { bytes };
         add(&mut self.counters.origin_bytes, sent);
+        add(
+            &mut self.counters.with_lifetime,
+            fetch.lifetime.is_some().into(),
+        );
         add(&mut self.counters.revalidations, fetch.revalidated.into());
         if fetch.background {
             add(&mut self.counters.refreshes, 1);

@@ -16,6 +16,8 @@ pub struct Counters {
     /// Stored replies that a client waited for, and the room that they took.
     pub admits: u64,
     pub admitted_bytes: u64,
+    /// Stored replies that came with a lifetime.
+    pub with_lifetime: u64,
     /// Misses that were not stored.
     pub misses: u64,
     /// What the origin would have sent for both kinds, had the objects been absent.
@@ -68,13 +70,14 @@ impl Counters {
     }
 
     /// Snapshots hold the counters by these names.
-    pub(super) fn by_name(&mut self) -> [(&'static str, &mut u64); 23] {
+    pub(super) fn by_name(&mut self) -> [(&'static str, &mut u64); 24] {
         [
             ("hits", &mut self.hits),
             ("unknown_hits", &mut self.unknown_hits),
             ("hit_bytes", &mut self.hit_bytes),
             ("admits", &mut self.admits),
             ("admitted_bytes", &mut self.admitted_bytes),
+            ("with_lifetime", &mut self.with_lifetime),
             ("misses", &mut self.misses),
             ("missed_bytes", &mut self.missed_bytes),
             ("refreshes", &mut self.refreshes),

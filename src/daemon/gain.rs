@@ -68,9 +68,12 @@ impl Departures {
 /// The error is a clause for people.
 pub fn spared(stats: &Stats) -> Result<Spared, &'static str> {
     let counters = &stats.counters;
-    let limits = (stats.limits).ok_or("no client has reported the proxy's limits and lifetimes")?;
+    let limits = (stats.limits).ok_or("no client has stated the proxy's limits")?;
     if limits.front || counters.evictions == 0 {
         return Ok(Spared::default());
+    }
+    if counters.with_lifetime == 0 {
+        return Err("the client reports no lifetimes");
     }
     let baseline = (stats.shadows.iter().find(|shadow| shadow.policy == "lru"))
         .ok_or("lru, which stands for the stock proxy, is not among the shadows")?;

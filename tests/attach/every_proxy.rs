@@ -29,7 +29,7 @@ for_every_proxy! {
     hits_latencies_and_variants_reach_the_daemon,
     a_store_brings_its_origin,
     hostile_urls_are_evicted_like_any_other,
-    a_hit_counts_the_body_bytes_that_the_client_got,
+    a_hit_counts_the_bytes_that_a_miss_would_have_fetched,
 }
 
 fn a_reload_attaches_to_a_full_cache_and_a_swap_changes_the_victims<P: StockProxy>() -> Result<()> {
@@ -264,7 +264,7 @@ fn hostile_urls_are_evicted_like_any_other<P: StockProxy>() -> Result<()> {
     Ok(())
 }
 
-fn a_hit_counts_the_body_bytes_that_the_client_got<P: StockProxy>() -> Result<()> {
+fn a_hit_counts_the_bytes_that_a_miss_would_have_fetched<P: StockProxy>() -> Result<()> {
     let mut rig = attached::<P>()?;
     let object = Object::new(1, LARGE);
     rig.fetch(&object)?;
@@ -281,9 +281,15 @@ fn a_hit_counts_the_body_bytes_that_the_client_got<P: StockProxy>() -> Result<()
     ] {
         got += rig.client.request(method, &target, headers)?.body.len() as u64;
     }
+    // Only Squid passes a range or a HEAD on. The others' hits count the room, with headers and blocks.
+    let (least, slack) = if P::NAME == "squid" {
+        (got, 1000)
+    } else {
+        (3 * LARGE, 32_000)
+    };
     // The rig's own probe is hit too, and is tiny.
     rig.wait_for_a_hit(P::NAME)?;
     rig.wait_until("the bytes of the hits", |rig| {
-        (got..got + 1000).contains(&rig.stat("hit_bytes"))
+        (least..least + slack).contains(&rig.stat("hit_bytes"))
     })
 }

@@ -99,8 +99,8 @@ fn promtool_accepts_the_rules_and_their_unit_tests() -> Result<()> {
 fn every_query_of_the_dashboard_has_data_and_the_labels_of_its_legend() -> Result<()> {
     let daemon = serve(&["--metrics", "127.0.0.1:0", "--state-dir", "state"])?;
     let (mut proxy, mut client) = (ModelProxy::holding(2 << 20), feed(&daemon, "web")?);
-    client.ask(Query::Limits(Limits::new(2 << 20, 2 << 20)))?;
-    let _of_unknown_gain = feed(&daemon, "plain")?;
+    // Only a client that states its limits has a known gain.
+    feed(&daemon, "limited")?.ask(Query::Limits(Limits::default()))?;
     let prometheus = Prometheus::scraping(&daemon)?;
     proxy.serve(&mut client, 0..3000)?;
 

@@ -50,7 +50,7 @@ fn the_gain_is_against_the_stated_room_and_is_withheld_where_it_cannot_be_known(
     let daemon = serve(&["--policy", "fifo"])?;
     let mut wire = feeding(&daemon, "bytes=3000 target=2000");
     wire.expect(
-        "ADMIT a 1000\nADMIT b 1000\nADMIT c 1000\nEVICT 1000",
+        "ADMIT a 1000 ttl=inf\nADMIT b 1000\nADMIT c 1000\nEVICT 1000",
         "VICTIMS 1 1000 a",
     );
     wire.expect("ADMIT a 1000\nPING", "OK");

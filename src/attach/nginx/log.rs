@@ -5,14 +5,13 @@ use crate::attach::{hex, number, split_once};
 /// The log format up to the cache key. It needs `escape=json`: the default escaping writes `-` for
 /// a variable that is not set, where the key has nothing.
 pub const FIELDS: &str = "$upstream_cache_status $body_bytes_sent|$upstream_response_time|";
-/// An operator's configuration may still have these, with which a hit counts as the whole object.
+/// An operator's configuration may still have these. They serve as well, since the bytes are not used.
 pub const FIELDS_WITHOUT_BYTES: &str = "$upstream_cache_status|$upstream_response_time|";
 
 #[derive(Debug, PartialEq)]
 pub enum Outcome {
-    Hit {
-        bytes: Option<u64>,
-    },
+    Hit,
+    Revalidated,
     /// `expired`: a stored version was out of date.
     Fetched {
         latency_ms: f32,
@@ -25,12 +24,12 @@ pub enum Outcome {
 pub fn parse(line: &[u8]) -> Option<(Vec<u8>, Outcome)> {
     let (status, rest) = split_once(line, b'|')?;
     let (times, key) = split_once(rest, b'|')?;
-    let (status, bytes) = match split_once(status, b' ') {
-        Some((status, bytes)) => (status, Some(number(bytes)?)),
-        None => (status, None),
-    };
+    let status = split_once(status, b' ').map_or(Some(status), |(status, bytes)| {
+        number::<u64>(bytes).map(|_| status)
+    })?;
     let outcome = match status {
-        b"HIT" | b"STALE" | b"UPDATING" | b"REVALIDATED" => Outcome::Hit { bytes },
+        b"HIT" | b"STALE" | b"UPDATING" => Outcome::Hit,
+        b"REVALIDATED" => Outcome::Revalidated,
         b"MISS" | b"EXPIRED" | b"BYPASS" => {
             // There is one time for each upstream server that was tried.
             let seconds = times
@@ -77,10 +76,7 @@ mod tests {
         let (key, outcome) = parse(b"HIT||/a|b\\\"\\\\\\n\\u001F\xe9").unwrap();
         assert_eq!(
             (key.as_slice(), outcome),
-            (
-                b"/a|b\"\\\n\x1f\xe9".as_slice(),
-                Outcome::Hit { bytes: None }
-            )
+            (b"/a|b\"\\\n\x1f\xe9".as_slice(), Outcome::Hit)
         );
     }
 

@@ -72,7 +72,9 @@ impl Proxy for Nginx {
     fn observe(&mut self, inventory: &mut Inventory<Rc<Path>>) -> Result<usize> {
         let changes = self.watcher.observe(inventory)?;
         let lines = self.log.read(|line| match log::parse(line) {
-            Some((key, log::Outcome::Hit { bytes })) => inventory.hit(&key, bytes),
+            // nginx fetches the whole object for a range, a HEAD or a conditional request too.
+            Some((key, log::Outcome::Hit)) => inventory.hit(&key, None),
+            Some((key, log::Outcome::Revalidated)) => inventory.renewed(&key, true),
             Some((
                 key,
                 log::Outcome::Fetched {
@@ -81,7 +83,7 @@ impl Proxy for Nginx {
                 },
             )) => {
                 if expired {
-                    inventory.renewed(&key);
+                    inventory.renewed(&key, false);
                 }
                 inventory.fetched(&key, latency_ms)
             }

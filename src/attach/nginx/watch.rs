@@ -116,7 +116,7 @@ impl Watcher {
                         Some((file, part)) if inventory.confirm(id) => {
                             inventory.refreshed(&file.key, part);
                         }
-                        Some((file, part)) => inventory.stored(&file.key, part),
+                        Some((file, part)) => inventory.stored(&file.key, part, false),
                         None => inventory.removed(id, false),
                     }
                 }

@@ -196,7 +196,7 @@ fn apply_store_line(
         && let Some(file) = cache_dir.read(file_number).filter(|file| file.key == key)
         && let Some(part) = part_of(&file, id)
     {
-        inventory.stored(&file.url, part);
+        inventory.stored(&file.url, part, false);
     }
     Some(())
 }
@@ -214,11 +214,10 @@ fn apply_access_line(line: &[u8], inventory: &mut Inventory<Handle>) -> Option<(
     let result = str::from_utf8(result)
         .ok()
         .filter(|tag| tag.starts_with(|first: char| first.is_ascii_uppercase()))?;
-    if result.contains("_HIT")
-        || result.contains("_REFRESH_UNMODIFIED")
-        || result.contains("_REFRESH_FAIL_OLD")
-    {
+    if result.contains("_HIT") || result.contains("_REFRESH_FAIL_OLD") {
         inventory.hit(url, bytes);
+    } else if result.contains("_REFRESH_UNMODIFIED") {
+        inventory.renewed(url, true);
     } else if result.contains("_MISS") || result.contains("_REFRESH_MODIFIED") {
         number(latency)
             .into_iter()

@@ -199,26 +199,21 @@ fn apply(
                 .collect();
             let (name, part) = into_part(id, reply);
             inventory.fetched(&name, latency_ms);
-            if in_background {
-                inventory.refreshed(&name, part);
-            } else {
-                inventory.stored(&name, part);
-            }
+            inventory.stored(&name, part, in_background);
             for id in replaced {
                 inventory.removed(id, false);
                 departed.put(id, ());
             }
         }
         Happening::Hit { id, request } => {
-            let sent = request.sent;
-            if inventory.hit_part(id, sent) {
+            if inventory.hit_part(id) {
                 return;
             }
             match request.into_reply(now()) {
-                Some(reply) if departed.contains(&id) => inventory.hit(&reply.name, sent),
+                Some(reply) if departed.contains(&id) => inventory.hit(&reply.name, None),
                 Some(reply) => {
                     let (name, part) = into_part(id, reply);
-                    inventory.stored(&name, part);
+                    inventory.stored(&name, part, false);
                 }
                 None => {}
             }

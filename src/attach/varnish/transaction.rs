@@ -31,8 +31,6 @@ pub struct Transaction {
     /// The lookup is over: later changes to the URL and headers are not part of the object's name.
     looked_up: bool,
     pub hit: Option<PartId>,
-    /// The body bytes that the client got.
-    pub sent: Option<u64>,
     /// A fetch that no client waits for.
     pub in_background: bool,
     pub in_storage: bool,
@@ -145,10 +143,7 @@ impl Transaction {
             b"VCL_call" => self.looked_up = true,
             b"Hit" => (self.hit, self.looked_up) = (record.word(0), true),
             b"RespHeader" | b"BerespHeader" => self.note_reply_header(record)?,
-            b"ReqAcct" => {
-                self.sent = record.word(4);
-                self.body_bytes = self.body_bytes.or(self.sent);
-            }
+            b"ReqAcct" => self.body_bytes = self.body_bytes.or(record.word(4)),
             b"Length" => self.body_bytes = record.word(0),
             // Replies that are uncacheable or short-lived go to Transient.
             b"Storage" => self.in_storage = !record.text.ends_with(b" Transient"),

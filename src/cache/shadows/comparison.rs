@@ -68,6 +68,7 @@ impl Comparison {
                 request.fingerprint,
                 saved,
                 conditions.sampler.weight(object.size),
+                conditions.limits.is_some(),
             );
         }
         if let Some(tuner) = &mut self.tuner {

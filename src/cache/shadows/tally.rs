@@ -19,6 +19,8 @@ const REQUESTED: usize = 0;
 const LIVE_HITS: usize = 1;
 const GAIN: usize = 2;
 const FIRST_GROUP: usize = 3;
+/// The part of the gain that was made under stated limits. Snapshots before version 3 lack this row.
+const STATED_GAIN: usize = FIRST_GROUP + GROUPS;
 
 /// What a request adds to the live cache's figures, and so to every tally.
 #[derive(Clone, Copy, Default)]
@@ -30,7 +32,7 @@ pub struct Counted {
 
 #[derive(Default)]
 pub struct Tally {
-    rows: [Measures; FIRST_GROUP + GROUPS],
+    rows: [Measures; STATED_GAIN + 1],
 }
 
 impl Tally {
@@ -46,7 +48,8 @@ impl Tally {
     }
 
     /// Counts what the shadow saved beyond the live cache on a sampled request that stands for `weight`.
-    pub fn compare(&mut self, fingerprint: u64, saved: Measures, weight: f64) {
+    pub fn compare(&mut self, fingerprint: u64, saved: Measures, weight: f64, has_limits: bool) {
+        self.add(STATED_GAIN, saved, weight * f64::from(has_limits));
         self.add(GAIN, saved, weight);
         // What is always sampled adds no error.
         let group = FIRST_GROUP + fingerprint as usize % GROUPS;
@@ -57,16 +60,21 @@ impl Tally {
         self.rows[REQUESTED][0] as u64
     }
 
-    /// The requests and the bytes that the shadow would have cost the origin beyond the live cache.
+    /// The requests and the bytes that the shadow would have cost the origin beyond the live cache, while
+    /// the client stated its limits.
     pub fn extra_at_origin(&self) -> [f64; 2] {
-        [0, 1].map(|measure| 0.0 - self.rows[GAIN][measure])
+        [0, 1].map(|measure| 0.0 - self.rows[STATED_GAIN][measure])
     }
 
     /// Hit ratio, byte hit ratio and delay savings.
     pub fn estimates(&self) -> [Estimate; 3] {
         std::array::from_fn(|measure| {
             let share = |amount: f64| amount / self.rows[REQUESTED][measure].max(f64::MIN_POSITIVE);
-            let groups = || self.rows[FIRST_GROUP..].iter().map(|row| row[measure]);
+            let groups = || {
+                self.rows[FIRST_GROUP..STATED_GAIN]
+                    .iter()
+                    .map(|row| row[measure])
+            };
             let mean = groups().sum::<f64>() / GROUPS as f64;
             let squares: f64 = groups().map(|gain| (gain - mean).powi(2)).sum();
             let live = share(self.rows[LIVE_HITS][measure]);
