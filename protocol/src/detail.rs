@@ -77,6 +77,9 @@ pub struct Limits {
     pub min_uses: Option<u32>,
     /// By itself it evicts at most this many objects a second, and stores none that finds no room.
     pub evictions_per_second: Option<f32>,
+    /// By itself it evicts at most this many objects for one that it stores, and gives that up if they
+    /// are not enough.
+    pub evictions_per_store: Option<u32>,
     /// It drops a copy as soon as that can be neither served nor revalidated.
     pub drops_expired: bool,
     /// Its misses go to another cache of the same proxy, and not to the origin.

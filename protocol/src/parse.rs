@@ -64,6 +64,9 @@ fn event<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Option<Event<'a>>, Mal
             latency_ms: latency(words.next().unwrap_or_default())?,
         },
         b"KEEP" => Event::Keep { key: words.key()? },
+        b"TRANSIT" => Event::InTransit {
+            bytes: words.whole().ok_or(COUNT)?,
+        },
         b"RESYNC" => Event::Resync,
         b"RESYNCED" => Event::Resynced,
         b"FALLBACKS" => Event::Fallbacks {
@@ -244,7 +247,7 @@ impl AccessFields {
 fn query<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Query<'a>, Malformed> {
     const UNKNOWN: Malformed = Malformed::new(
         Code::UnknownVerb,
-        "events: ADMIT HIT MISS SIZE LATENCY REMOVE KEEP RESYNC HAVE RESYNCED FALLBACKS; \
+        "events: ADMIT HIT MISS SIZE LATENCY REMOVE KEEP RESYNC HAVE RESYNCED FALLBACKS TRANSIT; \
          queries: HELLO LIMITS SUSPEND EVICT POLICY SHADOWS STATS EXPLAIN CACHES REPORT PING \
          SAVE FORGET QUIT",
     );
@@ -303,6 +306,7 @@ fn limits(words: Words<'_>) -> Result<Query<'_>, Malformed> {
             b"inactive" => limits.inactive = Some(seconds(value)?),
             b"min_uses" => limits.min_uses = Some(count(value)?),
             b"evictions_per_second" => limits.evictions_per_second = Some(seconds(value)?),
+            b"evictions_per_store" => limits.evictions_per_store = Some(count(value)?),
             b"drops_expired" => limits.drops_expired = flag(value)?,
             b"front" => limits.front = flag(value)?,
             _ => {}

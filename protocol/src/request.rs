@@ -83,6 +83,9 @@ pub enum Event<'a> {
         refs: Option<u32>,
         lifetime: Lifetime,
     },
+    /// Other replies take up `bytes` of the cache's room as the requests that follow end. Only a daemon
+    /// that accepts [`Query::Limits`] knows this event.
+    InTransit { bytes: u64 },
 }
 
 /// A question or an order.
@@ -172,7 +175,7 @@ impl<'a> Event<'a> {
             | Self::Left { key, .. }
             | Self::HaveUntil { key, .. }
             | Self::Have { key, .. } => Some(key),
-            Self::Resync | Self::Resynced | Self::Fallbacks { .. } => None,
+            Self::Resync | Self::Resynced | Self::Fallbacks { .. } | Self::InTransit { .. } => None,
         }
     }
 }

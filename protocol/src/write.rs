@@ -86,6 +86,7 @@ impl Event<'_> {
                 Reason::Other => "",
             })),
             Self::Resynced => Ok(line.text("RESYNCED")),
+            Self::InTransit { bytes } => Ok(line.text("TRANSIT ").number(bytes)),
             Self::Fallbacks { count } => Ok(line.text("FALLBACKS ").number(count)),
         });
         written.map_err(|error| error.in_event(true))
@@ -220,6 +221,10 @@ impl<'a> Line<'a> {
             .seconds_field(" inactive=", limits.inactive)?
             .number_field(" min_uses=", limits.min_uses.map(u64::from))
             .seconds_field(" evictions_per_second=", limits.evictions_per_second)?
+            .number_field(
+                " evictions_per_store=",
+                limits.evictions_per_store.map(u64::from),
+            )
             .text_if(limits.drops_expired, " drops_expired=true")
             .text_if(limits.front, " front=true"))
     }

@@ -200,6 +200,7 @@ proptest! {
         let mut limits = Limits::new(size, size / 2);
         (limits.keys, limits.overhead, limits.min_uses) = (bytes, Some(max), Some(3));
         (limits.inactive, limits.evictions_per_second) = (Some(latency_ms), Some(0.5));
+        limits.evictions_per_store = Some(max);
         (limits.drops_expired, limits.front) = (flag, !flag);
         let events = [
             Event::Fetched { key, size, latency_ms: None, origin: flag.then_some(b"o"), fetch },
@@ -221,6 +222,7 @@ proptest! {
             Event::Have { key, size, refs: flag.then_some(max) },
             Event::Resynced,
             Event::Fallbacks { count: size },
+            Event::InTransit { bytes: size },
         ];
         let queries = [
             Query::Feed { cache: "a/b", mode: Mode::Watch, feeder: "f1" },

@@ -241,6 +241,11 @@ impl Cache {
         add(&mut self.counters.fallbacks, count);
     }
 
+    /// Other replies take up `bytes` of the room as the requests that follow end.
+    pub fn set_in_transit(&mut self, bytes: u64) {
+        self.traffic.in_transit = bytes;
+    }
+
     /// Evicts until the demand is met or nothing is left. `named` gets each victim's key and size.
     #[inline]
     pub fn evict(&mut self, demand: Demand, mut named: impl FnMut(&[u8], u64)) -> Evicted {

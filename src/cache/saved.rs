@@ -187,6 +187,7 @@ impl Restorer {
             unchanged: self.costs.unchanged,
             refreshes_in_background: self.costs.refreshes_in_background,
             limits: None,
+            in_transit: 0,
             host: Host::default(),
         };
         // A shadow that was dropped halfway through the snapshot has no end; it starts empty.

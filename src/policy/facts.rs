@@ -207,6 +207,8 @@ pub struct Traffic {
     pub refreshes_in_background: bool,
     /// Present once the client has stated them. Not in snapshots, as it does whenever it connects.
     pub limits: Option<Limits>,
+    /// The bytes that other replies take of the room as the latest request ends.
+    pub in_transit: u64,
     pub host: Host,
     /// Present while a policy needs it.
     pub model: Option<Box<Model>>,

@@ -42,6 +42,10 @@ pub enum Event<K> {
         key: K,
         reason: Reason,
     },
+    /// Other replies take up `bytes` of the room as the requests that follow end.
+    InTransit {
+        bytes: u64,
+    },
     Resync,
     Have {
         key: K,
@@ -83,7 +87,7 @@ impl<K> Event<K> {
             | Self::Latency { key, .. }
             | Self::Remove { key, .. }
             | Self::Have { key, .. } => Some(key),
-            Self::Resync | Self::Resynced => None,
+            Self::InTransit { .. } | Self::Resync | Self::Resynced => None,
         }
     }
 }

@@ -93,7 +93,7 @@ impl Peer {
 /// An old daemon would take every refresh for a page that has changed, and rank the page down.
 fn for_old_daemon<K>(event: Event<K>) -> Option<Event<K>> {
     match event {
-        Event::Miss { .. } => None,
+        Event::Miss { .. } | Event::InTransit { .. } => None,
         Event::Admit {
             key, size, fetch, ..
         } if fetch.background => Some(Event::Size { key, size }),
@@ -136,6 +136,7 @@ fn send<K: Key>(client: &mut Client, event: &Event<K>) -> Result<(), ClientError
         Event::Remove { reason, .. } => Line::Left { key, reason },
         Event::Size { size, .. } => Line::Size { key, size },
         Event::Latency { latency_ms, .. } => Line::Latency { key, latency_ms },
+        Event::InTransit { bytes } => Line::InTransit { bytes },
         Event::Resync => Line::Resync,
         Event::Have {
             size,

@@ -92,6 +92,7 @@ impl Shadow {
         let Some(id) = self.find(request.fingerprint) else {
             if self.stores(request, conditions) {
                 self.admit(request, known, conditions);
+                self.drop_if_crowded(request, conditions);
             }
             return request.cost_if_absent();
         };
@@ -112,7 +113,21 @@ impl Shadow {
             self.store.hit(id, payoff, effect.expiry, traffic);
         }
         self.referenced = Some(self.store.table().get(id));
+        self.drop_if_crowded(request, conditions);
         effect.cost
+    }
+
+    /// The stock proxy drops the object that it has just served, if other replies in transit take the
+    /// cache over its limit. They are weighted as the object is, so that a sample drops as often.
+    fn drop_if_crowded(&mut self, request: &Request, conditions: Conditions) {
+        let bytes = conditions.traffic.in_transit;
+        if bytes == 0 || self.stock_limits(conditions).is_none() {
+            return;
+        }
+        let weight = conditions.sampler.weight(request.object.size) as u128;
+        if self.load + u128::from(bytes) * weight > self.capacity(conditions).into() {
+            self.forget(request.fingerprint, None, conditions);
+        }
     }
 
     fn drop_as_host(&mut self, request: &Request, limits: &Limits, conditions: Conditions) {
@@ -161,6 +176,16 @@ impl Shadow {
             ..
         } = request.object;
         self.count_in(size, conditions.sampler);
+        if let Some(limit) = self
+            .stock_limits(conditions)
+            .and_then(|it| it.evictions_per_store)
+        {
+            // The newcomer stands for many, and each of those may evict as many.
+            let limit = u64::from(limit) * conditions.sampler.weight(size) as u64;
+            if !self.trim_at_most(limit, false, conditions) {
+                return self.count_out(size, conditions.sampler);
+            }
+        }
         // Making room first spares the newcomer, and costs less than sparing it afterwards.
         let admits_first = self.store.spec().admits_first()
             || (self.pressure(true, conditions)).finds_bulky(size, self.store.table().len(), 0);
@@ -296,16 +321,22 @@ impl Shadow {
     }
 
     fn trim(&mut self, stored: bool, conditions: Conditions) {
+        self.trim_at_most(u64::MAX, stored, conditions);
+    }
+
+    /// Evicts victims that stand for at most about `objects`. Returns whether that was enough.
+    fn trim_at_most(&mut self, mut objects: u64, stored: bool, conditions: Conditions) -> bool {
         for _ in 0..MAX_VICTIMS_A_REQUEST {
             let pressure = self.pressure(stored, conditions);
-            if pressure.wanted == 0 {
-                break;
+            if pressure.wanted == 0 || objects == 0 {
+                return pressure.wanted == 0;
             }
             let Some(victim) = self.store.evict(pressure, conditions.traffic, |_, _| ()) else {
                 break;
             };
             self.count_out(victim.object.size, conditions.sampler);
             let weight = conditions.sampler.weight(victim.object.size) as u64;
+            objects = objects.saturating_sub(weight);
             (self.admissions).evicted(
                 &victim,
                 weight,
@@ -314,5 +345,6 @@ impl Shadow {
                 conditions.traffic,
             );
         }
+        true
     }
 }

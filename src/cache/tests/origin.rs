@@ -439,3 +439,23 @@ fn a_crowd_that_misses_together_is_no_change_and_costs_a_cache_with_the_object_n
         assert_eq!(cache.stats().shadows[0].extra_at_origin, [-5.0, -500.0]);
     }
 }
+
+#[test]
+fn the_baseline_gives_up_what_the_stock_proxy_would() {
+    let baseline_hits = |limits: Limits, in_transit: u64| {
+        let mut cache = cache("lru");
+        cache.set_shadows(&[spec("lru")]);
+        cache.set_limits(limits);
+        (0..800)
+            .for_each(|number| store(&mut cache, &number.to_string(), 10_000, Fetch::default()));
+        evict(&mut cache, 1, 1, false);
+        cache.set_in_transit(in_transit);
+        store(&mut cache, "large", 60_000, Fetch::default());
+        cache.hit(key("large"), None);
+        cache.stats().shadows[0].extra_at_origin[0] == 0.0
+    };
+    let at_most = |victims| limits(|it| it.evictions_per_store = Some(victims));
+    assert!(baseline_hits(at_most(6), 0));
+    assert!(!baseline_hits(at_most(5), 0));
+    assert!(!baseline_hits(at_most(6), 1));
+}

@@ -104,6 +104,7 @@ impl Selected {
             (Event::Left { reason, .. }, Some(key)) => cache.remove(key, reason),
             (Event::Keep { .. }, Some(key)) => _ = cache.keep(key),
             (Event::Fallbacks { count }, _) => cache.count_fallbacks(count),
+            (Event::InTransit { bytes }, _) => cache.set_in_transit(bytes),
             (Event::Resync, _) => self.resync = Some(cache.begin_resync()),
             (Event::Have { .. } | Event::HaveUntil { .. }, _) if self.resync.is_none() => {
                 return Err(Refusal::NoResync);

@@ -139,6 +139,7 @@ impl Session {
             Err(error) => return self.refuse(Code::Limit, &error),
         };
         slot.cache.borrow_mut().set_watch_only(mode == Mode::Watch);
+        slot.cache.borrow_mut().set_in_transit(0);
         slot.suspended.take();
         self.daemon.changed.set(true);
         // Watching adds a shadow, which has to be filled; the proxy need not wait for that.
