@@ -27,6 +27,8 @@ pub struct Cache {
     /// What `max_size` and `min_free` allow now, and as the daemon was last told.
     room: u64,
     stated_room: u64,
+    /// What the files are held to in a full keys zone whose empty nodes make the room for new keys.
+    pub room_among_counts: Option<u64>,
     /// The least and the most `min_uses` of the locations that have used the zone.
     min_uses: Option<(u16, u16)>,
     /// A file counts in the zone an instant before its record is in the ring, and room must not be
@@ -47,6 +49,7 @@ impl Cache {
             usage,
             room: zone.max_bytes(),
             stated_room: zone.max_bytes(),
+            room_among_counts: None,
             min_uses: None,
             believable: [usage.bytes; 2],
         }
@@ -59,6 +62,11 @@ impl Cache {
     /// As last measured.
     pub fn usage(&self) -> Usage {
         self.usage
+    }
+
+    /// What `max_size` and `min_free` allow, as last measured.
+    pub fn room(&self) -> u64 {
+        self.room
     }
 
     pub fn measure(&mut self) {
@@ -122,11 +130,10 @@ impl Contents for Cache {
     fn gauge(&self) -> Gauge {
         let Usage { bytes, nodes, .. } = self.usage;
         // A full keys zone says how much has to go, not how much may stay.
-        let target = match (self.usage.excess_nodes()).saturating_mul(bytes.div_ceil(nodes.max(1)))
-        {
-            0 => self.room,
-            excess => self.room.min(bytes.saturating_sub(excess)),
-        };
+        let excess = (self.usage.excess_nodes()).saturating_mul(bytes.div_ceil(nodes.max(1)));
+        let for_keys = (excess > 0).then(|| bytes.saturating_sub(excess));
+        let target =
+            (self.room_among_counts.or(for_keys)).map_or(self.room, |it| it.min(self.room));
         Gauge {
             used: bytes.min(self.believable[0]),
             target,

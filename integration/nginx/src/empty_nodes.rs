@@ -1,33 +1,50 @@
 //! Drops the nodes without a file when stock nginx would.
 //!
 //! Such a node counts the requests for `proxy_cache_min_uses`, or remembers an error. Stock nginx
-//! drops it at the old end of the queue, which is when the files used after it fill the cache. Under
-//! evictd that end holds files that are kept, and never moves. So a walk from the new end adds up
-//! the files, those that evictd has evicted too, and drops the empty nodes beyond the cache's size.
+//! drops it at the old end of the queue. Under evictd that end holds files that are kept, and never
+//! moves. So a walk from the new end adds up the files, those that evictd has evicted too, and drops
+//! the empty nodes beyond the cache's size.
+//!
+//! Where the keys zone fills first, the walk notes the oldest empty nodes, to go as keys are needed.
+//! It also tells how many bytes stock nginx would hold among all those counts. Files beyond that
+//! would take their keys, and leave the counts ever less time.
 
-use std::hash::{BuildHasher, RandomState};
+use std::collections::VecDeque;
 
-use evictd_plugin::Digest;
+use crate::nginx::zone::{End, Node, Usage, Zone};
+use crate::walk::Walk;
 
-use crate::nginx::zone::{End, Node, Zone};
-use crate::walk::{STRETCH, Walk};
-
-/// Walks in the time that the cache takes to turn over. A count so lives 1/32 too long at most.
+/// Walks in the time that the cache's bytes or keys take to turn over. A count so lives at most 1/32
+/// too long.
 const WALKS_PER_TURNOVER: u64 = 32;
+/// Stock nginx's bytes are averaged over this many walks, three turnovers of the keys. A scan that
+/// fills the zone with counts then costs only some of the files, where stock nginx loses all.
+const AVERAGED_WALKS: u64 = 3 * WALKS_PER_TURNOVER;
 /// Stretches in one tick: 4,096 nodes, about a millisecond.
 const STRETCHES_PER_TICK: usize = 32;
-/// In a full keys zone, empty nodes may be one in this many.
-const CROWDED_SHARE: usize = 8;
 
 #[derive(Default)]
 pub struct EmptyNodes {
+    pass: Option<Pass>,
     /// Bytes evicted since the last walk began.
     evicted_bytes: u64,
-    walk: Option<Walk>,
-    /// What stock nginx would hold of the nodes that the walk has passed.
-    newer_bytes: u64,
+    /// How many more keys may be taken from a full keys zone before the next walk.
+    keys_until_walk: u64,
+    /// From the last walk, the oldest last.
+    oldest: VecDeque<Node>,
+    stock_bytes: Option<u64>,
+}
+
+/// A walk under way.
+struct Pass {
+    walk: Walk,
+    /// What stock nginx would hold for the nodes so far.
+    bytes: u64,
+    /// `bytes` at the last node that counts requests. Older files are kept by evictd alone.
+    stock_bytes: Option<u64>,
     /// Dropped after the next stretch is read, since the walk may resume from one of them.
     overdue: Vec<Node>,
+    oldest: VecDeque<Node>,
 }
 
 impl EmptyNodes {
@@ -35,51 +52,95 @@ impl EmptyNodes {
         self.evicted_bytes += bytes;
     }
 
+    /// A node has left the zone.
+    pub fn note_freed(&mut self) {
+        self.keys_until_walk = self.keys_until_walk.saturating_sub(1);
+    }
+
     pub fn is_walking(&self) -> bool {
-        self.walk.is_some()
+        self.pass.is_some()
     }
 
-    /// Does one tick's work, for a cache that may hold `size` bytes.
-    pub fn age(&mut self, zone: &Zone, size: u64) {
-        if self.walk.is_none() && self.evicted_bytes > size / WALKS_PER_TURNOVER {
-            (self.walk, self.evicted_bytes) = (Some(Walk::new(End::Newest)), 0);
-        }
-        for _ in 0..STRETCHES_PER_TICK {
-            let Some(walk) = &mut self.walk else {
-                return;
-            };
-            if !walk.advance(zone) {
-                self.newer_bytes = 0;
+    /// What stock nginx would hold on average in a full keys zone, if that has empty nodes to give up.
+    pub fn stock_bytes(&self) -> Option<u64> {
+        self.stock_bytes
+    }
+
+    /// The oldest empty node, of those that the last walk saw.
+    pub fn take_oldest(&mut self, zone: &Zone) -> Option<Node> {
+        while let Some(node) = self.oldest.pop_back() {
+            if zone.lock().find(&node.key) == Some(node) {
+                return Some(node);
             }
+            self.note_freed();
+        }
+        None
+    }
+
+    /// Does one tick's work, for a cache that may hold `room` bytes.
+    pub fn age(&mut self, zone: &Zone, usage: Usage, room: u64) {
+        // Half of them bridge the time until the next walk begins, and half the time that it takes.
+        let wanted = match usage.is_short_of_keys() {
+            true => 2 * usage.most_nodes.div_ceil(WALKS_PER_TURNOVER),
+            false => 0,
+        };
+        self.stock_bytes.take_if(|_| wanted == 0);
+        let is_due = self.evicted_bytes > room / WALKS_PER_TURNOVER
+            || (wanted > 0 && self.keys_until_walk == 0);
+        if is_due && self.pass.is_none() {
+            (self.pass, self.evicted_bytes) = (Some(Pass::new()), 0);
+        }
+        let is_over =
+            |pass: &mut Pass| (0..STRETCHES_PER_TICK).any(|_| pass.step(zone, room, wanted));
+        if let Some(pass) = self.pass.take_if(is_over) {
+            let has_enough = wanted > 0 && pass.oldest.len() as u64 == wanted;
+            let mean = self.stock_bytes.unwrap_or(usage.bytes);
+            self.stock_bytes = (pass.stock_bytes.filter(|_| has_enough))
+                .map(|bytes| mean - mean / AVERAGED_WALKS + bytes / AVERAGED_WALKS);
+            (self.oldest, self.keys_until_walk) = (pass.oldest, wanted / 2);
+        }
+    }
+}
+
+impl Pass {
+    fn new() -> Self {
+        Self {
+            walk: Walk::new(End::Newest),
+            bytes: 0,
+            stock_bytes: None,
+            overdue: Vec::new(),
+            oldest: VecDeque::new(),
+        }
+    }
+
+    /// Reads a stretch, keeps the `wanted` oldest empty nodes, and says whether the walk is over.
+    fn step(&mut self, zone: &Zone, room: u64, wanted: u64) -> bool {
+        if !self.walk.advance(zone) {
+            self.bytes = 0;
+        }
+        drop_unchanged(zone, &mut self.overdue);
+        for &node in self.walk.stretch() {
+            self.bytes += node.file_bytes.unwrap_or(node.former_bytes);
+            if node.file_bytes.is_some() || node.is_busy {
+                continue;
+            }
+            if self.bytes > room {
+                self.overdue.push(node);
+                continue;
+            }
+            if node.former_bytes == 0 {
+                self.stock_bytes = Some(self.bytes);
+            }
+            self.oldest.push_back(node);
+            if self.oldest.len() as u64 > wanted {
+                self.oldest.pop_front();
+            }
+        }
+        if self.walk.is_over() {
             drop_unchanged(zone, &mut self.overdue);
-            for node in walk.stretch() {
-                self.newer_bytes += node.file_bytes.unwrap_or(node.former_bytes);
-                if self.newer_bytes > size && is_empty(node) {
-                    self.overdue.push(*node);
-                }
-            }
-            if walk.is_over() {
-                drop_unchanged(zone, &mut self.overdue);
-                self.walk = None;
-            }
         }
+        self.walk.is_over()
     }
-}
-
-/// For a full keys zone: the oldest empty node of a sample, if they crowd out those with a file.
-pub fn surplus(zone: &Zone) -> Option<Digest> {
-    let start = u128::from(RandomState::new().hash_one(())) * (1 << 64 | 1);
-    let sample: Vec<_> = (zone.lock().around(&Digest(start.to_le_bytes())))
-        .take(STRETCH)
-        .collect();
-    let empty = sample.iter().filter(|node| is_empty(node));
-    let is_crowded = empty.clone().count() > sample.len() / CROWDED_SHARE;
-    let oldest = empty.min_by_key(|node| node.expires).filter(|_| is_crowded);
-    oldest.map(|node| node.key)
-}
-
-fn is_empty(node: &Node) -> bool {
-    node.file_bytes.is_none() && !node.is_busy
 }
 
 fn drop_unchanged(zone: &Zone, nodes: &mut Vec<Node>) {

@@ -10,7 +10,7 @@ use evictd_plugin::{Choice, Contents, Digest, Event, Feeder, Governor, Reason, S
 use crate::cache::Cache;
 use crate::cross_check::CrossCheck;
 use crate::deletion::{Deleted, Target, delete};
-use crate::empty_nodes::{self, EmptyNodes};
+use crate::empty_nodes::EmptyNodes;
 use crate::lost_files::LostFiles;
 use crate::nginx::zone::{Zone, unix_time};
 use crate::pace::Pace;
@@ -84,6 +84,7 @@ impl Manager {
         self.take_in(began);
         self.drop_lost_files();
         self.survey();
+        self.age_empty_nodes();
         self.cross_check.look(&self.cache.zone, &self.shared.ring);
         let fault = fault.or(self.cross_check.has_failed().then_some(DEAF));
         self.governor.suspend(&self.cache, fault);
@@ -95,9 +96,6 @@ impl Manager {
             self.cache.measure();
         }
         self.governor.tick(&mut self.cache, now);
-        if self.cache.counts_uses() {
-            (self.empty_nodes).age(&self.cache.zone, self.cache.gauge().target);
-        }
 
         self.is_busy |= self.lost_files.is_sweeping() || self.empty_nodes.is_walking();
         let haste = self.governor.haste(self.cache.gauge());
@@ -122,6 +120,16 @@ impl Manager {
                  enlarge keys_zone",
             );
         }
+    }
+
+    fn age_empty_nodes(&mut self) {
+        let (usage, room) = (self.cache.usage(), self.cache.room());
+        let may_have_some = self.cache.counts_uses() || usage.is_short_of_keys();
+        match may_have_some && self.governor.is_in_charge() {
+            true => self.empty_nodes.age(&self.cache.zone, usage, room),
+            false => self.empty_nodes = EmptyNodes::default(),
+        }
+        self.cache.room_among_counts = self.empty_nodes.stock_bytes();
     }
 
     /// Moves the workers' records into the governor's outbox.
@@ -155,6 +163,10 @@ impl Manager {
         if gauge.used <= gauge.target && !lacks_nodes {
             return false;
         }
+        if lacks_nodes && let Some(node) = self.empty_nodes.take_oldest(&self.cache.zone) {
+            self.remove(Target::Key(node.key));
+            return true;
+        }
         // The governor's patience starts anew with each reload, and with each victim however small.
         let may_wait =
             unix_time() - self.shared.in_bounds_at.load(Relaxed) <= LONGEST_EXCESS_SECONDS;
@@ -164,17 +176,17 @@ impl Manager {
                 true
             }
             Choice::Lru if self.governor.is_starting() && may_wait => false,
-            Choice::Later if may_wait => {
-                let surplus = lacks_nodes.then(|| empty_nodes::surplus(&self.cache.zone));
-                (surplus.flatten()).is_some_and(|key| self.remove(Target::Key(key)))
-            }
+            Choice::Later if may_wait => false,
             Choice::Later | Choice::Lru => self.remove(Target::Oldest),
         }
     }
 
     fn evict(&mut self, victim: Digest) {
         // Stock nginx would still hold the object, so it must not need `min_uses` misses to return.
-        let keeps_node = self.cache.counts_uses() && self.cache.usage().excess_nodes() == 0;
+        let keeps_node = match self.cache.usage().is_short_of_keys() {
+            true => self.cache.room_among_counts.is_some(),
+            false => self.cache.counts_uses(),
+        };
         let target = if keeps_node {
             Target::FileOf
         } else {
@@ -214,6 +226,7 @@ impl Manager {
     fn note_deleted(&mut self, Deleted { node, was_lost }: &Deleted) {
         // `manager_files` counts the nodes without a file too.
         self.pace.count_file();
+        self.empty_nodes.note_freed();
         let Some(bytes) = node.file_bytes else {
             return;
         };

@@ -135,6 +135,10 @@ fn hits_that_the_module_does_not_see_suspend_it_until_it_sees_them_again() -> Re
             let _ = rig.proxy.client().request("GET", path, &[]);
             rig.proxy.log().contains(words)
         })?;
+        rig.wait_until("status to say the same", |rig| {
+            let status = rig.daemon.run(&["status"]);
+            status.is_ok_and(|it| it.contains("does not see") == (path == "/unseen"))
+        })?;
     }
     rig.proxy.ensure_unharmed()
 }

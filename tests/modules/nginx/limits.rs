@@ -72,13 +72,18 @@ fn evictd_names_what_goes_from_a_full_keys_zone() -> Result<()> {
 }
 
 #[test]
-fn counters_of_min_uses_do_not_crowd_the_objects_out_of_a_full_keys_zone() -> Result<()> {
+fn counters_of_min_uses_and_objects_share_a_full_keys_zone() -> Result<()> {
     let mut rig = with_full_keys_zone("proxy_cache_min_uses 2;", 2)?;
     let before = file_names(&rig).len();
     scan(&mut rig, 20_000, 1)?;
     wait_for_same_contents(&rig)?;
     let after = file_names(&rig).len();
     assert!(after > before / 2, "{after} of {before} objects are left");
+
+    // Nor do the objects crowd out the counters: these 150 are all there for a second request.
+    let admits = rig.stat("admits");
+    fetch_all(&mut rig, 21_050..21_200, 1000)?;
+    rig.wait_for_stat("admits", admits + 150)?;
     rig.proxy.ensure_unharmed()
 }
 

@@ -81,6 +81,11 @@ pub struct Usage {
 }
 
 impl Usage {
+    /// Whether the keys zone is within a sixteenth of its limit.
+    pub fn is_short_of_keys(&self) -> bool {
+        self.nodes >= self.most_nodes - self.most_nodes / 16
+    }
+
     /// How many nodes have to go, because the keys zone is short of memory.
     pub fn excess_nodes(&self) -> u64 {
         self.nodes.saturating_sub(self.most_nodes)
