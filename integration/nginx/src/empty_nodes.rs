@@ -97,7 +97,9 @@ impl EmptyNodes {
             let mean = self.stock_bytes.unwrap_or(usage.bytes);
             self.stock_bytes = (pass.stock_bytes.filter(|_| has_enough))
                 .map(|bytes| mean - mean / AVERAGED_WALKS + bytes / AVERAGED_WALKS);
-            (self.oldest, self.keys_until_walk) = (pass.oldest, wanted / 2);
+            // While empty nodes are few, the files give up their keys.
+            self.oldest = self.stock_bytes.map(|_| pass.oldest).unwrap_or_default();
+            self.keys_until_walk = wanted / 2;
         }
     }
 }

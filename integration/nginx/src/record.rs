@@ -27,8 +27,9 @@ pub enum Outcome {
     Found,
     /// A request has found no file where the zone counts one.
     Lost,
-    /// `proxy_cache_bypass` has a reply stored, whatever copy there is.
-    Bypassed,
+    /// Whatever copy there was is void: `proxy_cache_bypass` stores a new one, or another module has
+    /// deleted it.
+    Purged,
 }
 
 impl Outcome {
@@ -45,7 +46,7 @@ impl Outcome {
         Self::Consulted,
         Self::Found,
         Self::Lost,
-        Self::Bypassed,
+        Self::Purged,
     ];
 }
 

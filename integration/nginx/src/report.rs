@@ -48,7 +48,7 @@ pub fn report(
             admit(record)
         }
         Outcome::Consulted => Event::Touch { key },
-        Outcome::Bypassed => purged,
+        Outcome::Purged => purged,
         Outcome::Lost => {
             lost_files.note_loss();
             lost_files.suspect(key);

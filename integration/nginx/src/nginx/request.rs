@@ -25,6 +25,8 @@ pub enum Source {
     Origin,
     /// nginx itself: an error page.
     Nginx,
+    /// Another module that has looked into the cache, as one for purging does.
+    OtherModule,
     /// The request's fields contradict each other, so the module is misreading them.
     Unknown,
 }
@@ -67,6 +69,7 @@ impl Request<'_> {
     pub fn source(&self) -> Source {
         let has_read_file = request::CACHED.is_set(self.request);
         match self.status() {
+            0 => Source::OtherModule,
             NGX_HTTP_CACHE_HIT if self.cache.error != 0 => Source::Nginx,
             NGX_HTTP_CACHE_HIT | NGX_HTTP_CACHE_STALE | NGX_HTTP_CACHE_UPDATING
                 if has_read_file =>
