@@ -9,6 +9,7 @@
 #[cfg(panic = "abort")]
 compile_error!("the plugin catches its panics; with panic=abort they would end Squid");
 
+mod crowding;
 mod hearing;
 mod layout;
 mod overhead;

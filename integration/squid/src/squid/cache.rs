@@ -64,6 +64,13 @@ impl Cache {
         }
     }
 
+    /// The first thing to be done for `Dereferenced`.
+    pub unsafe fn falls_idle(&mut self, entry: Entry, slot: Slot) {
+        if !self.is_giving_up(entry) {
+            unsafe { self.members.note_crowding(entry, is_member(slot)) };
+        }
+    }
+
     pub unsafe fn dereferenced(&mut self, entry: Entry, slot: Slot) {
         self.settle();
         let is_overflowing = self.store().is_overflowing();
@@ -126,6 +133,7 @@ impl Cache {
     /// A client was served the member with that key, after the origin had answered 304.
     pub fn revalidated(&mut self, key: Key, access: Access) {
         let entry = self.members.find_announced(key);
+        self.members.state_crowding(key, &mut self.governor.outbox);
         // A renewal counts as a request for the whole body. Any other would cost about as much without
         // the copy, as it did with it.
         let is_miss = access.passes || entry.is_none();

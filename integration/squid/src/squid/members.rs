@@ -14,6 +14,7 @@ use super::log::log;
 use super::policy::{Entry, Node};
 use super::room::Room;
 use super::store::Store;
+use crate::crowding::Crowding;
 
 /// Hits beyond this many on an object that is still being written are not reported.
 const MAX_EARLY_HITS: usize = 256;
@@ -52,6 +53,8 @@ pub struct Members {
     /// Members that have left, and whose place a new copy may take. Then the daemon hears only of that,
     /// and so learns that the object changes. An element stays for a heartbeat, or the new copy's fetch.
     replaced: HashMap<Key, Reason>,
+    /// Of the memory cache only.
+    crowding: Option<Crowding<Key>>,
     /// The next member to list.
     cursor: Option<Entry>,
 }
@@ -70,6 +73,7 @@ impl Members {
             arriving_bytes: 0,
             announced: Default::default(),
             replaced: HashMap::default(),
+            crowding: store.is_memory().then(Crowding::new),
             cursor: None,
         }
     }
@@ -134,6 +138,9 @@ impl Members {
         self.announced.swap(0, 1);
         self.announced[0].clear();
         self.room.beat();
+        // Before a directory, members grow as they are read from it, and the origin is not affected.
+        self.crowding.take_if(|_| self.room.limits().front);
+        self.crowding.iter_mut().for_each(Crowding::beat);
     }
 
     /// Whether the daemon is yet to hear of a member with that key, or has just heard of one. That one
@@ -166,12 +173,37 @@ impl Members {
                 }
             }
         } else {
+            self.state_crowding(key, outbox);
             outbox.push(Event::Hit { key, access });
+        }
+    }
+
+    /// Call it as any entry falls idle, before its request is reported.
+    pub unsafe fn note_crowding(&mut self, entry: Entry, is_member: bool) {
+        let store = self.store;
+        unsafe {
+            if let Some(crowding) = &mut self.crowding
+                && let Some(key) = store.abi.key(entry)
+                && (is_member || store.suits_memory(entry))
+            {
+                let own = if is_member { 0 } else { store.size(entry) };
+                crowding.fell_idle(key, store.gauge().used.saturating_sub(own));
+            }
+        }
+    }
+
+    /// Call it before a request for `key` is reported.
+    pub fn state_crowding(&mut self, key: Key, outbox: &mut Outbox<Key>) {
+        if let Some(bytes) = self.crowding.as_mut().and_then(|it| it.news(&key)) {
+            outbox.push(Event::InTransit { bytes });
         }
     }
 
     pub unsafe fn joined(&mut self, entry: Entry, outbox: &mut Outbox<Key>) {
         unsafe {
+            if let Some(crowding) = &mut self.crowding {
+                crowding.joined(self.store.size(entry));
+            }
             if self.store.abi.is_locked(entry) {
                 self.arriving.entry(entry).or_default();
             } else {
@@ -209,6 +241,9 @@ impl Members {
     pub unsafe fn left(&mut self, entry: Entry) -> Option<Key> {
         unsafe {
             self.step_past(entry);
+            if let Some(crowding) = &mut self.crowding {
+                crowding.left(self.store.size(entry));
+            }
             let former_key = take(&mut self.busy, entry).map(|known| known.key);
             if self.take_arrival(entry).is_some() {
                 return None;
@@ -278,6 +313,7 @@ impl Members {
             self.announced[0].insert(key);
             self.replaced.remove(&key);
             if outbox.is_open() {
+                self.state_crowding(key, outbox);
                 outbox.push(self.copies.admission(entry, key, size));
                 for &access in hits {
                     outbox.push(Event::Hit { key, access });

@@ -197,6 +197,7 @@ impl Plugin {
     }
 
     pub unsafe fn dereferenced(&mut self, cache: usize, entry: Entry, slot: Slot) {
+        unsafe { self.caches[cache].falls_idle(entry, slot) };
         self.settle(0);
         unsafe { self.caches[cache].dereferenced(entry, slot) }
     }
