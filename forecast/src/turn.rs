@@ -6,7 +6,12 @@
 use serde::{Deserialize, Serialize};
 
 /// Repeated requests in a window.
-const WINDOW: u32 = 1024;
+const WINDOW: u64 = 1024;
+/// A young cache cannot wait that long. Its window has one repeat for this many ticks so far, and no fewer
+/// than `LEAST_WINDOW`, and `YOUNG_STEADY_WINDOWS` are enough. Empirical, on short runs whose hot set is replaced.
+const TICKS_A_REPEAT: u64 = 64;
+const LEAST_WINDOW: u64 = 64;
+const YOUNG_STEADY_WINDOWS: u32 = 4;
 /// The usual number of those that reach far back follows about this many windows.
 const INERTIA: f32 = 8.0;
 /// A turn is a fall to one part in this many, after that many steady windows. Traffic that comes in
@@ -40,15 +45,23 @@ impl Turns {
         self.far = self.far.saturating_add((before < self.starts[0]).into());
         self.revived = self.revived.saturating_add((before < self.latest).into());
         self.repeats = self.repeats.saturating_add(1);
-        if self.repeats >= WINDOW {
-            self.close_window(now);
+        let window = (now / TICKS_A_REPEAT).clamp(LEAST_WINDOW, WINDOW);
+        if u64::from(self.repeats) >= window {
+            self.close_window(
+                now,
+                if window < WINDOW {
+                    YOUNG_STEADY_WINDOWS
+                } else {
+                    STEADY_WINDOWS
+                },
+            );
         }
     }
 
-    fn close_window(&mut self, now: u64) {
+    fn close_window(&mut self, now: u64, steady_windows: u32) {
         let far = self.far as f32;
         // The last window may have held the turn.
-        if (self.steady >> 1).trailing_ones() >= STEADY_WINDOWS && far * COLLAPSE < self.usually_far
+        if (self.steady >> 1).trailing_ones() >= steady_windows && far * COLLAPSE < self.usually_far
         {
             (self.latest, self.far_before_turn) = (self.starts[0], self.usually_far);
             self.usually_far = far;

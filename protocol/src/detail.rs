@@ -82,6 +82,8 @@ pub struct Limits {
     pub evictions_per_store: Option<u32>,
     /// It drops a copy as soon as that can be neither served nor revalidated.
     pub drops_expired: bool,
+    /// It stores nothing for a range that misses, so an object that is evicted may never come back.
+    pub passes_ranges: bool,
     /// Its misses go to another cache of the same proxy, and not to the origin.
     pub front: bool,
 }

@@ -308,6 +308,7 @@ fn limits(words: Words<'_>) -> Result<Query<'_>, Malformed> {
             b"evictions_per_second" => limits.evictions_per_second = Some(seconds(value)?),
             b"evictions_per_store" => limits.evictions_per_store = Some(count(value)?),
             b"drops_expired" => limits.drops_expired = flag(value)?,
+            b"passes_ranges" => limits.passes_ranges = flag(value)?,
             b"front" => limits.front = flag(value)?,
             _ => {}
         }

@@ -226,6 +226,7 @@ impl<'a> Line<'a> {
                 limits.evictions_per_store.map(u64::from),
             )
             .text_if(limits.drops_expired, " drops_expired=true")
+            .text_if(limits.passes_ranges, " passes_ranges=true")
             .text_if(limits.front, " front=true"))
     }
 

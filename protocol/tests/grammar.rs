@@ -201,7 +201,7 @@ proptest! {
         (limits.keys, limits.overhead, limits.min_uses) = (bytes, Some(max), Some(3));
         (limits.inactive, limits.evictions_per_second) = (Some(latency_ms), Some(0.5));
         limits.evictions_per_store = Some(max);
-        (limits.drops_expired, limits.front) = (flag, !flag);
+        (limits.drops_expired, limits.front, limits.passes_ranges) = (flag, !flag, flag);
         let events = [
             Event::Fetched { key, size, latency_ms: None, origin: flag.then_some(b"o"), fetch },
             Event::Served { key, access },

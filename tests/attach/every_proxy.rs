@@ -281,15 +281,14 @@ fn a_hit_counts_the_bytes_that_a_miss_would_have_fetched<P: StockProxy>() -> Res
     ] {
         got += rig.client.request(method, &target, headers)?.body.len() as u64;
     }
-    // Only Squid passes a range or a HEAD on. The others' hits count the room, with headers and blocks.
-    let (least, slack) = if P::NAME == "squid" {
-        (got, 1000)
-    } else {
-        (3 * LARGE, 32_000)
-    };
     // The rig's own probe is hit too, and is tiny.
     rig.wait_for_a_hit(P::NAME)?;
     rig.wait_until("the bytes of the hits", |rig| {
+        // Only Squid passes a range or a HEAD on. The others' hits count the room, with head and last block.
+        let (least, slack) = match P::NAME {
+            "squid" => (got, 1000),
+            _ => (3 * LARGE, 8192 * rig.stat("hits")),
+        };
         (least..least + slack).contains(&rig.stat("hit_bytes"))
     })
 }

@@ -7,8 +7,12 @@
 use crate::policy::{Cost, Goal, Weights};
 
 /// A loss counts once it is above this share of the baseline's cost, plus `NOISE_FACTOR` standard deviations.
+/// It is tested often, and with 2 a quarter of short runs fell back by chance.
 const TOLERANCE: f64 = 0.005;
-const NOISE_FACTOR: f64 = 2.0;
+const NOISE_FACTOR: f64 = 3.0;
+
+/// The standard deviations in requests or in bytes without which a worse score is put down to chance.
+const SCORE_NOISE_FACTOR: f64 = 2.0;
 
 /// The weight of bytes is 1 while neither bytes nor requests are behind. It doubles with each such share
 /// that bytes are behind, and halves with each that requests are, within the range. Empirical: check a
@@ -98,6 +102,13 @@ impl Guard {
                 goal == Goal::Balanced && counts && measure.is_behind(deviations)
             })
             .map(|(.., words)| words)
+    }
+
+    /// Whether a lead of the baseline in the score is more than chance.
+    pub fn confirms_worse_score(&self) -> bool {
+        let is_worse =
+            |it: &Measure| it.own - it.baseline >= SCORE_NOISE_FACTOR * it.variance.sqrt();
+        [self.requests, self.bytes].iter().any(is_worse)
     }
 
     pub fn weights(&self, goal: Goal) -> Weights {

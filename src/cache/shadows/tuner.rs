@@ -13,6 +13,8 @@ use crate::policy::{Cost, Goal, Id, Object, Spec, auto};
 
 /// Sampled requests between elections.
 const TERM: u64 = 512;
+/// Sampled requests between checks for a loss, which calls an election at once.
+const LOSS_CHECK: u64 = 64;
 
 /// Scores fade over this many sampled requests for each object that the leader holds, and over no
 /// fewer than the least, as a tiny cache's luck would otherwise decide.
@@ -122,13 +124,14 @@ impl Tuner {
         }
         self.guard.add(costs[0], costs[1], weight);
         self.requests = self.requests.wrapping_add(1);
-        if !self.requests.is_multiple_of(TERM) {
+        if self.requests.is_multiple_of(TERM) {
+            self.fade();
+            let weights = self.guard.weights(self.goal);
+            store.set_weights(weights);
+            self.candidates[0].shadow.store.set_weights(weights);
+        } else if !self.requests.is_multiple_of(LOSS_CHECK) || self.loss().is_none() {
             return;
         }
-        self.fade();
-        let weights = self.guard.weights(self.goal);
-        store.set_weights(weights);
-        self.candidates[0].shadow.store.set_weights(weights);
         if !store.is_swapping() {
             self.elect(store, conditions);
             let leader = self.candidates[self.leader].spec();
@@ -177,7 +180,8 @@ impl Tuner {
             return self.rest_first();
         }
         let lead = self.candidates[self.leader].missed - self.candidates[best].missed;
-        if lead <= self.candidates[self.leader].missed * MARGIN {
+        let may_be_chance = self.leader == 0 && !self.guard.confirms_worse_score();
+        if may_be_chance || lead <= self.candidates[self.leader].missed * MARGIN {
             return;
         }
         let table = self.candidates[best].shadow.store.table();

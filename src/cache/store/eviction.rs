@@ -104,8 +104,7 @@ impl Store {
                 return Some(id);
             }
             if pressure.is_wary && refs == 1 {
-                // Only a client that states its limits reports the requests that call for probation.
-                let is_on_probation = traffic.limits.is_some()
+                let is_on_probation = traffic.limits.is_some_and(|limits| limits.passes_ranges)
                     && (self.probation).grant(fingerprint, size, &self.table, traffic.clock);
                 if !self.bulk.invoke_precedent(size) && !is_on_probation {
                     return Some(id);

@@ -8,49 +8,78 @@ use arrayvec::ArrayVec;
 
 use super::Table;
 
-/// Probation ends for good after this many objects in a row were not asked for during it. It resumes
-/// when a large object gets a request that would not store it.
-const TRIES: u32 = 3;
+/// Objects whose sizes have the same bit length get no more probation once this many were not asked for
+/// during it. It resumes when a large object gets a request that would not store it.
+const TRIES: usize = 3;
 
-/// The most objects on probation at a time.
-pub const MAX_OBJECTS: usize = TRIES as usize;
+/// The most objects on probation at a time. One that is larger than the smallest takes its place.
+pub const MAX_OBJECTS: usize = 8;
+
+#[derive(Clone, Copy)]
+struct Probationer {
+    fingerprint: u64,
+    size: u64,
+    /// The tick at which its probation ends.
+    end: u64,
+}
 
 #[derive(Default)]
 pub struct Probation {
-    /// The fingerprint, and the tick at which its probation ends.
-    objects: ArrayVec<(u64, u64), MAX_OBJECTS>,
-    failures: u32,
+    objects: ArrayVec<Probationer, MAX_OBJECTS>,
+    /// The bit length of the size of each that was not asked for; at most `TRIES` of each length.
+    failures: Vec<u32>,
 }
 
 impl Probation {
     /// Whether a large new object is kept, for one request for each resident. It may take only room that
     /// objects without a hit hold, so that it displaces nothing of proven use.
     pub fn grant(&mut self, fingerprint: u64, size: u64, table: &Table, now: u64) -> bool {
-        let object = |fingerprint| table.find_fingerprint(fingerprint).map(|id| table.get(id));
-        let mut claimed = size;
-        self.objects.retain(|&mut (other, end)| {
-            let unused = object(other).filter(|it| it.refs == 1).map(|it| it.size);
-            match end > now {
-                true => claimed += unused.unwrap_or(0),
-                false if object(other).is_some_and(|it| it.refs > 1) => (),
-                false => self.failures += 1,
-            }
-            end > now
-        });
-        self.failures + (self.objects.len() as u32) < TRIES
-            && claimed.saturating_mul(2) <= table.bytes_without_hit()
-            && (self
+        let class = |size: u64| size.max(1).ilog2();
+        let was_used = |it: &Probationer| {
+            (table.find_fingerprint(it.fingerprint)).is_some_and(|id| table.get(id).refs > 1)
+        };
+        let unused = self.objects.iter().filter(|it| !was_used(it));
+        let claimed: u64 = unused
+            .clone()
+            .filter(|it| it.end > now)
+            .map(|it| it.size)
+            .sum();
+        (self.failures).extend(unused.filter(|it| it.end <= now).map(|it| class(it.size)));
+        self.objects.retain(|it| it.end > now);
+
+        let tries =
+            (self.objects.iter().map(|it| class(it.size))).chain(self.failures.iter().copied());
+        // The object itself is among those without a hit.
+        if tries.filter(|&other| other == class(size)).count() >= TRIES
+            || claimed + 2 * size > table.bytes_without_hit()
+        {
+            return false;
+        }
+        if self.objects.is_full() {
+            self.objects.sort_by_key(|it| std::cmp::Reverse(it.size));
+            if self
                 .objects
-                .try_push((fingerprint, now + table.len() as u64)))
-            .is_ok()
+                .last()
+                .is_some_and(|smallest| smallest.size < size)
+            {
+                self.objects.pop();
+            }
+        }
+        let end = now + table.len() as u64;
+        (self.objects.try_push(Probationer {
+            fingerprint,
+            size,
+            end,
+        }))
+        .is_ok()
     }
 
     #[inline]
     pub fn covers(&self, fingerprint: impl Fn() -> u64, now: u64) -> bool {
-        (self.objects.iter()).any(|&(other, end)| end > now && other == fingerprint())
+        (self.objects.iter()).any(|it| it.end > now && it.fingerprint == fingerprint())
     }
 
     pub fn resume(&mut self) {
-        self.failures = 0;
+        self.failures.clear();
     }
 }

@@ -305,7 +305,7 @@ fn large_files_stay_until_their_ranges_come_but_those_that_nobody_wants_soon_sto
             let is_large = at == 0 || are_read && (100..200).contains(&at);
             if round > 0 && is_large { large } else { page }
         });
-        twins("auto", limits(|_| ()), pages)
+        twins("auto", limits(|it| it.passes_ranges = true), pages)
     };
     let [stock, ours] = with_large_files(true);
     assert!(

@@ -136,7 +136,10 @@ impl Room {
     }
 
     pub fn limits(&self) -> Limits {
-        self.limits
+        let mut limits = self.limits;
+        // Memory in front of a directory gets an object back from there.
+        limits.passes_ranges = !limits.front;
+        limits
     }
 
     /// Brings the limits up to date. Call it at each heartbeat.
