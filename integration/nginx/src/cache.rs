@@ -124,7 +124,7 @@ impl Contents for Cache {
     type Key = Digest;
 
     const HOST: &str = "nginx";
-    // No hook sees the loader, a worker from before the module, or a purge by prefix.
+    // No hook sees the loader, a worker from before the module, or another module's purges.
     const IS_AUDITED: bool = true;
 
     fn gauge(&self) -> Gauge {

@@ -27,9 +27,8 @@ pub enum Outcome {
     Found,
     /// A request has found no file where the zone counts one.
     Lost,
-    /// Whatever copy there was is void: `proxy_cache_bypass` stores a new one, or another module has
-    /// deleted it.
-    Purged,
+    /// `proxy_cache_bypass` has a reply stored, whatever copy there is.
+    Bypassed,
 }
 
 impl Outcome {
@@ -46,7 +45,7 @@ impl Outcome {
         Self::Consulted,
         Self::Found,
         Self::Lost,
-        Self::Purged,
+        Self::Bypassed,
     ];
 }
 

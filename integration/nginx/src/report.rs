@@ -48,7 +48,7 @@ pub fn report(
             admit(record)
         }
         Outcome::Consulted => Event::Touch { key },
-        Outcome::Purged => purged,
+        Outcome::Bypassed => purged,
         Outcome::Lost => {
             lost_files.note_loss();
             lost_files.suspect(key);

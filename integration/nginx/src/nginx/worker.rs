@@ -79,8 +79,8 @@ unsafe extern "C" fn header_filter(raw: RawRequest) -> ngx_int_t {
         return NGX_ERROR as ngx_int_t;
     };
     unsafe {
-        let source = guarded(raw, |request, zone, ring| {
-            (!request.is_replaced()).then(|| report_header(request, zone, ring))
+        let source = guarded(raw, |request, _, ring| {
+            (!request.is_replaced()).then(|| report_header(request, ring))
         });
         match source {
             Some(Source::Origin) => drop(await_end_of_fetch(raw)),
@@ -98,18 +98,12 @@ unsafe extern "C" fn header_filter(raw: RawRequest) -> ngx_int_t {
 }
 
 /// Reports what is known before the reply is sent.
-fn report_header(request: Request, zone: &Zone, ring: &Ring) -> Source {
-    let (source, key) = (request.source(), request.key());
+fn report_header(request: Request, ring: &Ring) -> Source {
+    let source = request.source();
     match source {
         Source::Cache | Source::Origin => request.findings().for_each(|it| ring.push(it)),
         Source::Nginx => (request.findings().chain(request.miss())).for_each(|it| ring.push(it)),
-        Source::OtherModule => {
-            let node = zone.lock().find(&key);
-            if node.is_none_or(|node| node.file_bytes.is_none()) {
-                ring.push(Record::new(key, Outcome::Purged));
-            }
-        }
-        Source::Unknown => {}
+        Source::OtherModule | Source::Unknown => {}
     }
     source
 }
@@ -168,7 +162,7 @@ fn report_fetch(request: Request, zone: &Zone, ring: &Ring) -> Option<()> {
         Some(Record { size, ..record })
     });
     if stored.is_some() && request.is_bypass() {
-        ring.push(Record::new(request.key(), Outcome::Purged));
+        ring.push(Record::new(request.key(), Outcome::Bypassed));
     }
     ring.push(stored.or_else(|| request.miss())?);
     Some(())
