@@ -17,6 +17,8 @@ pub fn check(input: &[u8]) {
     // The length chooses the other flags, so that any real log is a seed as it is.
     let columns = COLUMNS[input.len() / 2 % COLUMNS.len()];
     let mut options = Options {
+        replays_unsized: false,
+        without_slices: false,
         columns: columns
             .map(|text| text.parse().unwrap())
             .unwrap_or_default(),

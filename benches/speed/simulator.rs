@@ -241,8 +241,12 @@ pub fn reading(plan: &Plan, table: &mut Table) -> Result<()> {
         })?;
         let (mut ours, mut theirs) = (Series::default(), Series::default());
         for _ in 0..plan.rounds {
-            for (evictd, series) in [(EVICTD.into(), &mut ours), (released()?, &mut theirs)] {
-                let seconds = replay_seconds(&evictd, "lru", log, workload::capacity(OBJECTS))?;
+            // The release ignores cache statuses.
+            for (evictd, policy, series) in [
+                (EVICTD.into(), "lru --ideal", &mut ours),
+                (released()?, "lru", &mut theirs),
+            ] {
+                let seconds = replay_seconds(&evictd, policy, log, workload::capacity(OBJECTS))?;
                 series.push(LOG_LINES as f64 / seconds / 1e6);
             }
         }

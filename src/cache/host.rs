@@ -167,7 +167,6 @@ impl Cache {
     }
 
     /// For a caller that plays the proxy: drops what the limits would have, then tells of the copy.
-    #[allow(dead_code)]
     pub fn look_up(&mut self, key: Key) -> Option<Freshness> {
         let limits = self.traffic.limits.unwrap_or_default();
         for id in newly_useless(&mut self.store, &limits, &self.traffic) {
@@ -184,7 +183,6 @@ impl Cache {
 
     /// For such a caller, once for each miss that could be stored: whether the proxy stores it.
     /// `is_stock` says that the proxy evicts for itself.
-    #[allow(dead_code)]
     pub fn would_store(&mut self, key: Key, size: u64, is_stock: bool) -> bool {
         let limits = self.traffic.limits.unwrap_or_default();
         let is_full = (limits.bytes).is_some_and(|limit| self.bytes().saturating_add(size) > limit);

@@ -352,7 +352,6 @@ impl Cache {
         &self.shadow_list
     }
 
-    #[allow(dead_code)]
     pub fn objects(&self) -> usize {
         self.store.table().len()
     }

@@ -14,6 +14,7 @@ mod serve;
 mod setting;
 mod shadows;
 mod simulate;
+mod squid_config;
 mod status;
 mod stop;
 mod text;

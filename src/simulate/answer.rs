@@ -5,6 +5,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::contender::Contender;
+use super::promise::{Check, Gain, NoBytePromise, NoPromise};
 use crate::trace::{Summary, Totals};
 
 /// With fewer repeated requests, chance moves a hit ratio by more than policies differ.
@@ -52,8 +53,15 @@ pub struct Answer {
     pub capacity: u64,
     pub earned: Earned,
     pub lru: Earned,
-    /// The capacities at which LRU earns as many hits, and fetches as few bytes.
-    pub lru_needs: Result<[u64; 2], TooShort>,
+    pub gain: Gain,
+    pub too_short: Option<TooShort>,
+    /// None if the log has no statuses, or the capacity is a guess.
+    pub check: Option<Check>,
+    /// None if the gain is promised.
+    pub no_promise: Option<NoPromise>,
+    pub no_byte_promise: Option<NoBytePromise>,
+    /// The capacities at which LRU has as many hits, and fetches as few bytes.
+    pub lru_needs: Option<[u64; 2]>,
 }
 
 impl Answer {
@@ -71,15 +79,15 @@ impl Answer {
     }
 }
 
-/// Finds by bisection where LRU reaches `goal` in each measure. `curve` has what LRU is known to
+/// Finds by bisection where LRU reaches `goal` in hits and, if `N` is 2, in bytes. `curve` has what LRU is known to
 /// earn, at least at one capacity where it does. `replay` gives what it earns at others.
-pub fn lru_needs(
+pub fn lru_needs<const N: usize>(
     goal: &Earned,
     mut curve: Vec<(u64, Earned)>,
     mut replay: impl FnMut(&[u64]) -> Result<Vec<Earned>>,
-) -> Result<[u64; 2]> {
+) -> Result<[u64; N]> {
     loop {
-        let brackets = [0, 1].map(|measure| {
+        let brackets = std::array::from_fn(|measure| {
             let enough = curve
                 .iter()
                 .filter(|(_, earned)| earned.reaches(goal)[measure]);

@@ -56,6 +56,11 @@ impl Contender {
         all.map(|text| Self::built_in(text)).collect()
     }
 
+    /// LRU and evictd's default.
+    pub fn fewest() -> Vec<Self> {
+        FEW[..2].iter().map(|text| Self::built_in(text)).collect()
+    }
+
     /// Whether the daemon runs this unless told otherwise.
     pub fn is_default(&self) -> bool {
         let goal = self.policy().and_then(Spec::auto_goal);

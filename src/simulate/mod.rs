@@ -4,29 +4,40 @@ mod answer;
 mod belady;
 mod capacity;
 mod contender;
+mod infer;
 mod outcome;
 mod progress;
+mod promise;
+mod proxy;
 mod replay;
 pub mod report;
+mod sample;
 mod schedule;
 mod spool;
+mod stand_in;
 
 use anyhow::Result;
 
 pub use capacity::Capacity;
 pub use contender::Contender;
 pub use outcome::Outcome;
+pub use proxy::{Kind, NGINX_INACTIVE_S, Settings};
 pub use replay::Order;
 #[cfg(feature = "internals")]
 pub use replay::{Replay, step};
 
 use crate::trace::{Request, Summary, Totals, Trace};
 use answer::{Answer, Earned};
+use promise::{Check, Gain, NoBytePromise, NoPromise};
+use proxy::Proxy;
+use sample::Sample;
 use schedule::Job;
 use spool::Spool;
 
-/// Without flags, a trace of more requests gets fewer capacities and contenders.
+/// Without flags, a trace of more requests gets fewer capacities and policies.
 const LONG_TRACE: u64 = 500_000;
+/// One of more requests gets only the summary's two replays, since each then takes seconds.
+const VERY_LONG_TRACE: u64 = 3_000_000;
 
 /// What to simulate.
 pub struct Plan {
@@ -36,16 +47,22 @@ pub struct Plan {
     pub capacities: Vec<Capacity>,
     /// None for the order that suits each policy.
     pub order: Option<Order>,
+    /// None for an ideal cache, which stores every reply and lets none expire.
+    pub settings: Option<Settings>,
     /// Whether to compare the first policy with LRU, which takes more replays.
     pub wants_answer: bool,
+    /// Whether to replay those two around a single capacity too, for a chart.
+    pub wants_curve: bool,
 }
 
 impl Plan {
     pub fn run(mut self, trace: Trace) -> Result<Outcome> {
+        let settings = (self.settings.clone())
+            .filter(|settings| trace.tells_of_caching() || *settings != Settings::default());
         // Where nothing depends on the whole trace, replay it as it is read.
         let known: Option<Vec<u64>> = self.capacities.iter().map(Capacity::absolute).collect();
-        if let Some(capacities) = known.filter(|_| !self.wants_answer) {
-            let jobs = self.jobs(&self.contenders, &capacities);
+        if let Some(capacities) = known.filter(|_| !self.wants_answer && settings.is_none()) {
+            let jobs = self.jobs(&self.contenders, &capacities, None);
             if let Some(replays) = schedule::streamable(&jobs) {
                 let (summary, served) =
                     trace.read_in_time_order(|trace| schedule::stream(trace, &replays))?;
@@ -53,29 +70,54 @@ impl Plan {
             }
         }
 
-        let (summary, spool) = trace.read_in_time_order(spool)?;
-        let is_long = spool.len() > LONG_TRACE;
+        let (mut summary, mut spool) = trace.read_in_time_order(spool)?;
+        let has_statuses = summary.has_statuses();
+        let mut proxy = settings
+            .filter(|it| has_statuses || summary.has_lifetimes || *it != Settings::default())
+            .map(|settings| Proxy::new(settings, &summary));
         let own = self.capacities.first().copied();
-        if own.is_none() {
-            self.capacities = Capacity::usual(is_long);
-        }
-        if self.contenders.is_empty() {
-            self.contenders = if is_long {
-                Contender::few(self.capacities.len() == 1)
-            } else {
-                Contender::usual(summary.has_latencies())
-            };
-        }
-        let in_bytes = |capacity: &Capacity| capacity.of(summary.all.unique_bytes);
+        self.fill_in_defaults(&summary, proxy.is_some());
+        let unique_bytes = summary.all.unique_bytes;
+        let in_bytes = |capacity: &Capacity| capacity.of(unique_bytes);
         let capacities: Vec<_> = self.capacities.iter().map(in_bytes).collect();
         let capacity = in_bytes(&own.unwrap_or(Capacity::ASSUMED));
-        let served = schedule::from_spool(&spool, &self.jobs(&self.contenders, &capacities))?;
+        let logged = (proxy.as_mut().filter(|_| has_statuses))
+            .map(|proxy| infer::annotate(&mut spool, &mut summary, proxy, capacity))
+            .transpose()?;
+
+        let jobs = self.jobs(&self.contenders, &capacities, proxy.as_ref());
+        let served = schedule::from_spool(&spool, &jobs)?;
         let mut outcome = Outcome::new(summary, self.contenders.clone(), capacities, served);
         outcome.is_capacity_assumed = own.is_none();
+        outcome.set_proxy(proxy, logged);
         if self.wants_answer {
             outcome.answer = self.answer(&outcome, capacity, &spool)?;
         }
+        if self.wants_curve && outcome.capacities.len() == 1 {
+            self.add_curve(&mut outcome, capacity, &spool)?;
+        }
         Ok(outcome)
+    }
+
+    fn fill_in_defaults(&mut self, trace: &Summary, has_proxy: bool) {
+        let requests = trace.requested.all().requests;
+        let is_given = !self.capacities.is_empty();
+        if !is_given && requests > VERY_LONG_TRACE {
+            self.capacities = vec![Capacity::ASSUMED];
+        } else if !is_given {
+            self.capacities = Capacity::usual(requests > LONG_TRACE);
+        }
+        if self.contenders.is_empty() {
+            self.contenders = if requests > VERY_LONG_TRACE {
+                Contender::fewest()
+            } else if requests > LONG_TRACE {
+                Contender::few(self.capacities.len() == 1)
+            } else {
+                Contender::usual(trace.has_latencies())
+            };
+            // The references know neither lifetimes nor limits.
+            (self.contenders).retain(|it| !has_proxy || it.policy().is_some());
+        }
     }
 
     /// None without both LRU and another policy.
@@ -86,46 +128,95 @@ impl Plan {
         spool: &Spool<Request>,
     ) -> Result<Option<Answer>> {
         let trace = &outcome.trace;
-        let rival = outcome
-            .policies()
-            .find(|row| row.contender != Contender::lru());
-        let at = outcome
-            .capacities
-            .iter()
-            .position(|known| *known == capacity);
-        let (Some(rival), Some(lru_row), Some(at)) = (rival, outcome.lru(), at) else {
+        let at = outcome.capacities.iter().position(|it| *it == capacity);
+        let (Some(rival), Some(lru_row), Some(at)) = (outcome.rival(), outcome.lru(), at) else {
             return Ok(None);
         };
-        let earned_by = |served: &Totals| Earned::new(served, trace);
-        let [earned, lru] = [rival, lru_row].map(|row| earned_by(&row.served[at]));
-        let lru_needs = match Answer::too_short(trace, capacity, &lru) {
-            Some(reason) => Err(reason),
-            None => {
-                let curve = (outcome.capacities.iter().copied().zip(&lru_row.served))
-                    .chain([(trace.all.unique_bytes, &trace.repeated)])
-                    .map(|(capacity, served)| (capacity, earned_by(served)));
-                Ok(answer::lru_needs(&earned, curve.collect(), |capacities| {
-                    let jobs = self.jobs(&[Contender::lru()], capacities);
-                    let served = schedule::from_spool(spool, &jobs)?;
-                    Ok(served.iter().map(earned_by).collect())
-                })?)
-            }
-        };
-        Ok(Some(Answer {
+        let [earned, lru] = [rival, lru_row].map(|row| Earned::new(&row.served[at], trace));
+        let mut answer = Answer {
             policy: rival.contender.clone(),
             capacity,
             earned,
             lru,
-            lru_needs,
-        }))
+            gain: Gain::new(&rival.ratios[at], &lru_row.ratios[at]),
+            too_short: Answer::too_short(trace, capacity, &lru),
+            check: (outcome
+                .logged
+                .as_ref()
+                .filter(|_| !outcome.is_capacity_assumed))
+            .map(|logged| Check::new(trace, logged, &lru_row.served[at])),
+            no_promise: None,
+            no_byte_promise: (outcome.proxy.as_ref().zip(outcome.logged.as_ref()))
+                .and_then(|(proxy, logged)| NoBytePromise::find(trace, proxy, logged)),
+            lru_needs: None,
+        };
+        answer.no_promise = match (&outcome.proxy, &outcome.logged, answer.check) {
+            _ if answer.too_short.is_some() => Some(NoPromise::TooShort),
+            _ if self.settings.is_none() => Some(NoPromise::Ideal),
+            (Some(proxy), Some(logged), Some(check)) => check.obstacle(proxy, logged),
+            (_, Some(_), _) => Some(NoPromise::CapacityUnknown),
+            _ => Some(NoPromise::NoStatuses),
+        };
+        match (answer.no_promise, &mut answer.check, &outcome.logged) {
+            (Some(NoPromise::ReplayDiffers), Some(check), Some(logged)) => {
+                let goal = Earned::new(&logged.spared_if_empty, trace);
+                let [needed] = self.lru_needs(outcome, &goal, spool)?;
+                check.fitting_capacity = Some(needed).filter(|it| *it < outcome.room_for_all());
+            }
+            (Some(reason), ..) if reason.voids_figures() => (),
+            _ => answer.lru_needs = Some(self.lru_needs(outcome, &earned, spool)?),
+        }
+        Ok(Some(answer))
     }
 
-    fn jobs(&self, contenders: &[Contender], capacities: &[u64]) -> Vec<Job> {
+    fn lru_needs<const N: usize>(
+        &self,
+        outcome: &Outcome,
+        goal: &Earned,
+        spool: &Spool<Request>,
+    ) -> Result<[u64; N]> {
+        let figures = |served: &Totals| Earned::new(served, &outcome.trace);
+        let served = outcome.lru().into_iter().flat_map(|row| &row.served);
+        let known = outcome.capacities.iter().copied().zip(served.map(figures));
+        let curve: Vec<_> = known.chain([(outcome.room_for_all(), *goal)]).collect();
+        let proxy = outcome.proxy.as_ref();
+        // Squid's one eviction a second does not scale to a sample.
+        if spool.len() > VERY_LONG_TRACE && proxy.is_none_or(|it| it.kind != Kind::SquidMemory) {
+            let order = self.order.unwrap_or(Contender::lru().usual_order());
+            let sample = Sample::new(spool, proxy, order, (curve[0].0, &curve[0].1))?;
+            return answer::lru_needs(goal, curve, |capacities| sample.estimate(capacities));
+        }
+        answer::lru_needs(goal, curve, |capacities| {
+            let jobs = self.jobs(&[Contender::lru()], capacities, proxy);
+            Ok((schedule::from_spool(spool, &jobs)?.iter().map(figures)).collect())
+        })
+    }
+
+    fn add_curve(&self, outcome: &mut Outcome, own: u64, spool: &Spool<Request>) -> Result<()> {
+        let (lower, higher) = ([own / 2, own / 4], [2, 4].map(|it| own.saturating_mul(it)));
+        let steps = if spool.len() > LONG_TRACE { 1 } else { 2 };
+        let capacities = [&lower[..steps], &higher[..steps]].concat();
+        let rows = outcome.lru().into_iter().chain(outcome.rival());
+        let policies: Vec<_> = rows.map(|row| row.contender.clone()).collect();
+        let jobs = self.jobs(&policies, &capacities, outcome.proxy.as_ref());
+        let served = schedule::from_spool(spool, &jobs)?;
+        let point = |(job, served): (Job, _)| (job.contender, job.capacity, outcome.ratios(served));
+        outcome.curve = jobs.into_iter().zip(&served).map(point).collect();
+        Ok(())
+    }
+
+    fn jobs<'a>(
+        &self,
+        contenders: &[Contender],
+        capacities: &[u64],
+        proxy: Option<&'a Proxy>,
+    ) -> Vec<Job<'a>> {
         let at = |&capacity| {
             contenders.iter().map(move |contender| Job {
                 contender: contender.clone(),
                 capacity,
                 order: self.order.unwrap_or(contender.usual_order()),
+                proxy,
             })
         };
         capacities.iter().flat_map(at).collect()

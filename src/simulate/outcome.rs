@@ -4,6 +4,8 @@ use serde::Serialize;
 
 use super::answer::Answer;
 use super::contender::Contender;
+use super::infer::{Cause, Logged, Misses};
+use super::proxy::Proxy;
 use crate::trace::{Summary, Sums, Totals};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,6 +24,9 @@ impl Measure {
         }
     }
 }
+
+/// With fewer repeated requests, it may be chance that all of them missed.
+const LEAST_REPEATS_FOR_CAUTION: u64 = 10;
 
 /// Each goal, and the measures whose mean it is judged by.
 const GOALS: [(&str, &[Measure]); 4] = [
@@ -94,6 +99,12 @@ pub struct Outcome {
     pub answer: Option<Answer>,
     /// The user gave no capacity.
     pub is_capacity_assumed: bool,
+    /// None if the replays were of an ideal cache.
+    pub proxy: Option<Proxy>,
+    /// None if the log's cache statuses were not used.
+    pub logged: Option<Logged>,
+    /// Further points for a chart: a policy, a capacity and its ratios there.
+    pub curve: Vec<(Contender, u64, Ratios)>,
 }
 
 impl Outcome {
@@ -130,13 +141,77 @@ impl Outcome {
             ));
         }
         Self {
-            infinite: Ratios::new(trace.repeated.all(), requested),
+            infinite: Ratios::new(trace.repeated.all(), trace.requested.sized()),
             answer: None,
             is_capacity_assumed: false,
+            proxy: None,
+            logged: None,
+            curve: Vec::new(),
             trace,
             capacities,
             rows,
         }
+    }
+
+    /// Records what the replays stood in for, and warns where that overturns the usual reading.
+    pub(super) fn set_proxy(&mut self, proxy: Option<Proxy>, logged: Option<Logged>) {
+        let trace = &mut self.trace;
+        let repeats = trace.requested.sized().requests - trace.all.objects;
+        let unstored = logged
+            .as_ref()
+            .map_or(0, |it| it.misses.count(Cause::Uncacheable));
+        if unstored > repeats / 2 && repeats >= LEAST_REPEATS_FOR_CAUTION {
+            trace.caveat(format!(
+                "{unstored} requests missed since the proxy does not cache their replies, as with \
+                 private ones, and no policy changes that; --ideal shows the gain if it did"
+            ));
+        }
+        if proxy.is_some() && self.rows.iter().any(|row| row.contender.policy().is_none()) {
+            (trace.warnings).push("the references ignore lifetimes and the proxy's limits".into());
+        }
+        (self.proxy, self.logged) = (proxy, logged);
+    }
+
+    pub fn ratios(&self, served: &Totals) -> Ratios {
+        Ratios::new(served.all(), self.trace.requested.all())
+    }
+
+    /// What the proxy that wrote the log served, counted as the replays are.
+    pub fn logged_hits(&self) -> Option<Totals> {
+        (self.logged.as_ref().map(|logged| logged.spared)).or(self.trace.logged_hits)
+    }
+
+    /// By the log's statuses, or else by an ideal replay of LRU at the summary's capacity.
+    pub fn misses(&self) -> Option<Misses> {
+        let replayed = || {
+            let capacity = self
+                .answer
+                .as_ref()
+                .filter(|_| self.proxy.is_none())?
+                .capacity;
+            let at = self.capacities.iter().position(|it| *it == capacity)?;
+            Some(Misses::of_ideal_replay(
+                &self.trace,
+                &self.lru()?.served[at],
+            ))
+        };
+        (self.logged.as_ref().map(|logged| logged.misses)).or_else(replayed)
+    }
+
+    /// A capacity at which nothing is evicted.
+    pub fn room_for_all(&self) -> u64 {
+        let all = &self.trace.all;
+        self.proxy.as_ref().map_or(all.unique_bytes, |proxy| {
+            let (header, block) = proxy.header_and_block_bytes();
+            let room = all.unique_bytes as f64 + all.objects as f64 * (header + block) as f64;
+            (room / proxy.fill()) as u64
+        })
+    }
+
+    /// The first policy other than LRU.
+    pub fn rival(&self) -> Option<&Row> {
+        self.policies()
+            .find(|row| row.contender != Contender::lru())
     }
 
     /// The measures that this trace can show.
@@ -161,9 +236,9 @@ impl Outcome {
             .filter(|row| row.contender.policy().is_some())
     }
 
-    /// Empty without LRU to compare with, and where the log is too short to tell.
+    /// Empty without LRU to compare with, and where the replay says nothing of the proxy.
     pub fn advice(&self) -> Vec<Advice<'_>> {
-        if (self.answer.as_ref()).is_none_or(|answer| answer.lru_needs.is_err()) {
+        if (self.answer.as_ref()).is_none_or(|answer| answer.lru_needs.is_none()) {
             return Vec::new();
         }
         let advise = |&(goal, measures): &(&'static str, &[Measure])| {

@@ -9,6 +9,10 @@ pub fn reading(bytes: Option<u64>) -> ProgressBar {
     }
 }
 
+pub fn studying(requests: u64) -> ProgressBar {
+    bar(requests, "statuses  {wide_bar} {percent:>3}%, {eta} left ")
+}
+
 pub fn replaying(requests: u64) -> ProgressBar {
     bar(requests, "replaying {wide_bar} {percent:>3}%, {eta} left ")
 }

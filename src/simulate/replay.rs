@@ -1,5 +1,7 @@
 //! Plays the proxy's part against one `Cache`.
 
+use super::proxy::Proxy;
+use super::stand_in::StandIn;
 use crate::cache::{Cache, Demand, Key, Reason};
 use crate::policy::Spec;
 use crate::trace::{Request, Totals};
@@ -67,6 +69,8 @@ pub struct Replay {
     capacity: u64,
     order: Order,
     until_aging: u64,
+    /// None for an ideal cache.
+    stand_in: Option<StandIn>,
     pub served: Totals,
 }
 
@@ -77,8 +81,22 @@ impl Replay {
             capacity,
             order,
             until_aging: REQUESTS_PER_AGING,
+            stand_in: None,
             served: Totals::default(),
         }
+    }
+
+    /// Follows this proxy's rules from now on: by itself if `is_stock`, else with evictd attached.
+    pub(super) fn stand_in_for(&mut self, proxy: &Proxy, is_stock: bool) {
+        let limits = proxy.limits(self.capacity);
+        self.cache.set_limits(limits);
+        self.stand_in = Some(StandIn {
+            proxy: proxy.clone(),
+            limits,
+            order: self.order,
+            stock_objects: proxy.stock_objects(&limits),
+            is_stock,
+        });
     }
 
     pub fn play(&mut self, requests: &[Request]) {
@@ -99,7 +117,10 @@ impl Replay {
         if request.changed {
             self.cache.remove(key, Reason::Other);
         }
-        if step(&mut self.cache, key, request, self.capacity, self.order) {
+        if let Some(stand_in) = &self.stand_in {
+            let service = stand_in.serve(&mut self.cache, key, request);
+            stand_in.proxy.count(&mut self.served, request, service);
+        } else if step(&mut self.cache, key, request, self.capacity, self.order) {
             self.served.add(request);
         }
         self.until_aging -= 1;

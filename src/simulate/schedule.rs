@@ -11,6 +11,7 @@ use indicatif::ProgressBar;
 use super::belady::{self, Clairvoyant};
 use super::contender::Contender;
 use super::progress;
+use super::proxy::Proxy;
 use super::replay::{Order, Replay};
 use super::spool::Spool;
 use crate::policy::Spec;
@@ -19,10 +20,12 @@ use crate::trace::{Request, Summary, Totals, Trace};
 /// How many batches the reader may be ahead of a replay.
 const BATCHES_AHEAD: usize = 16;
 
-pub struct Job {
+pub struct Job<'a> {
     pub contender: Contender,
     pub capacity: u64,
     pub order: Order,
+    /// None for an ideal cache.
+    pub proxy: Option<&'a Proxy>,
 }
 
 fn cores() -> usize {
@@ -45,7 +48,7 @@ fn join<T>(worker: ScopedJoinHandle<T>) -> T {
 }
 
 /// The jobs as `stream` takes them, if they can all run at once and none looks ahead.
-pub fn streamable(jobs: &[Job]) -> Option<Vec<(&Spec, &Job)>> {
+pub fn streamable<'a>(jobs: &'a [Job]) -> Option<Vec<(&'a Spec, &'a Job<'a>)>> {
     if !(1..=cores()).contains(&jobs.len()) {
         return None;
     }
@@ -132,6 +135,9 @@ fn run(
     match &job.contender {
         Contender::Policy(spec) => {
             let mut replay = Replay::new(spec, job.capacity, job.order);
+            if let Some(proxy) = job.proxy {
+                replay.stand_in_for(proxy, job.contender == Contender::lru());
+            }
             for range in batches {
                 replay.play(&spool.read(range)?);
             }

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, Result};
 
-use crate::trace::{BATCH, Request, SCRATCH_ADVICE, scratch_file};
+use crate::trace::{BATCH, Caching, Handling, Request, SCRATCH_ADVICE, scratch_file};
 
 /// A value with a fixed length in the file.
 pub trait Item: Sized {
@@ -51,10 +51,9 @@ impl<T: Item> Spool<T> {
     }
 
     /// Ranges that cover the whole, in order.
-    pub fn batches(&self) -> impl DoubleEndedIterator<Item = Range<u64>> {
-        let batch = BATCH as u64;
-        (0..self.len.div_ceil(batch))
-            .map(move |index| index * batch..self.len.min((index + 1) * batch))
+    pub fn batches(&self) -> impl DoubleEndedIterator<Item = Range<u64>> + use<T> {
+        let (batch, len) = (BATCH as u64, self.len);
+        (0..len.div_ceil(batch)).map(move |index| index * batch..len.min((index + 1) * batch))
     }
 
     pub fn read(&self, range: Range<u64>) -> Result<Vec<T>> {
@@ -78,32 +77,73 @@ impl Item for u64 {
     }
 }
 
-/// Sizes are below 2^48, which leaves room for the flags.
+/// Sizes are below 2^48, which leaves room for the flags and the small fields. No lifetime is NaN.
 impl Item for Request {
-    const BYTES: usize = 40;
+    const BYTES: usize = 48;
 
     fn write(&self, out: &mut Vec<u8>) {
-        let flags = [self.measured, self.changed, self.is_whole];
-        let packed = (flags.iter()).fold(self.size, |packed, flag| packed << 1 | u64::from(*flag));
-        let origin = self.origin.map_or(0, NonZeroU32::get);
-        let halves = u64::from(origin) << 32 | u64::from(self.delay_ms.to_bits());
-        let words = [self.key, packed, self.sent, self.time_ms, halves];
+        let Caching {
+            ttl_s,
+            grace_s,
+            is_private,
+            revalidates,
+        } = self.caching;
+        let flags = [
+            self.measured,
+            self.changed,
+            self.is_whole,
+            self.is_first,
+            self.is_unsized,
+            is_private,
+            revalidates,
+        ];
+        let flagged = (flags.iter()).fold(self.size, |packed, flag| packed << 1 | u64::from(*flag));
+        let handling = self.handling.map_or(u8::MAX, |handling| handling as u8);
+        let sent = self.sent << 16 | u64::from(u16::from_le_bytes([handling, self.url_kind]));
+        let halves = |high: u32, low: f32| u64::from(high) << 32 | u64::from(low.to_bits());
+        let fetch = halves(self.origin.map_or(0, NonZeroU32::get), self.delay_ms);
+        let lifetime = halves(
+            ttl_s.unwrap_or(f32::NAN).to_bits(),
+            grace_s.unwrap_or(f32::NAN),
+        );
+        let words = [self.key, flagged, sent, self.time_ms, fetch, lifetime];
         out.extend_from_slice(words.map(u64::to_ne_bytes).as_flattened());
     }
 
     fn read(bytes: &[u8]) -> Self {
-        let [key, packed, sent, time_ms, halves] =
+        let [key, flagged, sent, time_ms, fetch, lifetime] =
             std::array::from_fn(|word| u64::read(&bytes[8 * word..]));
+        let [
+            revalidates,
+            is_private,
+            is_unsized,
+            is_first,
+            is_whole,
+            changed,
+            measured,
+        ] = std::array::from_fn(|bit| flagged >> bit & 1 != 0);
+        let [handling, url_kind] = (sent as u16).to_le_bytes();
+        let seconds = |bits: u64| Some(f32::from_bits(bits as u32)).filter(|it| !it.is_nan());
         Self {
             key,
-            size: packed >> 3,
-            measured: packed & 4 != 0,
-            changed: packed & 2 != 0,
-            is_whole: packed & 1 != 0,
-            sent,
+            size: flagged >> 7,
+            is_unsized,
+            measured,
+            changed,
+            is_whole,
+            is_first,
+            sent: sent >> 16,
+            handling: Handling::ALL.get(usize::from(handling)).copied(),
+            url_kind,
             time_ms,
-            origin: NonZeroU32::new((halves >> 32) as u32),
-            delay_ms: f32::from_bits(halves as u32),
+            origin: NonZeroU32::new((fetch >> 32) as u32),
+            delay_ms: f32::from_bits(fetch as u32),
+            caching: Caching {
+                ttl_s: seconds(lifetime >> 32),
+                grace_s: seconds(lifetime),
+                is_private,
+                revalidates,
+            },
         }
     }
 }

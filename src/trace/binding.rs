@@ -2,9 +2,10 @@
 
 use std::num::NonZeroU32;
 
-use evictd_protocol::MAX_LATENCY_MS;
+use evictd_protocol::{MAX_LATENCY_MS, MAX_SIZE_BYTES};
 
 use super::cache_status::{CacheStatus, Handling, flags_say_aborted};
+use super::caching::Caching;
 use super::columns::Positions;
 use super::field::{self, Malformed};
 use super::record::{Extent, LeftOut, Record};
@@ -23,6 +24,8 @@ pub struct Binding {
     pub time_format: Option<String>,
     /// Else milliseconds.
     pub latency_unit_ms: Option<f64>,
+    /// Else seconds.
+    pub ttl_unit_ms: Option<f64>,
     pub decimal_comma: bool,
 }
 
@@ -81,7 +84,11 @@ impl Binding {
         let time_ms = self.time_ms(row, notes)?;
         let latency_ms = self.latency_ms(row, notes)?;
         let cache = self.get(row, Role::Cache).map(CacheStatus::of);
-        let CacheStatus { handling, aborted } = cache.unwrap_or_default();
+        let CacheStatus {
+            handling,
+            vocabulary,
+            aborted,
+        } = cache.unwrap_or_default();
         let total = self.size(row, Role::TotalSize)?;
 
         let (method, target) = self.method_and_target(row, status)?;
@@ -95,8 +102,9 @@ impl Binding {
             size,
             time_ms,
             // What a hit took says nothing of the origin.
-            latency_ms: latency_ms.filter(|_| handling != Some(Handling::Hit)),
+            latency_ms: latency_ms.filter(|_| !handling.is_some_and(Handling::is_from_cache)),
             handling,
+            vocabulary,
             has_versions: status.is_some(),
             left_out: LeftOut::by_http_rules(method, status.unwrap_or(200), aborted),
             ..Record::default()
@@ -108,10 +116,16 @@ impl Binding {
         if says(Role::IsEdge) == Some(false) || says(Role::IsShield) == Some(true) {
             record.left_out = Some(LeftOut::OtherTier);
         }
-        if !matches!(
-            record.left_out,
-            None | Some(LeftOut::Partial | LeftOut::NotModified)
-        ) {
+        record.is_head = record.left_out == Some(LeftOut::OtherMethod)
+            && method == b"HEAD"
+            && matches!(status, Some(200 | 304))
+            && handling.is_some_and(|handling| handling != Handling::Own);
+        if !record.is_head
+            && !matches!(
+                record.left_out,
+                None | Some(LeftOut::Partial | LeftOut::NotModified)
+            )
+        {
             notes.ignored = None;
             return Ok(record);
         }
@@ -119,8 +133,17 @@ impl Binding {
         let key = &mut notes.key;
         record.origin = self.write_key(row, target, key)?;
         record.key = fingerprint(key);
+        record.url_kind = handling.map_or(0, |_| url_kind(target));
+        if let Some(text) = self.present(row, Role::Ttl) {
+            let unit_ms = self.ttl_unit_ms.unwrap_or(1e3);
+            match Caching::parse(text, unit_ms) {
+                Some(caching) => record.caching = caching,
+                None => notes.ignored = Some(Role::Ttl),
+            }
+        }
         record.query_stripped = target.ends_with(b"?");
         if record.left_out == Some(LeftOut::Partial) {
+            record.least_size = self.present(row, Role::Range).map_or(0, least_size);
             record.extent = match self.present(row, Role::Range) {
                 Some(range) => Extent::Slice(fingerprint(&[key, range].join(&b' '))),
                 None if total > 0 => Extent::Total(total),
@@ -260,6 +283,31 @@ pub fn spelt_latency_ms(text: &[u8], unit_ms: f64) -> Option<Option<f64>> {
         *sum.get_or_insert(0.0) += field::decimal(&part[..digits])? * unit_ms;
     }
     Some(sum)
+}
+
+/// The last number in `bytes=0-99` or `bytes 0-99/500`, which the object's size is not below.
+fn least_size(range: &[u8]) -> u64 {
+    let last = range
+        .rsplit(|byte| !byte.is_ascii_digit())
+        .find_map(field::integer);
+    last.filter(|size| *size <= MAX_SIZE_BYTES).unwrap_or(0)
+}
+
+/// A digest of what URLs that are cached alike tend to share: the first folder, the extension, and
+/// whether there is a query.
+fn url_kind(url: &[u8]) -> u8 {
+    let (path, query) = url.split_at(field::find(url, 0, b'?'));
+    let is_absolute = field::host_in(path).is_some_and(|(_, has_scheme)| has_scheme);
+    let mut parts = path.split(|byte| *byte == b'/');
+    let name = parts.next_back().unwrap_or_default();
+    let folder = parts.nth(if is_absolute { 3 } else { 1 });
+    let extension = (name.iter().rposition(|byte| *byte == b'.')).map(|dot| &name[dot..]);
+    let bytes = folder.into_iter().chain(extension).flatten();
+    bytes.fold(u8::from(!query.is_empty()), |digest, byte| {
+        digest
+            .wrapping_mul(31)
+            .wrapping_add(byte.to_ascii_lowercase())
+    })
 }
 
 /// Without regard to case. Two origins that share a digest only share an estimate.

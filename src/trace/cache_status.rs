@@ -4,20 +4,65 @@ use super::field;
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Handling {
-    /// Served the copy that it had, perhaps after asking the origin.
+    /// Served a fresh copy.
     Hit,
+    /// Served a stale copy, and asked the origin: in the background, or in vain.
+    Stale,
+    /// Served a stale copy while another request refreshed it.
+    Updating,
+    /// Served a stale copy that the origin had confirmed.
+    Revalidated,
     Miss,
-    /// Had a copy, and the origin sent a newer one.
+    /// Had a stale copy, and fetched the object again.
+    Expired,
+    /// The same, and the origin said that the object had changed.
     Modified,
-    /// Fetched a reply that it would not store.
+    /// Went to the origin without regard to any copy.
     Bypassed,
     /// Made the reply up itself.
     Own,
 }
 
+impl Handling {
+    pub const ALL: [Self; 9] = [
+        Self::Hit,
+        Self::Stale,
+        Self::Updating,
+        Self::Revalidated,
+        Self::Miss,
+        Self::Expired,
+        Self::Modified,
+        Self::Bypassed,
+        Self::Own,
+    ];
+
+    /// Whether the client got the copy that the proxy had.
+    pub fn is_from_cache(self) -> bool {
+        matches!(
+            self,
+            Self::Hit | Self::Stale | Self::Updating | Self::Revalidated
+        )
+    }
+}
+
+/// Whose word a status is, which tells the proxy that wrote a log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub enum Vocabulary {
+    #[default]
+    Other,
+    Nginx,
+    Varnish,
+    Squid,
+    /// Squid's word for a hit in memory.
+    SquidMemory,
+    /// Squid's word for a hit on disk.
+    SquidDisk,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct CacheStatus {
     pub handling: Option<Handling>,
+    pub vocabulary: Vocabulary,
     pub aborted: bool,
 }
 
@@ -25,28 +70,37 @@ impl CacheStatus {
     /// Reads `HIT`, `TCP_MISS_ABORTED:HIER_DIRECT`, `RefreshHit from cloudfront` and their kin.
     #[inline]
     pub fn of(text: &[u8]) -> Self {
-        let only = |handling| Self {
-            handling: Some(handling),
-            aborted: false,
-        };
-        match text {
-            b"TCP_HIT" | b"TCP_MEM_HIT" | b"TCP_REFRESH_UNMODIFIED" => only(Handling::Hit),
-            b"HIT" | b"hit" | b"true" | b"1" => only(Handling::Hit),
-            b"TCP_MISS" | b"MISS" | b"miss" | b"false" | b"0" => only(Handling::Miss),
+        let (handling, vocabulary) = match text {
+            b"TCP_HIT" => (Handling::Hit, Vocabulary::SquidDisk),
+            b"TCP_MEM_HIT" => (Handling::Hit, Vocabulary::SquidMemory),
+            b"TCP_MISS" => (Handling::Miss, Vocabulary::Squid),
+            b"TCP_REFRESH_UNMODIFIED" => (Handling::Revalidated, Vocabulary::Squid),
+            b"HIT" => (Handling::Hit, Vocabulary::Nginx),
+            b"MISS" => (Handling::Miss, Vocabulary::Nginx),
+            b"hit" => (Handling::Hit, Vocabulary::Varnish),
+            b"miss" => (Handling::Miss, Vocabulary::Varnish),
+            b"true" | b"1" => (Handling::Hit, Vocabulary::Other),
+            b"false" | b"0" => (Handling::Miss, Vocabulary::Other),
             // In lower case this is how others say that they do not know.
-            b"NONE" => only(Handling::Own),
-            _ => Self::by_tags(text),
+            b"NONE" => (Handling::Own, Vocabulary::Squid),
+            _ => return Self::by_tags(text),
+        };
+        Self {
+            handling: Some(handling),
+            vocabulary,
+            aborted: false,
         }
     }
 
     fn by_tags(text: &[u8]) -> Self {
         // Of a chain of caches, the last is the one that wrote the log.
         let last = text.rsplit(|byte| *byte == b',').next().unwrap_or(text);
-        let own = last.split(|byte| *byte == b':').next().unwrap_or(last);
-        let tags = own
+        let word = last.split(|byte| *byte == b':').next().unwrap_or(last);
+        let tags = word
             .split(|byte| !byte.is_ascii_alphanumeric())
             .take_while(|tag| !tag.eq_ignore_ascii_case(b"from"));
         let [mut hit, mut miss, mut bypassed, mut own] = [false; 4];
+        let [mut stale, mut updating, mut revalidated, mut expired] = [false; 4];
         let [mut refresh, mut old, mut client, mut aborted] = [false; 4];
         for tag in tags {
             let mut buffer = [0; 16];
@@ -56,9 +110,12 @@ impl CacheStatus {
             lower.copy_from_slice(tag);
             lower.make_ascii_lowercase();
             *match &*lower {
-                b"hit" | b"unmodified" | b"stale" | b"updating" | b"revalidated" => &mut hit,
-                b"refreshhit" | b"originshieldhit" => &mut hit,
-                b"miss" | b"modified" | b"expired" | b"hitmiss" => &mut miss,
+                b"hit" | b"originshieldhit" => &mut hit,
+                b"stale" => &mut stale,
+                b"updating" => &mut updating,
+                b"unmodified" | b"revalidated" | b"refreshhit" => &mut revalidated,
+                b"miss" | b"modified" | b"hitmiss" => &mut miss,
+                b"expired" => &mut expired,
                 b"pass" | b"hitpass" | b"bypass" | b"pipe" | b"dynamic" => &mut bypassed,
                 b"tcp" | b"udp" | b"tag" | b"err" | b"synth" => &mut own,
                 b"none" if text.contains(&b'_') => &mut own,
@@ -70,16 +127,29 @@ impl CacheStatus {
             } = true;
         }
         let readings = [
-            (bypassed, Handling::Bypassed),
-            // Squid 2 wrote TCP_REFRESH_MISS for TCP_REFRESH_MODIFIED.
-            (miss && refresh && !client, Handling::Modified),
+            (bypassed || (miss && client && refresh), Handling::Bypassed),
+            // Squid 2 wrote TCP_REFRESH_MISS for TCP_REFRESH_MODIFIED, and _HIT for _UNMODIFIED.
+            (miss && refresh, Handling::Modified),
+            (expired, Handling::Expired),
             (miss, Handling::Miss),
-            (hit || (refresh && old), Handling::Hit),
-            (text.eq_ignore_ascii_case(b"<CACHE>"), Handling::Hit),
+            (stale || (refresh && old), Handling::Stale),
+            (updating, Handling::Updating),
+            (revalidated || (refresh && hit), Handling::Revalidated),
+            (hit || text.eq_ignore_ascii_case(b"<CACHE>"), Handling::Hit),
             (own, Handling::Own),
         ];
         Self {
             handling: readings.iter().find(|(is, _)| *is).map(|(_, how)| *how),
+            vocabulary: match word {
+                b"EXPIRED" | b"STALE" | b"UPDATING" | b"REVALIDATED" | b"BYPASS" => {
+                    Vocabulary::Nginx
+                }
+                b"pass" | b"pipe" | b"hitmiss" | b"hitpass" => Vocabulary::Varnish,
+                b"TCP_HIT" => Vocabulary::SquidDisk,
+                b"TCP_MEM_HIT" => Vocabulary::SquidMemory,
+                _ if word.starts_with(b"TCP_") => Vocabulary::Squid,
+                _ => Vocabulary::Other,
+            },
             aborted,
         }
     }
@@ -103,18 +173,21 @@ mod tests {
         for (handling, texts) in [
             (
                 Some(Hit),
-                "hit|STALE|TCP_REFRESH_UNMODIFIED|TCP_REFRESH_FAIL_OLD",
+                "hit|TCP_MEM_HIT:HIER_NONE|MISS, HIT|HIT-CLUSTER|<CACHE>",
             ),
+            (Some(Stale), "STALE|HIT-STALE|TCP_REFRESH_FAIL_OLD"),
+            (Some(Updating), "UPDATING"),
             (
-                Some(Hit),
-                "TCP_MEM_HIT:HIER_NONE|MISS, HIT|HIT-CLUSTER|<CACHE>",
+                Some(Revalidated),
+                "REVALIDATED|TCP_REFRESH_UNMODIFIED|TCP_REFRESH_HIT|RefreshHit",
             ),
-            (
-                Some(Miss),
-                "EXPIRED|Miss from hit.example|TCP_CLIENT_REFRESH_MISS",
-            ),
+            (Some(Miss), "Miss from hit.example|TCP_SWAPFAIL_MISS"),
+            (Some(Expired), "EXPIRED"),
             (Some(Modified), "TCP_REFRESH_MODIFIED|TCP_REFRESH_MISS"),
-            (Some(Bypassed), "BYPASS|hit-for-pass|dynamic"),
+            (
+                Some(Bypassed),
+                "BYPASS|hit-for-pass|dynamic|TCP_CLIENT_REFRESH_MISS",
+            ),
             (Some(Own), "NONE|NONE_NONE|TAG_NONE|TCP_DENIED|synth"),
             (None, "-||none|unknown|app-old-1|white"),
         ] {

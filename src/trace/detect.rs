@@ -29,6 +29,11 @@ pub struct Options {
     pub log_format: Option<LogFormat>,
     /// Go on however many lines cannot be read.
     pub skip_unreadable: bool,
+    /// Where a line has a cache status, also replay what shows no size of its object, but may fetch
+    /// and store it: a HEAD, and a 304 or a range before any whole reply.
+    pub replays_unsized: bool,
+    /// The proxy is known not to cache ranges as objects of their own.
+    pub without_slices: bool,
 }
 
 /// A format, and what the user should know of how it was chosen.

@@ -237,7 +237,13 @@ impl Fields {
             }
         }
         // What is known of the reply follows the request, as a rule.
-        for role in [Role::Status, Role::Cache, Role::Range, Role::Time] {
+        for role in [
+            Role::Status,
+            Role::Cache,
+            Role::Range,
+            Role::Ttl,
+            Role::Time,
+        ] {
             let mut candidates = self.showing(role);
             if role == Role::Time {
                 // A large size passes for a time.

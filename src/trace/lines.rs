@@ -112,6 +112,7 @@ struct Reader<'a> {
     other_times: Flawed,
     lost_times: Flawed,
     lost_latencies: Flawed,
+    lost_lifetimes: Flawed,
     remarks: Remarks,
 }
 
@@ -133,6 +134,7 @@ impl<'a> Reader<'a> {
             other_times: Flawed::default(),
             lost_times: Flawed::default(),
             lost_latencies: Flawed::default(),
+            lost_lifetimes: Flawed::default(),
             remarks: Remarks::default(),
         }
     }
@@ -193,6 +195,7 @@ impl<'a> Reader<'a> {
         }
         match notes.ignored {
             Some(Role::Time) => self.lost_times.add(number),
+            Some(Role::Ttl) => self.lost_lifetimes.add(number),
             Some(_) => self.lost_latencies.add(number),
             None => (),
         }
@@ -307,6 +310,13 @@ impl<'a> Reader<'a> {
                 &self.lost_latencies,
                 0,
                 format!("{lost} latency, and were replayed without one"),
+            ),
+            (
+                &self.lost_lifetimes,
+                0,
+                "a lifetime that is neither a number nor a Cache-Control header, and were \
+                 replayed without one"
+                    .into(),
             ),
             // Any log has the odd user name with a space, or user agent with a quote.
             (

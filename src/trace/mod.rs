@@ -9,6 +9,7 @@
 
 mod binding;
 mod cache_status;
+mod caching;
 mod cells;
 mod columns;
 mod decode;
@@ -44,6 +45,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 
+pub use cache_status::{Handling, Vocabulary};
+pub use caching::Caching;
 pub use columns::Columns;
 pub use detect::Options;
 pub use dialect::LogFormat;
@@ -56,6 +59,7 @@ use input::{Content, Input};
 use objects::Objects;
 use order::Sorter;
 use record::Record;
+use role::Role;
 
 /// Requests are handed on about this many at a time.
 pub const BATCH: usize = 4096;
@@ -130,6 +134,14 @@ impl Trace {
         (self.inputs.iter()).all(|input| matches!(input.content, Some(Content::Oracle)))
     }
 
+    /// Whether some file has a field for cache statuses or for lifetimes.
+    pub fn tells_of_caching(&self) -> bool {
+        self.inputs.iter().any(|input| {
+            matches!(&input.content, Some(Content::Text(reading))
+                if [Role::Cache, Role::Ttl].into_iter().any(|role| reading.format.binding.has(role)))
+        })
+    }
+
     /// Has `pass` read the trace. If that shows the lines to be out of time order, it reads the
     /// files once more and gets them sorted.
     pub fn read_in_time_order<T>(
@@ -163,7 +175,7 @@ impl Trace {
         };
         summary.without_sizes = shown(false) && !shown(true);
         summary.is_sorted = self.sorter.is_some();
-        let mut objects = Objects::default();
+        let mut objects = Objects::new(&self.options);
         let mut records = Vec::with_capacity(SETTLED_AT_ONCE);
         let mut requests = Vec::with_capacity(BATCH + SETTLED_AT_ONCE);
         // None ends the trace.

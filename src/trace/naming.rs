@@ -70,6 +70,7 @@ pub fn binding(names: &[String], positions: Positions, sample: &Sample) -> Bindi
         positions,
         time_unit_ms: unit_ms(Role::Time),
         latency_unit_ms: unit_ms(Role::Latency),
+        ttl_unit_ms: unit_ms(Role::Ttl),
         ..Binding::default()
     }
 }
@@ -101,7 +102,7 @@ pub fn named_fields(
     fields.check_key();
     if fields.has_paths() {
         fields.check_request_line();
-        for role in [Role::Method, Role::Status, Role::Cache] {
+        for role in [Role::Method, Role::Status, Role::Cache, Role::Ttl] {
             fields.find_by_values(role);
         }
         fields.find_query();

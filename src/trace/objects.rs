@@ -2,7 +2,9 @@
 
 use std::num::NonZeroU64;
 
-use super::cache_status::Handling;
+use super::cache_status::{Handling, Vocabulary};
+use super::caching::Caching;
+use super::detect::Options;
 use super::key_map::KeyMap;
 use super::record::{Extent, LeftOut, Record, Request};
 use super::summary::Summary;
@@ -10,6 +12,9 @@ use super::summary::Summary;
 /// Logged sizes include headers and chunk framing, which differ from reply to reply. A size within
 /// this many bytes and a hundredth of the known one is the same version.
 const WOBBLE_BYTES: u64 = 1024;
+
+/// Stands in for a size until the log has shown one: about the median of web objects.
+const USUAL_SIZE_BYTES: u64 = 10_000;
 
 const WARMED_AHEAD: usize = 16;
 
@@ -26,6 +31,13 @@ pub struct Objects {
     /// The key and the time of first requests that missed, each in the slot of its key.
     latest_misses: Vec<(u64, u64)>,
     sizes: KeyMap,
+    /// The estimated sizes of objects that were requested before any line showed their size.
+    estimates: KeyMap,
+    has_estimates: bool,
+    /// The size of the latest new object with each kind of URL, which serves as a random draw.
+    latest_sizes: Vec<u64>,
+    replays_unsized: bool,
+    without_slices: bool,
     /// The bits of each object's last fetch time, plus one. Stays empty for most traces.
     latencies: KeyMap,
     latency_sum_ms: f64,
@@ -33,6 +45,16 @@ pub struct Objects {
 }
 
 impl Objects {
+    pub fn new(options: &Options) -> Self {
+        Self {
+            latest_misses: vec![(0, 0); LATEST_MISSES],
+            latest_sizes: vec![USUAL_SIZE_BYTES; 1 << u8::BITS],
+            replays_unsized: options.replays_unsized,
+            without_slices: options.without_slices,
+            ..Self::default()
+        }
+    }
+
     pub fn now_ms(&self) -> u64 {
         self.now_ms
     }
@@ -63,7 +85,8 @@ impl Objects {
                     (reason, _) => {
                         let reason = reason.unwrap_or(LeftOut::NoSize);
                         let request = self.partial_request(record, size, summary);
-                        summary.note_not_whole(reason, record.size, request.is_some());
+                        let request = request.or_else(|| self.unsized_request(record, summary));
+                        summary.note_not_whole(reason, record.size, request.as_ref());
                         requests.extend(request);
                     }
                 }
@@ -84,8 +107,10 @@ impl Objects {
             LeftOut::Partial if size > 0 => size,
             _ => return None,
         };
+        let has_no_slices = self.without_slices || record.vocabulary == Vocabulary::Varnish;
+        let may_be_slice = !(self.replays_unsized && record.handling.is_some() && has_no_slices);
         let (record, size, sent) = match (self.sizes.get(record.key), record.extent) {
-            (None, Extent::Slice(key)) => (Record { key, ..*record }, size, None),
+            (None, Extent::Slice(key)) if may_be_slice => (Record { key, ..*record }, size, None),
             (known, extent) => {
                 let size = match (known, extent) {
                     (Some(known), _) => known.get() & !IN_PART,
@@ -104,6 +129,55 @@ impl Objects {
         Some(self.request(&record, size, sent, summary))
     }
 
+    /// A line that shows no size takes room in a real proxy all the same, and may be a hit there.
+    fn unsized_request(&mut self, record: &Record, summary: &mut Summary) -> Option<Request> {
+        let handling = record
+            .handling
+            .filter(|_| self.replays_unsized && !summary.without_sizes)?;
+        let sent = match record.left_out? {
+            LeftOut::Partial => record.size,
+            LeftOut::NotModified => 0,
+            LeftOut::OtherMethod if record.is_head => 0,
+            _ => return None,
+        };
+        let known = self
+            .sizes
+            .get(record.key)
+            .or(self.estimates.get(record.key));
+        let estimate = self.latest_sizes[usize::from(record.url_kind)];
+        let size = known
+            .map_or(estimate, |size| size.get() & !IN_PART)
+            .max(sent.max(record.least_size));
+        if known.is_none_or(|known| known.get() < size) {
+            self.estimates.insert(record.key, NonZeroU64::new(size)?);
+            self.has_estimates = true;
+        }
+        self.now_ms = self.now_ms.max(record.time_ms.unwrap_or(0));
+        let (delay_ms, measured) = self.delay_ms(
+            &Record {
+                latency_ms: None,
+                ..*record
+            },
+            summary,
+        );
+        Some(Request {
+            key: record.key,
+            size,
+            sent,
+            time_ms: self.now_ms,
+            origin: record.origin,
+            delay_ms,
+            measured,
+            changed: false,
+            is_whole: false,
+            is_unsized: true,
+            is_first: known.is_none(),
+            handling: Some(handling),
+            url_kind: record.url_kind,
+            caching: record.caching,
+        })
+    }
+
     /// `logged` is above zero. `sent` is given for a part of the object.
     #[inline(always)]
     fn request(
@@ -118,7 +192,7 @@ impl Objects {
         let known = entry & !IN_PART;
         let is_kept = known > 0
             && match record.handling {
-                Some(Handling::Hit) => true,
+                Some(handling) if handling.is_from_cache() => true,
                 _ if !record.has_versions => true,
                 Some(Handling::Modified) => false,
                 _ => known.abs_diff(logged) <= WOBBLE_BYTES + known / 100,
@@ -130,6 +204,7 @@ impl Objects {
             let entry = NonZeroU64::new(size | mark).unwrap_or(NonZeroU64::MIN);
             self.sizes.insert(record.key, entry);
             summary.all.replace(known, size);
+            self.latest_sizes[usize::from(record.url_kind)] = size;
             if is_whole {
                 summary.whole.replace(known_whole, size);
             }
@@ -147,14 +222,21 @@ impl Objects {
             measured,
             changed: known > 0 && !is_kept,
             is_whole,
+            is_unsized: false,
+            is_first: known == 0
+                && !(self.has_estimates && self.estimates.get(record.key).is_some()),
+            handling: record.handling,
+            url_kind: record.url_kind,
+            caching: record.caching,
         };
+        summary.has_lifetimes |= record.caching != Caching::default();
         summary.requested.add(&request);
         if is_kept {
             summary.repeated.add(&request);
         }
         if let Some(handling) = record.handling {
-            summary.note_handling(handling, &request);
-            let is_doubled = self.is_doubled_miss(record, handling, known == 0);
+            summary.note_handling(handling, record.vocabulary, &request);
+            let is_doubled = self.is_doubled_miss(record, handling, request.is_first);
             summary.doubled_misses += u64::from(is_doubled);
         }
         summary.resized += u64::from(!record.has_versions && size != logged);
@@ -165,7 +247,6 @@ impl Objects {
 
     /// Whether this is an object's second line, and both are misses at the same moment.
     fn is_doubled_miss(&mut self, record: &Record, handling: Handling, is_first: bool) -> bool {
-        self.latest_misses.resize(LATEST_MISSES, (0, 0));
         let slot = &mut self.latest_misses[record.key as usize % LATEST_MISSES];
         let time_ms = record.time_ms.filter(|_| handling == Handling::Miss);
         if is_first {

@@ -4,7 +4,8 @@ use std::num::NonZeroU32;
 
 use serde::{Deserialize, Serialize};
 
-use super::cache_status::Handling;
+use super::cache_status::{Handling, Vocabulary};
+use super::caching::Caching;
 
 /// One request for a cacheable object, ready to replay.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,6 +27,15 @@ pub struct Request {
     pub changed: bool,
     /// The reply was no 206 or 304.
     pub is_whole: bool,
+    /// An ideal replay leaves this line out, and `size` may be an estimate.
+    pub is_unsized: bool,
+    /// No earlier line is for this object.
+    pub is_first: bool,
+    /// What the proxy that wrote the log did.
+    pub handling: Option<Handling>,
+    /// Equal for URLs that look alike.
+    pub url_kind: u8,
+    pub caching: Caching,
 }
 
 impl Request {
@@ -42,6 +52,11 @@ impl Request {
             measured: false,
             changed: false,
             is_whole: true,
+            is_unsized: false,
+            is_first: false,
+            handling: None,
+            url_kind: 0,
+            caching: Caching::default(),
         }
     }
 }
@@ -62,16 +77,26 @@ pub struct Totals {
     pub whole: Sums,
     /// Ranges and 304s.
     pub partial: Sums,
+    /// What only the replay of a real proxy has: HEADs, and ranges and 304s of an unknown size.
+    pub unsized_replies: Sums,
 }
 
 impl Totals {
+    /// The sums that a request belongs to.
     #[inline]
-    pub fn add(&mut self, request: &Request) {
-        let sums = if request.is_whole {
+    pub fn of(&mut self, request: &Request) -> &mut Sums {
+        if request.is_whole {
             &mut self.whole
+        } else if request.is_unsized {
+            &mut self.unsized_replies
         } else {
             &mut self.partial
-        };
+        }
+    }
+
+    #[inline]
+    pub fn add(&mut self, request: &Request) {
+        let sums = self.of(request);
         sums.requests += 1;
         sums.bytes += u128::from(request.sent);
         sums.object_bytes += u128::from(request.size);
@@ -79,12 +104,22 @@ impl Totals {
     }
 
     pub fn all(&self) -> Sums {
-        let Self { whole, partial } = self;
-        Sums {
-            requests: whole.requests + partial.requests,
-            bytes: whole.bytes + partial.bytes,
-            object_bytes: whole.object_bytes + partial.object_bytes,
-            delay_ms: whole.delay_ms + partial.delay_ms,
+        self.sized().plus(self.unsized_replies)
+    }
+
+    /// What every replay has.
+    pub fn sized(&self) -> Sums {
+        self.whole.plus(self.partial)
+    }
+}
+
+impl Sums {
+    fn plus(self, other: Self) -> Self {
+        Self {
+            requests: self.requests + other.requests,
+            bytes: self.bytes + other.bytes,
+            object_bytes: self.object_bytes + other.object_bytes,
+            delay_ms: self.delay_ms + other.delay_ms,
         }
     }
 }
@@ -100,6 +135,13 @@ pub struct Record {
     pub latency_ms: Option<f32>,
     pub origin: Option<NonZeroU32>,
     pub handling: Option<Handling>,
+    pub vocabulary: Vocabulary,
+    /// The least that the object's size can be by the line's range, or 0.
+    pub least_size: u64,
+    /// A HEAD that succeeded.
+    pub is_head: bool,
+    pub url_kind: u8,
+    pub caching: Caching,
     /// A log shows objects change. In a trace, which has no statuses, each keeps its first size.
     pub has_versions: bool,
     pub query_stripped: bool,

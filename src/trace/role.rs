@@ -18,6 +18,8 @@ pub enum Role {
     Range,
     /// The server that a miss goes to, where that is no part of the key.
     Origin,
+    /// A lifetime, or the reply's `Cache-Control`.
+    Ttl,
     /// Goes with a time that has no date.
     Date,
     /// `GET /a HTTP/1.1`
@@ -37,7 +39,7 @@ pub enum Role {
 ///
 /// A name with `?` has other uses too, and is taken only if its values fit. After a colon stands
 /// the unit; `*` is seconds if the values have fractions, else milliseconds.
-const NAMES: [(Role, &str); 18] = [
+const NAMES: [(Role, &str); 19] = [
     (
         Role::Key,
         "key cache_key url request_url request_uri client_request_uri url_full url_original \
@@ -102,6 +104,11 @@ const NAMES: [(Role, &str); 18] = [
         "range? slice_range content_range sent_http_content_range http_range cs_range sc_range_start",
     ),
     (Role::Origin, "origin origin_id origin_server"),
+    (
+        Role::Ttl,
+        "ttl lifetime? cache_ttl? beresp_ttl? max_age? upstream_http_cache_control \
+         sent_http_cache_control response_cache_control resp_cache_control",
+    ),
     (Role::Date, "date"),
     (Role::Request, "request? request_line? first_line?"),
     (Role::TotalSize, "total_size?"),
@@ -185,7 +192,7 @@ pub fn meanings(name: &str) -> Vec<Meaning> {
         let mut meanings = known(stem)?;
         meanings.retain(|meaning| match meaning.role {
             Role::Size => matches!(&*unit, "b" | "byte" | "bytes"),
-            Role::Time | Role::Latency => unit_ms(&unit).is_some(),
+            Role::Time | Role::Latency | Role::Ttl => unit_ms(&unit).is_some(),
             _ => false,
         });
         Some(meanings)
@@ -215,7 +222,7 @@ pub fn meanings(name: &str) -> Vec<Meaning> {
     Vec::new()
 }
 
-/// The unit of a time or a latency, where its name tells.
+/// The unit of a time, a latency or a lifetime, where its name tells.
 pub fn unit(name: &str) -> Option<Unit> {
     let is_listed = MEANINGS.contains_key(&simplify(name));
     let listed = meanings(name).first().map_or("", |meaning| meaning.unit);

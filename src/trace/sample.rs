@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::binding::spelt_latency_ms;
 use super::cache_status::{CacheStatus, Handling};
+use super::caching::Caching;
 use super::columns::Positions;
 use super::field;
 use super::role::Role;
@@ -64,6 +65,7 @@ impl Sample {
             Role::Method => field::is_method(value),
             Role::Status => matches!(field::status(value), Ok(0..600)),
             Role::Cache => CacheStatus::of(value).handling.is_some(),
+            Role::Ttl => Caching::parse(value, 1.0).is_some(),
             Role::Range => value.starts_with(b"bytes"),
             Role::IsEdge | Role::IsShield => field::truth(value).is_some(),
             _ => true,
@@ -82,6 +84,11 @@ impl Sample {
                     field::decimal(value).is_none_or(|seconds| (8e8..4e9).contains(&seconds))
                 }),
                 Role::Latency => self.mostly(column, is_duration),
+                // A request's Cache-Control has no lifetime but 0.
+                Role::Ttl => {
+                    let lifetime = |value: &[u8]| Caching::from_header(value)?.ttl_s;
+                    self.count(column, |value| lifetime(value) > Some(0.0)) > 0
+                }
                 // Hosts that are addresses cannot be told from clients.
                 Role::Host => self.count(column, is_host_name) * 2 >= self.len(),
                 _ => true,
@@ -96,7 +103,8 @@ impl Sample {
 
     /// The middle one of the whole numbers in the rows of hits, or in the others.
     pub fn median(&self, column: usize, cache: usize, of_hits: bool) -> Option<u64> {
-        let is_hit = |status| CacheStatus::of(status).handling == Some(Handling::Hit);
+        let is_hit =
+            |status| (CacheStatus::of(status).handling).is_some_and(Handling::is_from_cache);
         let rows = self.cells(column).zip(self.cells(cache));
         let cells = rows.filter(|(_, status)| is_hit(status) == of_hits);
         let mut numbers: Vec<_> = cells.filter_map(|(cell, _)| field::whole(cell)).collect();

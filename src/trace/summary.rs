@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use anyhow::{Result, bail};
 use serde::Serialize;
 
-use super::cache_status::Handling;
+use super::cache_status::{Handling, Vocabulary};
 use super::input::Content;
 use super::order::Disorder;
 use super::record::{LeftOut, Request, Totals};
@@ -40,6 +40,8 @@ pub struct Summary {
     pub caveats: Vec<String>,
     /// The trace has no sizes, so each object counts as one byte.
     pub without_sizes: bool,
+    /// Some line states a lifetime, or that its reply is private.
+    pub has_lifetimes: bool,
     pub(super) disorder: Disorder,
     /// The lines were put in time order.
     pub(super) is_sorted: bool,
@@ -49,7 +51,9 @@ pub struct Summary {
     pub(super) estimated_delays: u64,
     pub(super) resized: u64,
     pub(super) stripped_queries: u64,
-    bypassed: u64,
+    by_handling: [u64; Handling::ALL.len()],
+    /// A bit for each vocabulary that a status was in.
+    vocabularies: u8,
     doubts: HashSet<String>,
 }
 
@@ -76,6 +80,8 @@ impl Catalogue {
 pub struct NotWhole {
     /// Only ranges and 304s can be.
     pub replayed: u64,
+    /// Replayed only as a real proxy would see them; see [`Request::is_unsized`].
+    pub unsized_replies: u64,
     pub left_out: u64,
     left_out_bytes: u128,
 }
@@ -154,22 +160,52 @@ impl Summary {
         self.files.push(file);
     }
 
-    pub(super) fn note_not_whole(&mut self, reason: LeftOut, bytes: u64, is_replayed: bool) {
+    pub(super) fn note_not_whole(
+        &mut self,
+        reason: LeftOut,
+        bytes: u64,
+        request: Option<&Request>,
+    ) {
         let lines = self.not_whole.entry(reason).or_default();
-        if is_replayed {
-            lines.replayed += 1;
-        } else {
-            lines.left_out += 1;
-            lines.left_out_bytes += u128::from(bytes);
+        match request {
+            Some(request) if request.is_unsized => lines.unsized_replies += 1,
+            Some(_) => lines.replayed += 1,
+            None => {
+                lines.left_out += 1;
+                lines.left_out_bytes += u128::from(bytes);
+            }
         }
     }
 
-    pub(super) fn note_handling(&mut self, handling: Handling, request: &Request) {
+    pub(super) fn note_handling(
+        &mut self,
+        handling: Handling,
+        words: Vocabulary,
+        request: &Request,
+    ) {
         let hits = self.logged_hits.get_or_insert_default();
-        if handling == Handling::Hit {
+        if handling.is_from_cache() {
             hits.add(request);
         }
-        self.bypassed += u64::from(handling == Handling::Bypassed);
+        self.by_handling[handling as usize] += 1;
+        self.vocabularies |= 1 << words as u8;
+    }
+
+    pub fn has_statuses(&self) -> bool {
+        self.logged_hits.is_some()
+            || self
+                .not_whole
+                .values()
+                .any(|lines| lines.unsized_replies > 0)
+    }
+
+    /// How many of the replayed requests have this cache status.
+    pub fn lines_with(&self, handling: Handling) -> u64 {
+        self.by_handling[handling as usize]
+    }
+
+    pub fn has_words(&self, vocabulary: Vocabulary) -> bool {
+        self.vocabularies & 1 << vocabulary as u8 != 0
     }
 
     /// The lines that are not replayed, by reason.
@@ -187,7 +223,7 @@ impl Summary {
         (self.warnings.iter()).filter(|warning| !self.caveats.contains(warning))
     }
 
-    fn caveat(&mut self, warning: String) {
+    pub fn caveat(&mut self, warning: String) {
         self.warnings.push(warning.clone());
         self.caveats.push(warning);
     }
@@ -340,14 +376,6 @@ impl Summary {
                     "{} of {} objects are logged as missed twice at once, as when a second tier \
                      writes to the same log; that overstates hits, so give one tier's lines alone",
                     self.doubled_misses, self.all.objects
-                ),
-            ),
-            (
-                self.bypassed > requests / 10,
-                format!(
-                    "{} of {requests} requests bypassed the cache, and are replayed as if it could \
-                     have stored them",
-                    self.bypassed
                 ),
             ),
         ])

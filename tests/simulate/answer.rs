@@ -5,6 +5,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
+use crate::promise::NGINX;
 use crate::support::*;
 
 fn headline(text: &str) -> &str {
@@ -43,15 +44,13 @@ fn lru_earns_the_same_at_the_size_named_and_less_a_little_below() {
 
 #[test]
 fn both_reports_lead_with_the_gain_the_proxys_own_ratio_and_the_next_command() {
-    let lines = squid(&workload(4000));
-    let content = lines.replacen("TCP_MISS", "TCP_HIT", 1000);
-    let folder = Folder::new().and("my log", content);
+    let folder = Folder::new().and("my log", NGINX.log());
     let run = |more: &str| succeeded(folder.command(more).arg("my log").output().unwrap());
 
-    let text = run("--capacity 1MiB --html page.html");
+    let text = run("--capacity 3MB --policy auto --html page.html");
     let page = folder.read("page.html");
     assert!(
-        text.starts_with("With a cache of 1.0 MiB, evictd earns "),
+        text.starts_with("With a cache of 2.9 MiB, evictd gets "),
         "{text}"
     );
     for start in [headline(&text), &page[..page.find("</header>").unwrap()]] {
@@ -59,24 +58,24 @@ fn both_reports_lead_with_the_gain_the_proxys_own_ratio_and_the_next_command() {
             "more hits than LRU",
             "fewer bytes",
             "LRU would need",
-            "Squid, by its log",
-            "25.0%",
+            "nginx, by its log",
+            "first requests",
         ] {
             assert_says(start, words);
         }
         assert_says(start, "sudo evictd doctor");
     }
     assert_says(
-        headline(&run("")),
-        "\n  evictd simulate 'my log' --capacity SIZE\n",
+        headline(&run("--policy gdsf")),
+        "\n  evictd simulate --policy gdsf 'my log' --capacity SIZE\n",
     );
     assert_says(
-        headline(&run("--capacity 1MiB --policy gdsf")),
+        headline(&run("--capacity 3MB --policy gdsf")),
         "sudo evictd policy gdsf",
     );
 
-    let worse = run("--capacity 1MiB --policy fifo");
-    assert_says(headline(&worse), "fewer hits than LRU");
+    let worse = run("--capacity 3MB --policy fifo");
+    assert_says(headline(&worse), "fifo will not help");
     assert!(!headline(&worse).contains("Next"), "{worse}");
 }
 

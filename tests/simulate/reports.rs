@@ -26,7 +26,7 @@ fn json_lists_each_capacity_and_within_it_each_policy_as_given() {
 #[test]
 fn with_no_flags_the_report_ends_in_the_command_for_the_best_policy_of_each_goal() {
     let folder = Folder::with(squid(&workload(3000)));
-    let (text, report) = (folder.text("trace"), folder.json("trace"));
+    let (text, report) = (folder.text("trace --ideal"), folder.json("trace --ideal"));
     for words in [
         "Hit ratio",
         "Byte hit ratio",
@@ -68,15 +68,18 @@ fn with_no_flags_the_report_ends_in_the_command_for_the_best_policy_of_each_goal
 }
 
 #[test]
-fn the_page_is_self_contained_with_a_curve_for_each_policy_and_keeps_names_as_text() {
+fn the_page_is_self_contained_with_curves_around_one_capacity_and_keeps_names_as_text() {
     let name = "<script>&.log";
     let folder = Folder::new().and(name, squid(&workload(500)));
     folder.text(&format!(
-        "{name} --policy gdsf --policy belady --html page.html"
+        "{name} --policy gdsf --policy belady --capacity 20% --ideal --html page.html"
     ));
     let page = folder.read("page.html");
-    // For each of three measures: LRU, the two and the infinite cache, then the gains of two.
-    assert_eq!(page.matches("<polyline").count(), 3 * (4 + 2));
+    // For each of three measures: the reference's dot, two curves around it, and the log's mark.
+    let lines = page.split("<polyline points=\"").skip(1);
+    let points = lines.map(|line| line[..line.find('"').unwrap()].split_whitespace().count());
+    assert_eq!(points.collect::<Vec<_>>(), [1, 5, 5, 1].repeat(3));
+    assert_says(&page, "14 Nov 2023 22:13 to 14 Nov 2023 22:21 UTC");
     assert_says(&page, "&lt;script&gt;&amp;.log");
     for foreign in ["<script", "src=", "href=", "url(", "NaN", "inf,"] {
         assert!(!page.contains(foreign), "{foreign}");

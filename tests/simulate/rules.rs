@@ -61,7 +61,8 @@ fn a_size_that_wobbles_is_the_same_version_and_one_that_jumps_is_not() {
         (5.0, "TCP_MISS/200", 9000, "GET /a"),
         (5.0, "TCP_REFRESH_MODIFIED/200", 9000, "GET /a"),
     ]);
-    let report = Folder::with(content).json("trace --policy lru --policy belady --capacity 100%");
+    let report =
+        Folder::with(content).json("trace --policy lru --policy belady --capacity 100% --ideal");
     assert_eq!(report["trace"]["new_versions"], 2);
     assert_eq!(report["trace"]["unique_bytes"], 9000);
     for result in results(&report).iter().chain([&report["infinite"]]) {
@@ -150,7 +151,8 @@ fn the_origin_comes_from_a_url_a_host_or_a_column_of_its_own() {
                 + &line(site_of_old, "old").repeat(50)
                 + &rest.concat().repeat(10_000);
             let policy = "lppb-r1:idle=never,origin_idle=100";
-            let report = Folder::with(log).json(&format!("trace --capacity 20 --policy {policy}"));
+            let report =
+                Folder::with(log).json(&format!("trace --ideal --capacity 20 --policy {policy}"));
             report["results"][0]["hit_ratio"].as_f64().unwrap()
         };
         let (aged, polluted) = (hit_ratio("quiet.example"), hit_ratio("busy.example"));

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 pub const EVICTD: &str = env!("CARGO_BIN_EXE_evictd");
 /// Enough to tell whether keys, sizes and their order were read right.
-pub const QUICK: &str = "--policy lru --policy gdsf --capacity 10%";
+pub const QUICK: &str = "--policy lru --policy gdsf --capacity 10% --ideal";
 
 pub struct Folder(pub TempDir);
 

@@ -1,5 +1,7 @@
-//! The output of `nginx -T` as a tree of directives, with includes in their places.
+//! nginx's configuration, or the output of `nginx -T`, as a tree of directives, with includes in their places.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 use std::str::Chars;
 
@@ -8,6 +10,9 @@ use anyhow::{Context, Result, ensure};
 const FILE_MARK: &str = "# configuration file ";
 /// Of blocks and includes together.
 const MAX_NESTING: usize = 64;
+/// Of the files that one configuration includes, and of the bytes in each.
+const MAX_FILES: usize = 4096;
+const MAX_FILE_BYTES: u64 = 16 << 20;
 
 #[derive(Debug)]
 pub struct Directive {
@@ -39,6 +44,54 @@ pub fn quote(text: &str) -> String {
             .replace('"', "\\\"")
             .replace('\n', "\\n")
     )
+}
+
+/// The text of a file or a pipe.
+pub fn read_file(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    (File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)))
+        .with_context(|| format!("cannot read {}", path.display()))?;
+    let is_short = bytes.len() as u64 <= MAX_FILE_BYTES;
+    ensure!(
+        is_short,
+        "{} is over {} MiB",
+        path.display(),
+        MAX_FILE_BYTES >> 20
+    );
+    Ok(String::from_utf8_lossy(&bytes).into())
+}
+
+/// `text` is that of the file at `path`: a dump, or a configuration whose includes are then read.
+pub fn parse_file(path: &Path, text: &str) -> Result<Vec<Directive>> {
+    if text.lines().any(|line| line.starts_with(FILE_MARK)) {
+        return parse(text);
+    }
+    let path = std::path::absolute(path)?;
+    let base = path.parent().unwrap_or(&path);
+    let (mut files, mut dump) = (vec![(path.clone(), text.to_owned())], String::new());
+    let mut done = 0;
+    while let Some((path, text)) = files.get(done).cloned() {
+        dump += &format!("{FILE_MARK}{}:\n{text}\n", path.display());
+        let mut tokens = Tokens::new("", &text);
+        while let Some(token) = tokens.next() {
+            if matches!(token, Token::Word(name) if name == "include")
+                && let Some(Token::Word(pattern)) = tokens.next()
+            {
+                let found = glob::glob(&base.join(pattern).to_string_lossy());
+                for path in found.into_iter().flatten().flatten() {
+                    ensure!(
+                        files.len() < MAX_FILES,
+                        "it includes over {MAX_FILES} files"
+                    );
+                    if path.is_file() && files.iter().all(|(known, _)| *known != path) {
+                        files.push((path.clone(), read_file(&path)?));
+                    }
+                }
+            }
+        }
+        done += 1;
+    }
+    parse(&dump)
 }
 
 pub fn parse(dump: &str) -> Result<Vec<Directive>> {

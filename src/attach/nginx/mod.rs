@@ -1,10 +1,10 @@
 //! nginx: hits and latency from a log, stores and sizes from inotify, eviction by unlinking.
 
 mod check;
-mod config;
+pub mod config;
 mod files;
 mod log;
-mod units;
+pub mod units;
 mod watch;
 
 use std::path::Path;

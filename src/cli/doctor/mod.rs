@@ -7,7 +7,7 @@ mod processes;
 mod proxy;
 mod squid;
 mod squid_build;
-mod tail;
+pub(super) mod tail;
 mod varnish;
 
 use std::fs;

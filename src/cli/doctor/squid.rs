@@ -8,14 +8,13 @@ use super::processes::Process;
 use super::proxy::{Fed, examine_each, obstacle};
 use super::squid_build::{self, NOT_YET, PLUGIN};
 use super::tail::tail;
+use crate::cli::squid_config::SquidConfig;
 use crate::daemon::report::Report;
 
 const USUAL_PROGRAM: &str = "/usr/sbin/squid";
 const USUAL_CONFIG: &str = "/etc/squid/squid.conf";
 const USUAL_LOG: &str = "/var/log/squid/cache.log";
 const SNIPPET: &str = "/usr/share/evictd/squid/evictd.conf";
-/// Files that are read for one pattern of an `include`.
-const MAX_INCLUDES: usize = 256;
 /// The plugin runs one thread of this name for each cache that it has taken over.
 const PLUGIN_THREAD: &str = "evictd";
 
@@ -144,21 +143,9 @@ impl<'a> Squid<'a> {
 
     /// The last value of a directive, in squid.conf and the files that it includes.
     fn setting(&self, directive: &str) -> Option<String> {
-        let value_of = |name: &str, line: &str| {
-            let (first, rest) = line.trim().split_once(char::is_whitespace)?;
-            (first == name).then(|| rest.trim().to_owned())
-        };
-        let text = tail(&self.config);
-        let texts = text.lines().map(|line| match value_of("include", line) {
-            Some(patterns) => (patterns.split_whitespace().flat_map(glob::glob))
-                .flat_map(|files| files.flatten().take(MAX_INCLUDES))
-                .map(|file| tail(&file) + "\n")
-                .collect(),
-            None => line.to_owned(),
-        });
-        texts
-            .filter_map(|text| text.lines().rev().find_map(|it| value_of(directive, it)))
-            .next_back()
+        let folder = self.config.parent().unwrap_or(Path::new(""));
+        let config = SquidConfig::new(&tail(&self.config), folder);
+        config.last(directive).map(String::from)
     }
 
     fn why_not_at_work(&self, level: Level) -> Finding {

@@ -1,39 +1,65 @@
-//! Curves against capacity as SVG. A dozen colours are too many to look up in a legend, so each
-//! curve is named where it starts: at the smallest capacity, where policies differ most.
+//! Curves against capacity as SVG. Two curves stand out and have a legend. The others are grey,
+//! and show their names when pointed at.
 
 use std::io::{self, Write};
 
-const WIDTH: f64 = 640.0;
-const RIGHT: f64 = WIDTH - 44.0;
-const TOP: f64 = 34.0;
-/// The room below the plot, and that between it and the names.
-const MARGIN: f64 = 44.0;
-const INSET: f64 = 16.0;
-const LINE_HEIGHT: f64 = 15.0;
+/// Narrow enough that the text stays legible on a phone.
+const WIDTH: f64 = 400.0;
+const HEIGHT: f64 = 330.0;
+/// The edges of the plot.
+const LEFT: f64 = 36.0;
+const RIGHT: f64 = WIDTH - 6.0;
+const TOP: f64 = 66.0;
+const BOTTOM: f64 = HEIGHT - 26.0;
+/// The room beside the outermost points, for half a label.
+const INSET: f64 = 26.0;
+const LINE_HEIGHT: f64 = 17.0;
 const LETTER_WIDTH: f64 = 7.0;
-const COLOURS: [&str; 8] = [
-    "#d62728", "#1f6fc4", "#1d9148", "#d97706", "#8e4fd0", "#0e9aa7", "#d6409f", "#8c6d31",
-];
-const DASHES: [&str; 3] = ["none", "7 3", "2 2"];
+const SWATCH_WIDTH: f64 = 18.0;
 
+/// In the order of painting.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stroke {
+    Quiet,
     Baseline,
-    Reference,
-    Coloured(usize),
+    Chosen,
+    /// What the proxy really served.
+    Logged,
+}
+
+impl Stroke {
+    fn class(self) -> &'static str {
+        match self {
+            Self::Quiet => "quiet",
+            Self::Baseline => "baseline",
+            Self::Chosen => "chosen",
+            Self::Logged => "logged",
+        }
+    }
+
+    fn radius(self) -> f64 {
+        match self {
+            Self::Quiet => 2.0,
+            Self::Baseline | Self::Chosen => 3.2,
+            Self::Logged => 6.5,
+        }
+    }
 }
 
 pub struct Series {
     /// Already escaped.
     pub name: String,
     pub stroke: Stroke,
-    /// One for each tick.
-    pub values: Vec<f64>,
+    /// Capacities in ascending order, each with its percentage.
+    pub points: Vec<(u64, f64)>,
 }
 
 pub struct Chart<'a> {
-    pub title: String,
-    /// Each capacity, with the two lines of its label.
-    pub ticks: &'a [(u64, [String; 2])],
+    pub title: &'a str,
+    /// The capacities of all points in ascending order, each with its label.
+    pub ticks: &'a [(u64, String)],
+    /// The capacity that the summary is for.
+    pub own_capacity: Option<u64>,
     pub series: Vec<Series>,
 }
 
@@ -56,136 +82,132 @@ impl Scale {
 }
 
 impl Chart<'_> {
-    pub fn write(&self, out: &mut impl Write) -> io::Result<()> {
-        let longest = self
-            .series
-            .iter()
-            .map(|series| series.name.len())
-            .max()
-            .unwrap_or(0);
-        let left = (MARGIN + longest as f64 * LETTER_WIDTH).min(WIDTH / 2.0);
-        let bottom = TOP + (self.series.len() as f64 * LINE_HEIGHT).max(360.0);
-        let title = &self.title;
+    pub fn write(mut self, out: &mut impl Write) -> io::Result<()> {
+        let title = self.title;
         writeln!(
             out,
-            "<svg viewBox=\"0 0 {WIDTH} {}\" role=\"img\" aria-label=\"{title} against capacity\">",
-            bottom + MARGIN
+            "<svg viewBox=\"0 0 {WIDTH} {HEIGHT}\" role=\"img\" aria-label=\"{title} against capacity\">\n\
+             <text class=\"title\" x=\"0\" y=\"10\">{title}, %</text>"
         )?;
-        writeln!(
-            out,
-            "<text class=\"title\" x=\"{left}\" y=\"16\">{title}</text>"
-        )?;
-
-        let (low, high) = extent(
-            self.series
-                .iter()
-                .flat_map(|series| series.values.iter().copied()),
-        );
-        let step = round_step(high - low);
-        let (first, last) = ((low / step).floor() as i32, (high / step).ceil() as i32);
-        let y = Scale {
-            values: (f64::from(first) * step, f64::from(last) * step),
-            pixels: (bottom, TOP),
-        };
-        let decimals = (-step.log10().floor()).max(0.0) as usize;
-        for value in (first..=last).map(|steps| f64::from(steps) * step) {
-            let at = y.at(value);
-            writeln!(out, "<path class=\"grid\" d=\"M{left} {at:.1}H{RIGHT}\"/>")?;
-            writeln!(
-                out,
-                "<text class=\"y\" x=\"{}\" y=\"{at:.1}\">{value:.decimals$}</text>",
-                RIGHT + 6.0
-            )?;
-        }
-
-        let points = self.write_capacities(left, bottom, out)?;
-        let Some(&(start, start_x)) = points.first() else {
-            return writeln!(out, "</svg>");
-        };
-        let starts: Vec<_> = self
-            .series
-            .iter()
-            .map(|series| y.at(series.values[start]))
-            .collect();
-        for ((series, start_y), name_y) in
-            self.series.iter().zip(&starts).zip(spread(&starts, bottom))
+        self.series.sort_by_key(|series| series.stroke);
+        self.write_legend(out)?;
+        let (y, x) = (self.write_percentages(out)?, self.write_capacities(out)?);
+        for Series {
+            name,
+            stroke,
+            points,
+        } in &self.series
         {
-            let (style, dashes) = match series.stroke {
-                Stroke::Baseline => ("class=\"series baseline\"".into(), "none"),
-                Stroke::Reference => ("class=\"series reference\"".into(), "4 4"),
-                Stroke::Coloured(index) => (
-                    format!(
-                        "class=\"series\" color=\"{}\"",
-                        COLOURS[index % COLOURS.len()]
-                    ),
-                    DASHES[index / COLOURS.len() % DASHES.len()],
-                ),
-            };
-            let (name, name_x) = (&series.name, left - MARGIN + INSET);
-            write!(out, "<g {style}>")?;
-            let mut line = String::new();
-            for &(tick, x) in &points {
-                let (value, capacity) = (series.values[tick], &self.ticks[tick].1[0]);
-                let y = y.at(value);
-                line += &format!("{x:.1},{y:.1} ");
+            write!(out, "<g class=\"series {}\">", stroke.class())?;
+            let place = |&(capacity, percent): &(u64, f64)| (x.at(log(capacity)), y.at(percent));
+            let line = points
+                .iter()
+                .map(place)
+                .map(|(x, y)| format!("{x:.1},{y:.1} "));
+            write!(out, "<polyline points=\"{}\"/>", line.collect::<String>())?;
+            for (point, (x, y)) in points.iter().zip(points.iter().map(place)) {
                 write!(
                     out,
-                    "<circle cx=\"{x:.1}\" cy=\"{y:.1}\" r=\"2.5\"><title>{name} at {capacity}: {value:.2}</title></circle>"
+                    "<circle cx=\"{x:.1}\" cy=\"{y:.1}\" r=\"{}\"><title>{name}: {:.2}%</title></circle>",
+                    stroke.radius(),
+                    point.1
                 )?;
             }
-            write!(
-                out,
-                "<polyline points=\"{line}\" stroke-dasharray=\"{dashes}\"/>"
-            )?;
-            write!(
-                out,
-                "<path d=\"M{start_x:.1} {start_y:.1}L{:.1} {name_y:.1}\"/>",
-                name_x + 3.0
-            )?;
             writeln!(
                 out,
-                "<text x=\"{name_x}\" y=\"{name_y:.1}\">{name}</text></g>"
+                "<text x=\"{}\" y=\"{}\">{name}</text></g>",
+                LEFT + 6.0,
+                TOP + 10.0
             )?;
         }
         writeln!(out, "</svg>")
     }
 
-    /// Draws the logarithmic axis, and returns each tick's index and place, from left to right.
-    fn write_capacities(
-        &self,
-        left: f64,
-        bottom: f64,
-        out: &mut impl Write,
-    ) -> io::Result<Vec<(usize, f64)>> {
-        let logs = || {
-            self.ticks
-                .iter()
-                .map(|(capacity, _)| (*capacity as f64).max(1.0).ln())
+    /// On up to two lines.
+    fn write_legend(&self, out: &mut impl Write) -> io::Result<()> {
+        let (mut x, mut y) = (0.0, 13.0 + LINE_HEIGHT);
+        for alike in self.series.chunk_by(|a, b| a.stroke == b.stroke).rev() {
+            let stroke = alike[0].stroke;
+            let name = if alike.len() > 1 {
+                "others"
+            } else {
+                &alike[0].name
+            };
+            let width = SWATCH_WIDTH + (name.len() + 2) as f64 * LETTER_WIDTH;
+            if x > 0.0 && x + width > WIDTH {
+                (x, y) = (0.0, y + LINE_HEIGHT);
+            }
+            writeln!(
+                out,
+                "<g class=\"{}\"><circle cx=\"{}\" cy=\"{y}\" r=\"{}\"/><text x=\"{}\" y=\"{y}\">{name}</text></g>",
+                stroke.class(),
+                x + 8.0,
+                stroke.radius().max(4.0),
+                x + SWATCH_WIDTH
+            )?;
+            x += width;
+        }
+        Ok(())
+    }
+
+    fn write_percentages(&self, out: &mut impl Write) -> io::Result<Scale> {
+        let points = self.series.iter().flat_map(|series| &series.points);
+        let (low, high) = extent(points.map(|(_, percent)| *percent));
+        let step = round_step(high - low);
+        let (first, last) = ((low / step).floor() as i32, (high / step).ceil() as i32);
+        let y = Scale {
+            values: (f64::from(first) * step, f64::from(last) * step),
+            pixels: (BOTTOM, TOP),
         };
+        let decimals = (-step.log10().floor()).max(0.0) as usize;
+        for value in (first..=last).map(|steps| f64::from(steps) * step) {
+            let at = y.at(value);
+            writeln!(
+                out,
+                "<path class=\"grid\" d=\"M{LEFT} {at:.1}H{RIGHT}\"/>\
+                 <text class=\"y\" x=\"{}\" y=\"{at:.1}\">{value:.decimals$}</text>",
+                LEFT - 5.0
+            )?;
+        }
+        Ok(y)
+    }
+
+    /// The axis is logarithmic. A label that would touch another is left out, but never the own.
+    fn write_capacities(&self, out: &mut impl Write) -> io::Result<Scale> {
         let x = Scale {
-            values: extent(logs()),
-            pixels: (left + INSET, RIGHT - INSET),
+            values: extent(self.ticks.iter().map(|(capacity, _)| log(*capacity))),
+            pixels: (LEFT + INSET, RIGHT - INSET),
         };
-        let mut points: Vec<_> = logs().map(|log| x.at(log)).enumerate().collect();
-        points.sort_by(|a, b| a.1.total_cmp(&b.1));
-        let mut free_from = 0.0;
-        for &(tick, at) in &points {
-            writeln!(out, "<path class=\"grid\" d=\"M{at:.1} {TOP}V{bottom}\"/>")?;
-            let [size, share] = &self.ticks[tick].1;
-            let half_width = size.len() as f64 * LETTER_WIDTH / 2.0;
-            if at - half_width >= free_from {
-                free_from = at + half_width;
-                for (line, label) in [(1.0, size), (2.0, share)] {
-                    writeln!(
-                        out,
-                        "<text class=\"x\" x=\"{at:.1}\" y=\"{}\">{label}</text>",
-                        bottom + line * LINE_HEIGHT
-                    )?;
-                }
+        let mut ticks: Vec<_> = self.ticks.iter().collect();
+        ticks.sort_by_key(|(capacity, _)| Some(*capacity) != self.own_capacity);
+        let mut taken: Vec<(f64, f64)> = Vec::new();
+        for (capacity, label) in ticks {
+            let at = x.at(log(*capacity));
+            let own = if Some(*capacity) == self.own_capacity {
+                " own"
+            } else {
+                ""
+            };
+            writeln!(
+                out,
+                "<path class=\"grid{own}\" d=\"M{at:.1} {TOP}V{BOTTOM}\"/>"
+            )?;
+            let half = label.len() as f64 * LETTER_WIDTH / 2.0;
+            if (taken.iter()).all(|(other, other_half)| (at - other).abs() >= half + other_half) {
+                taken.push((at, half));
+                let y = BOTTOM + 14.0;
+                writeln!(
+                    out,
+                    "<text class=\"x{own}\" x=\"{at:.1}\" y=\"{y}\">{label}</text>"
+                )?;
             }
         }
-        Ok(points)
+        Ok(x)
     }
+}
+
+fn log(capacity: u64) -> f64 {
+    (capacity as f64).max(1.0).ln()
 }
 
 fn extent(values: impl Iterator<Item = f64>) -> (f64, f64) {
@@ -203,29 +225,4 @@ fn round_step(span: f64) -> f64 {
         .map(|factor| factor * power)
         .find(|step| *step >= least)
         .unwrap_or(10.0 * power)
-}
-
-/// Moves names apart, in their order, until none overlaps another or leaves the plot.
-fn spread(wanted: &[f64], bottom: f64) -> Vec<f64> {
-    let mut order: Vec<_> = (0..wanted.len()).collect();
-    order.sort_by(|a, b| wanted[*a].total_cmp(&wanted[*b]));
-    let mut placed = wanted.to_vec();
-    let mut highest = TOP;
-    for (rank, &index) in order.iter().enumerate() {
-        let lowest = bottom - (order.len() - 1 - rank) as f64 * LINE_HEIGHT;
-        placed[index] = wanted[index].min(lowest).max(highest);
-        highest = placed[index] + LINE_HEIGHT;
-    }
-    placed
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn crowded_names_keep_their_order_and_stay_apart_inside_the_plot() {
-        let placed = spread(&[399.0, 100.0, 400.0, 101.0, 398.0], 400.0);
-        assert_eq!(placed, [385.0, 100.0, 400.0, 115.0, 370.0]);
-    }
 }

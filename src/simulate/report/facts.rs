@@ -3,15 +3,19 @@
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use clap::ValueEnum;
 use indicatif::{HumanCount, HumanDuration};
 use jiff::Timestamp;
 
+use crate::simulate::Outcome;
+use crate::simulate::proxy::Proxy;
 use crate::trace::{EARLIEST_DATE_MS, File, LeftOut, Summary};
 
 const LISTED_FILES: usize = 6;
 const SHOWN_KEY_CHARS: usize = 100;
 
-pub fn of(trace: &Summary) -> Vec<(&'static str, String)> {
+pub fn of(outcome: &Outcome) -> Vec<(&'static str, String)> {
+    let trace = &outcome.trace;
     let mut facts = Vec::new();
     let mut add = |label, fact: Option<String>| facts.extend(fact.map(|fact| (label, fact)));
     for file in trace.files.iter().take(LISTED_FILES) {
@@ -40,12 +44,18 @@ pub fn of(trace: &Summary) -> Vec<(&'static str, String)> {
         );
     }
 
+    add("Period", period(trace));
+    add("Proxy", outcome.proxy.as_ref().map(proxy));
     add("Replayed", Some(replayed(trace)));
     for (count, what) in [
         (trace.lines(LeftOut::Partial).replayed, "got a range (206)"),
         (
             trace.lines(LeftOut::NotModified).replayed,
             "got no body (304)",
+        ),
+        (
+            trace.requested.unsized_replies.requests,
+            "were HEADs, or ranges or 304s for an object of estimated size",
         ),
         (trace.all.new_versions, "found their object changed"),
     ] {
@@ -72,14 +82,54 @@ pub fn of(trace: &Summary) -> Vec<(&'static str, String)> {
     facts
 }
 
+fn date(ms: u64) -> Option<Timestamp> {
+    let date = Timestamp::from_millisecond(ms.try_into().ok()?).ok();
+    date.filter(|_| ms >= EARLIEST_DATE_MS)
+}
+
+/// None if the log's times are no dates.
+pub fn period(trace: &Summary) -> Option<String> {
+    let spelt = |ms| Some(date(ms)?.strftime("%-d %b %Y %H:%M").to_string());
+    let (first, last) = (spelt(trace.first_time_ms?)?, spelt(trace.last_time_ms)?);
+    Some(format!("{first} to {last} UTC"))
+}
+
+/// What the replay assumes, as the flags that would say so.
+fn proxy(proxy: &Proxy) -> String {
+    let seconds = |seconds: f32| {
+        let duration = Duration::try_from_secs_f32(seconds).unwrap_or_default();
+        humantime::format_duration(duration)
+            .to_string()
+            .replace(' ', "")
+    };
+    let settings = &proxy.settings;
+    let flags = [
+        (
+            "proxy",
+            proxy
+                .kind
+                .to_possible_value()
+                .map(|it| it.get_name().into()),
+        ),
+        ("inactive", settings.inactive_s.map(seconds)),
+        ("min-uses", settings.min_uses.map(|uses| uses.to_string())),
+        (
+            "max-object-size",
+            settings.max_object_size.map(|size| size.to_string()),
+        ),
+        ("lifetime", settings.lifetime_s.map(seconds)),
+    ];
+    let given = flags
+        .into_iter()
+        .filter_map(|(flag, value)| Some(format!("--{flag} {}", value?)));
+    given.collect::<Vec<_>>().join(" ")
+}
+
 fn example(file: &File, with_name: bool) -> Option<String> {
     let example = file.example.as_ref()?;
-    let time = example.time_ms.map(|ms| {
-        let date = (ms.try_into().ok()).and_then(|ms| Timestamp::from_millisecond(ms).ok());
-        match date.filter(|_| ms >= EARLIEST_DATE_MS) {
-            Some(date) => date.to_string(),
-            None => format!("{} s", ms as f64 / 1e3),
-        }
+    let time = example.time_ms.map(|ms| match date(ms) {
+        Some(date) => date.to_string(),
+        None => format!("{} s", ms as f64 / 1e3),
     });
     let key = match example.key.char_indices().nth(SHOWN_KEY_CHARS) {
         Some((end, _)) => format!("{}...", &example.key[..end]),

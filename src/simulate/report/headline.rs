@@ -1,22 +1,23 @@
-//! The answer in words, which both reports for people begin with.
+//! The summary in words, which both reports for people begin with.
 
-use std::cmp::Ordering;
-
-use indicatif::HumanCount;
-
-use super::amount;
-use crate::simulate::answer::{Answer, ENOUGH_REPEATS, Earned, TooShort};
-use crate::simulate::outcome::Outcome;
+use super::{amount, reasons};
+use crate::simulate::answer::{Answer, Earned, TooShort};
+use crate::simulate::outcome::{Measure, Outcome};
+use crate::simulate::promise::NoPromise;
 use crate::trace::Summary;
+
+pub const CAUSES_NOTE: &str = "Only the evicted ones are evictd's to win.";
 
 #[derive(Default)]
 pub struct Headline {
     pub verdict: Option<String>,
-    /// How large a cache LRU would need.
-    pub equivalent: Option<String>,
+    /// How large a cache LRU would need, or why there is no gain to tell.
+    pub detail: Option<String>,
     /// A name, hits and bytes. The first row has the titles.
     pub table: Vec<[String; 3]>,
     pub notes: Vec<String>,
+    /// Whose misses these are, and the percentage of each cause.
+    pub causes: Option<(String, Vec<(&'static str, f64)>)>,
     pub caveats: Vec<String>,
     /// Commands, each after its purpose.
     pub next: Vec<(&'static str, String)>,
@@ -25,130 +26,134 @@ pub struct Headline {
 impl Headline {
     /// `command` is how the user would run this simulation again.
     pub fn new(outcome: &Outcome, command: &str) -> Self {
-        let trace = &outcome.trace;
         let mut headline = Self {
-            caveats: trace.caveats.clone(),
+            caveats: outcome.trace.caveats.clone(),
             ..Self::default()
         };
-        match outcome
-            .answer
-            .as_ref()
-            .map(|answer| (answer, answer.lru_needs))
-        {
-            Some((answer, Ok(needs))) => {
-                headline.compare(trace, answer, needs);
-                headline.point_on(answer, outcome.is_capacity_assumed, command);
+        if let Some(answer) = &outcome.answer {
+            match answer.no_promise.filter(|reason| reason.voids_figures()) {
+                Some(reason) => headline.decline(outcome, answer, reason),
+                None => {
+                    headline.compare(outcome, answer);
+                    headline.point_on(outcome, answer, command);
+                }
             }
-            Some((answer, Err(reason))) => headline.decline(trace, answer, reason),
-            None => (),
         }
-        headline.add_logged(trace);
+        headline.add_logged(outcome);
+        let whose = match &outcome.logged {
+            Some(_) => "Misses in the log",
+            None => "Misses of LRU",
+        };
+        headline.causes = (outcome.misses()).map(|it| (whose.into(), reasons::causes(&it)));
         headline
     }
 
     /// What the proxy really served, where its log says.
-    fn add_logged(&mut self, trace: &Summary) {
-        let Some((served, [hits, bytes])) = trace.logged_hits.zip(super::logged_ratios(trace))
-        else {
+    fn add_logged(&mut self, outcome: &Outcome) {
+        let trace = &outcome.trace;
+        let Some(served) = outcome.logged_hits() else {
             return;
         };
-        let is_squid = trace.files.iter().all(|file| file.format == "squid");
-        let proxy = if is_squid { "Squid" } else { "The proxy" };
+        let proxy = match super::proxy_name(outcome) {
+            "the proxy" => "The proxy",
+            name => name,
+        };
         if self.table.is_empty() {
-            return self.notes.push(format!(
+            let [hits, bytes] = super::logged_ratios(trace).unwrap_or_default();
+            self.notes.push(format!(
                 "{proxy} itself served {:.2}% of these requests from its cache, and {:.2}% of the bytes.",
                 100.0 * hits,
-                100.0 * bytes
+100.0 * bytes
             ));
+        } else {
+            let name = format!("{proxy}, by its log");
+            (self.table).push(row(trace, name, &Earned::new(&served, trace)));
         }
-        let fetched = trace.requested.all().bytes - served.all().bytes;
-        let real = Earned {
-            hit_ratio: hits,
-            fetched_bytes: fetched.try_into().unwrap_or(u64::MAX),
-        };
-        self.table
-            .push(row(trace, format!("{proxy}, by its log"), &real));
-        self.notes.push(
-            "A replay starts empty and lets nothing expire, so expect its gain, not its ratios."
-                .into(),
-        );
     }
 
-    fn compare(&mut self, trace: &Summary, answer: &Answer, needs: [u64; 2]) {
-        let Answer {
-            earned,
-            lru,
-            policy,
-            capacity,
-            ..
-        } = answer;
-        let (who, name) = if policy.is_default() {
+    fn compare(&mut self, outcome: &Outcome, answer: &Answer) {
+        let trace = &outcome.trace;
+        let (who, name) = if answer.policy.is_default() {
             ("evictd".into(), "evictd, by default".into())
         } else {
-            (policy.to_string(), policy.to_string())
+            (answer.policy.to_string(), answer.policy.to_string())
+        };
+        let (own, lru, capacity) = (&answer.earned, &answer.lru, amount(trace, answer.capacity));
+        let bound = match answer.no_promise {
+            Some(reason) if reason.leaves_upper_bound() => "at best ",
+            Some(_) => "perhaps ",
+            None => "",
         };
         let fetched = if trace.without_sizes {
             "objects"
         } else {
             "bytes"
         };
-        self.verdict = Some(format!(
-            "With a cache of {}, {who} earns {} LRU and fetches {}.",
-            amount(trace, *capacity),
-            relative(earned.hit_ratio, lru.hit_ratio, "hits", [" than", " as"]),
+        let figures = format!(
+            "gets {bound}{} LRU and fetches {}.",
+            relative(own.hit_ratio, lru.hit_ratio, "hits", [" than", " as"]),
             relative(
-                earned.fetched_bytes as f64,
+                own.fetched_bytes as f64,
                 lru.fetched_bytes as f64,
                 fetched,
                 ["", ""]
             ),
-        ));
-        let [for_hits, for_bytes] = needs.map(|needed| {
-            format!(
-                "{} ({:.1}×)",
-                amount(trace, needed),
-                needed as f64 / *capacity as f64
-            )
-        });
-        self.equivalent = Some(format!(
-            "LRU would need {for_hits} to earn as many hits, and {for_bytes} to fetch as little."
-        ));
+        );
+        if answer.gain.is_small() {
+            self.verdict = Some(format!("With a cache of {capacity}, {who} will not help."));
+            self.detail = outcome.misses().map(|misses| reasons::remedy(&misses));
+        } else {
+            self.verdict = Some(format!("With a cache of {capacity}, {who} {figures}"));
+            self.detail = answer.lru_needs.map(|needs| {
+                let [for_hits, for_bytes] = needs.map(|needed| {
+                    let factor = needed as f64 / answer.capacity as f64;
+                    format!("{} ({factor:.1}×)", amount(trace, needed))
+                });
+                format!("LRU would need {for_hits} for as many hits, and {for_bytes} to fetch as little.")
+            });
+        }
         self.table = vec![
             ["", "hit ratio", "fetched"].map(String::from),
-            row(trace, name, earned),
+            row(trace, name, own),
             row(trace, "LRU".into(), lru),
         ];
+        self.notes.extend(match (answer.no_promise, answer.check) {
+            (Some(reason), _) => Some(reasons::no_promise(outcome, answer, reason)),
+            (None, check) => check.map(|check| {
+                format!(
+                    "Checked: the replay of LRU is within {:.1} points of the log's hits on repeated requests.",
+                    check.excess(Measure::Hits).abs()
+                )
+            }),
+        });
+        let no_bytes = answer
+            .no_byte_promise
+            .filter(|_| answer.no_promise.is_none());
+        (self.notes).extend(no_bytes.map(|reason| reasons::no_byte_promise(reason).into()));
     }
 
-    fn point_on(&mut self, answer: &Answer, is_capacity_assumed: bool, command: &str) {
-        let Answer {
-            earned,
-            lru,
-            policy,
-            ..
-        } = answer;
-        let gains = [
-            earned.hit_ratio.total_cmp(&lru.hit_ratio),
-            lru.fetched_bytes.cmp(&earned.fetched_bytes),
+    fn point_on(&mut self, outcome: &Outcome, answer: &Answer, command: &str) {
+        let gain = answer.gain;
+        let trailing = [
+            ("hits", gain.hit_ratio_gain),
+            ("bytes", gain.byte_hit_ratio_gain),
         ];
-        self.next.push(if is_capacity_assumed {
+        let trailing = trailing.into_iter().find(|(_, gain)| *gain < 0.0);
+        self.next.push(if outcome.is_capacity_assumed {
             (
                 "That size is a guess: a tenth of the log's unique bytes. Next, give your own",
                 format!("{command} --capacity SIZE"),
             )
-        } else if gains.contains(&Ordering::Less) && policy.is_default() {
-            let goal = if gains[0] == Ordering::Less {
-                "hits"
-            } else {
-                "bytes"
-            };
+        } else if gain.is_small() {
+            return;
+        } else if let Some((goal, _)) = trailing.filter(|_| answer.policy.is_default()) {
             (
-                "Next, see what it earns when it aims at the measure where it trails",
+                "Next, see what it gains when it aims at the measure where it trails",
                 format!("{command} --policy auto:goal={goal}"),
             )
-        } else if !gains.contains(&Ordering::Greater) {
-            return;
-        } else if policy.is_default() {
+        } else if answer.no_promise.is_some() {
+            watch_only(outcome)
+        } else if answer.policy.is_default() {
             (
                 "Next, install evictd and let it check what your proxy needs",
                 "sudo evictd doctor".into(),
@@ -156,35 +161,42 @@ impl Headline {
         } else {
             (
                 "Next, have the running daemon use it",
-                format!("sudo evictd policy {policy}"),
+                format!("sudo evictd policy {}", answer.policy),
             )
         });
     }
 
-    fn decline(&mut self, trace: &Summary, answer: &Answer, reason: TooShort) {
-        let capacity = amount(trace, answer.capacity);
-        let (verdict, why, remedy) = match reason {
-            TooShort::FewRepeats => (
-                "This log is too short to tell what evictd would earn.".into(),
-                format!(
-                    "It has {} repeated requests, and a comparison takes {}.",
-                    HumanCount(trace.repeated.all().requests),
-                    HumanCount(ENOUGH_REPEATS)
-                ),
-                "Give several days of logs, with the rotated files.",
+    fn decline(&mut self, outcome: &Outcome, answer: &Answer, reason: NoPromise) {
+        self.verdict = Some(match answer.too_short {
+            Some(TooShort::FewRepeats) => {
+                "This log is too short to tell what evictd would gain.".into()
+            }
+            Some(TooShort::CacheHardlyFills) => format!(
+                "This log is too short to tell what a cache of {} would gain.",
+                amount(&outcome.trace, answer.capacity)
             ),
-            TooShort::CacheHardlyFills => (
-                format!("This log is too short to tell what a cache of {capacity} would earn."),
+            None => {
+                self.next.push(watch_only(outcome));
                 format!(
-                    "LRU fetches {} in all, so the cache evicts little or nothing.",
-                    amount(trace, answer.lru.fetched_bytes)
-                ),
-                "Give more days of logs. If these are typical, the cache is so large that no policy matters.",
-            ),
-        };
-        self.verdict = Some(verdict);
-        self.notes = vec![why, remedy.into()];
+                    "No gain can be promised: the replay does not behave as {} did.",
+                    super::proxy_name(outcome)
+                )
+            }
+        });
+        self.detail = Some(reasons::no_promise(outcome, answer, reason));
     }
+}
+
+/// The plugin reads its mode from a file beside the proxy's configuration.
+fn watch_only(outcome: &Outcome) -> (&'static str, String) {
+    let folder = match super::proxy_name(outcome) {
+        "the proxy" => "PROXY".into(),
+        name => name.to_lowercase(),
+    };
+    (
+        "To measure the gain at no risk, attach evictd in watch-only mode and read `evictd status`",
+        format!("echo watch | sudo tee /etc/{folder}/evictd.mode"),
+    )
 }
 
 fn row(trace: &Summary, name: String, earned: &Earned) -> [String; 3] {

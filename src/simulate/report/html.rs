@@ -1,10 +1,12 @@
 //! The report as one web page, with no script and nothing to fetch.
 
+use std::collections::BTreeSet;
 use std::io::{self, Write};
 
 use super::chart::{Chart, Series, Stroke};
-use super::headline::Headline;
-use super::{ADVICE_TITLE, Cell, Measure, Outcome, facts};
+use super::headline::{CAUSES_NOTE, Headline};
+use super::{ADVICE_TITLE, Measure, Outcome, facts};
+use crate::simulate::outcome::Row;
 
 /// `command` is how the user would run this simulation again.
 pub fn write(outcome: &Outcome, command: &str, out: &mut impl Write) -> io::Result<()> {
@@ -15,10 +17,11 @@ pub fn write(outcome: &Outcome, command: &str, out: &mut impl Write) -> io::Resu
          <title>evictd simulate</title>\n<style>\n{}</style>",
         include_str!("page.css")
     )?;
-    write_headline(&Headline::new(outcome, command), out)?;
     let trace = &outcome.trace;
+    write_headline(&Headline::new(outcome, command), facts::period(trace), out)?;
+    write_charts(outcome, out)?;
     writeln!(out, "<h2>How the log was read</h2>\n<dl>")?;
-    for facts in facts::of(trace).chunk_by(|a, b| a.0 == b.0) {
+    for facts in facts::of(outcome).chunk_by(|a, b| a.0 == b.0) {
         let lines: Vec<_> = facts.iter().map(|(_, fact)| escape(fact)).collect();
         writeln!(
             out,
@@ -32,26 +35,35 @@ pub fn write(outcome: &Outcome, command: &str, out: &mut impl Write) -> io::Resu
         writeln!(out, "<p class=\"warning\">Warning: {}</p>", escape(warning))?;
     }
     write_advice(outcome, out)?;
+    writeln!(out, "<h2>Every policy</h2>\n<div class=\"tables\">")?;
     for measure in outcome.measures() {
-        writeln!(out, "<h2>{}</h2>", measure.title())?;
-        write_charts(outcome, *measure, out)?;
         write_table(outcome, *measure, out)?;
     }
     writeln!(
         out,
-        "<p class=\"note\">Bold leads at that capacity. {} Point at a curve or its name to pick it out.</p>\n</html>",
+        "</div>\n<p class=\"note\">Bold leads at that capacity. {}</p>\n</html>",
         super::legend(outcome)
     )
 }
 
-fn write_headline(headline: &Headline, out: &mut impl Write) -> io::Result<()> {
-    let verdict = headline.verdict.as_deref();
-    let title = verdict.unwrap_or("What each policy would have earned");
-    writeln!(out, "<header>\n<h1>{}</h1>", escape(title))?;
-    if let Some(equivalent) = &headline.equivalent {
-        writeln!(out, "<p class=\"lead\">{}</p>", escape(equivalent))?;
+fn write_headline(
+    headline: &Headline,
+    period: Option<String>,
+    out: &mut impl Write,
+) -> io::Result<()> {
+    let title = headline.verdict.as_deref();
+    let title = title.unwrap_or("What each policy would have served");
+    let period = period.map(|period| format!(", {period}"));
+    writeln!(
+        out,
+        "<header>\n<p class=\"note\">evictd simulate{}</p>\n<h1>{}</h1>",
+        period.unwrap_or_default(),
+        escape(title)
+    )?;
+    if let Some(detail) = &headline.detail {
+        writeln!(out, "<p class=\"lead\">{}</p>", escape(detail))?;
     }
-    writeln!(out, "<table class=\"answer\">")?;
+    writeln!(out, "<div class=\"tables\"><div>\n<table class=\"answer\">")?;
     for row in &headline.table {
         let [name, hits, bytes] = row.each_ref().map(|cell| escape(cell));
         writeln!(
@@ -59,11 +71,22 @@ fn write_headline(headline: &Headline, out: &mut impl Write) -> io::Result<()> {
             "<tr><th>{name}</th><td>{hits}</td><td>{bytes}</td></tr>"
         )?;
     }
-    writeln!(
-        out,
-        "</table>\n<p>{}</p>",
-        escape(&headline.notes.join(" "))
-    )?;
+    let notes = escape(&headline.notes.join(" "));
+    writeln!(out, "</table>\n<p class=\"note\">{notes}</p></div>")?;
+    if let Some((whose, causes)) = &headline.causes {
+        writeln!(
+            out,
+            "<div><table class=\"causes\"><caption>{whose}</caption>"
+        )?;
+        for (cause, percent) in causes {
+            writeln!(
+                out,
+                "<tr><th>{cause}</th><td>{percent:.0}%</td><td><div style=\"width: {percent:.1}%\"></div></td></tr>"
+            )?;
+        }
+        writeln!(out, "</table>\n<p class=\"note\">{CAUSES_NOTE}</p></div>")?;
+    }
+    writeln!(out, "</div>")?;
     for caveat in &headline.caveats {
         writeln!(out, "<p class=\"warning\">Caution: {}</p>", escape(caveat))?;
     }
@@ -90,57 +113,66 @@ fn write_advice(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     writeln!(out, "</table>")
 }
 
-/// Capacity moves every curve far more than policy does, so a second chart takes LRU's away.
-fn write_charts(outcome: &Outcome, measure: Measure, out: &mut impl Write) -> io::Result<()> {
-    let table = super::table(outcome, measure);
-    let lru = outcome.lru().map(|row| &row.contender);
-    let series = |value: fn(&Cell) -> f64, with_references: bool| {
-        let each = table
-            .iter()
-            .enumerate()
-            .filter_map(|(index, (name, cells))| {
-                let stroke = match outcome.rows.get(index).map(|row| &row.contender) {
-                    contender if contender == lru => Stroke::Baseline,
-                    Some(contender) if contender.policy().is_some() => Stroke::Coloured(index),
-                    _ if with_references => Stroke::Reference,
-                    _ => return None,
-                };
-                Some(Series {
-                    name: escape(name),
-                    stroke,
-                    values: cells.iter().map(value).collect(),
-                })
-            });
-        each.collect()
-    };
-    let ticks: Vec<_> = outcome
-        .capacities
-        .iter()
-        .map(|capacity| (*capacity, super::capacity_labels(outcome, *capacity)))
-        .collect();
-    writeln!(out, "<div class=\"charts\">")?;
-    for (title, series) in [
-        (
-            format!("{}, %", measure.title()),
-            series(|cell| cell.percent, true),
-        ),
-        (
-            "Points over LRU".into(),
-            series(|cell| cell.points_over_lru.unwrap_or(0.0), false),
-        ),
-    ] {
-        Chart {
-            title,
+fn write_charts(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
+    let around = outcome.curve.iter().map(|(_, capacity, _)| capacity);
+    let capacities: BTreeSet<_> = outcome.capacities.iter().chain(around).copied().collect();
+    let label = |capacity| (capacity, super::amount(&outcome.trace, capacity));
+    let ticks: Vec<_> = capacities.into_iter().map(label).collect();
+    let own_capacity = outcome.answer.as_ref().map(|answer| answer.capacity);
+    // The log's ratio belongs at the proxy's real capacity, which a guess is not.
+    let logged_at = own_capacity.filter(|_| !outcome.is_capacity_assumed);
+    writeln!(
+        out,
+        "<h2>Against the cache's size</h2>\n<div class=\"charts\">"
+    )?;
+    for &measure in outcome.measures() {
+        let logged = outcome.logged_hits().map(|served| {
+            let percent = outcome.ratios(&served).percent(measure);
+            let is_there = |(capacity, _): &&(u64, _)| logged_at.is_none_or(|it| it == *capacity);
+            Series {
+                name: format!("{}'s log", super::proxy_name(outcome)),
+                stroke: Stroke::Logged,
+                points: (ticks.iter().filter(is_there).map(|(at, _)| (*at, percent))).collect(),
+            }
+        });
+        let curves = outcome.rows.iter().map(|row| curve(outcome, row, measure));
+        let chart = Chart {
+            title: measure.title(),
             ticks: &ticks,
-            series,
-        }
-        .write(out)?;
+            own_capacity,
+            series: curves.chain(logged).collect(),
+        };
+        chart.write(out)?;
     }
     writeln!(out, "</div>")
 }
 
+fn curve(outcome: &Outcome, row: &Row, measure: Measure) -> Series {
+    let is = |other: Option<&Row>| other.is_some_and(|other| other.contender == row.contender);
+    let (stroke, name) = match is(outcome.rival()) {
+        true if row.contender.is_default() => (Stroke::Chosen, "evictd".into()),
+        true => (Stroke::Chosen, row.contender.to_string()),
+        false if is(outcome.lru()) => (Stroke::Baseline, "LRU".into()),
+        false => (Stroke::Quiet, row.contender.to_string()),
+    };
+    let around = outcome.curve.iter().filter(|(it, ..)| *it == row.contender);
+    let points = (outcome.capacities.iter().zip(&row.ratios))
+        .chain(around.map(|(_, capacity, ratios)| (capacity, ratios)));
+    let mut points: Vec<_> = (points.map(|(at, ratios)| (*at, ratios.percent(measure)))).collect();
+    points.sort_by_key(|(capacity, _)| *capacity);
+    Series {
+        name: escape(&name),
+        stroke,
+        points,
+    }
+}
+
 fn write_table(outcome: &Outcome, measure: Measure, out: &mut impl Write) -> io::Result<()> {
-    write!(out, "<div class=\"figures\"><table>\n<tr><th>Capacity</th>")?;
+    let title = measure.title();
+    write!(
+        out,
+        "<div class=\"figures\"><table>\n<tr><th>{title}, %</th>"
+    )?;
     for capacity in &outcome.capacities {
         let [size, share] = super::capacity_labels(outcome, *capacity);
         write!(out, "<th>{size} <small>{share}</small></th>")?;

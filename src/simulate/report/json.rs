@@ -21,13 +21,18 @@ struct Entry {
 
 pub fn write(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     let trace = &outcome.trace;
-    let (whole, all) = (trace.requested.whole, trace.requested.all());
+    let (whole, all) = (trace.requested.whole, trace.requested.sized());
     let not_whole = trace.not_whole.iter();
-    let not_whole = not_whole.map(|(reason, lines)| (reason, lines.left_out + lines.replayed));
+    let not_whole = not_whole.map(|(reason, lines)| {
+        (
+            reason,
+            lines.left_out + lines.replayed + lines.unsized_replies,
+        )
+    });
     let logged = super::logged_ratios(trace)
         .map(|[hits, bytes]| json!({ "hit_ratio": hits, "byte_hit_ratio": bytes }));
     let report = json!({
-        "answer": outcome.answer.as_ref().map(answer),
+        "answer": outcome.answer.as_ref().map(|it| answer(outcome, it)),
         "results": results(outcome, |totals| totals.whole),
         "infinite": Ratios::new(trace.repeated.whole, whole),
         "trace": {
@@ -40,15 +45,18 @@ pub fn write(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
             "skipped_lines": trace.skipped_lines,
         },
         "replayed": {
-            "results": results(outcome, Totals::all),
+            "results": results(outcome, Totals::sized),
             "infinite": outcome.infinite,
             "logged": logged,
             "requests": all.requests,
             "objects": trace.all.objects,
             "unique_bytes": trace.all.unique_bytes,
             "partial": trace.lines(LeftOut::Partial).replayed,
+            "unsized": trace.requested.unsized_replies.requests,
             "not_modified": trace.lines(LeftOut::NotModified).replayed,
         },
+        "proxy": outcome.proxy.as_ref().map(|proxy| proxy.kind),
+        "misses": outcome.misses().map(|misses| misses.counts().collect::<BTreeMap<_, _>>()),
         "warnings": trace.warnings,
     });
     writeln!(out, "{report:#}")
@@ -68,14 +76,24 @@ fn results(outcome: &Outcome, part: fn(&Totals) -> Sums) -> Vec<Entry> {
     capacities.flat_map(at_capacity).collect()
 }
 
-fn answer(answer: &Answer) -> Value {
-    let needs = answer.lru_needs.ok();
+fn answer(outcome: &Outcome, answer: &Answer) -> Value {
+    let needs = answer.lru_needs;
+    let no_promise = answer.no_promise.map(|reason| {
+        json!({ "reason": reason, "text": super::reasons::no_promise(outcome, answer, reason) })
+    });
     json!({
         "policy": answer.policy.to_string(),
         "capacity": answer.capacity,
         "earned": answer.earned,
         "lru": answer.lru,
         "lru_needs": needs.map(|[hits, bytes]| json!({ "for_hits": hits, "for_bytes": bytes })),
-        "too_short": answer.lru_needs.err(),
+        "too_short": answer.too_short,
+        "check": answer.check,
+        "promise": no_promise.is_none().then(|| json!({
+            "hit_ratio_gain": answer.gain.hit_ratio_gain,
+            "byte_hit_ratio_gain": answer.no_byte_promise.is_none().then_some(answer.gain.byte_hit_ratio_gain),
+            "no_byte_promise": answer.no_byte_promise,
+        })),
+        "no_promise": no_promise,
     })
 }

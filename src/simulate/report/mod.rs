@@ -5,6 +5,7 @@ mod facts;
 mod headline;
 pub mod html;
 pub mod json;
+mod reasons;
 pub mod text;
 
 use std::fmt::Display;
@@ -12,6 +13,7 @@ use std::fmt::Display;
 use bytesize::ByteSize;
 
 use super::outcome::{Advice, Measure, Outcome};
+use super::proxy::Kind;
 use crate::trace::Summary;
 
 const ADVICE_TITLE: &str = "Best policy for each goal, on average over these capacities";
@@ -34,9 +36,14 @@ fn amount(trace: &Summary, bytes: u64) -> String {
     }
 }
 
+fn proxy_name(outcome: &Outcome) -> &'static str {
+    let kind = outcome.proxy.as_ref().map(|proxy| proxy.kind);
+    kind.unwrap_or_else(|| Kind::of(&outcome.trace)).name()
+}
+
 /// The shares of requests and of bytes that the proxy really served, if its log says.
 fn logged_ratios(trace: &Summary) -> Option<[f64; 2]> {
-    let (hits, all) = (trace.logged_hits?.all(), trace.requested.all());
+    let (hits, all) = (trace.logged_hits?.all(), trace.requested.sized());
     Some([
         hits.requests as f64 / all.requests as f64,
         hits.bytes as f64 / all.bytes as f64,
@@ -66,7 +73,7 @@ struct Cell {
     leads: bool,
 }
 
-/// A line for each contender, then one for the infinite cache.
+/// A line for each contender, then one for the infinite cache if that too is ideal.
 fn table(outcome: &Outcome, measure: Measure) -> Vec<(String, Vec<Cell>)> {
     let lru = outcome.lru();
     let line = |name: &dyn Display, percents: Vec<f64>, is_policy: bool, is_lru: bool| {
@@ -102,8 +109,9 @@ fn table(outcome: &Outcome, measure: Measure) -> Vec<(String, Vec<Cell>)> {
         )
     });
     let infinite = vec![outcome.infinite.percent(measure); outcome.capacities.len()];
-    rows.chain([line(&"infinite cache", infinite, false, false)])
-        .collect()
+    let infinite =
+        (outcome.proxy.is_none()).then(|| line(&"infinite cache", infinite, false, false));
+    rows.chain(infinite).collect()
 }
 
 /// The gain, and the command that applies the policy. A valid spec needs no quoting.

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::headline::Headline;
+use super::headline::{CAUSES_NOTE, Headline};
 use super::{ADVICE_TITLE, Cell, Measure, Outcome, facts};
 
 const CELL_WIDTH: usize = 16;
@@ -11,7 +11,7 @@ const CELL_WIDTH: usize = 16;
 pub fn write(outcome: &Outcome, command: &str, out: &mut impl Write) -> io::Result<()> {
     write_headline(&Headline::new(outcome, command), out)?;
     let mut last_label = "";
-    for (label, fact) in facts::of(&outcome.trace) {
+    for (label, fact) in facts::of(outcome) {
         writeln!(
             out,
             "{:<9} {fact}",
@@ -48,13 +48,11 @@ pub fn write(outcome: &Outcome, command: &str, out: &mut impl Write) -> io::Resu
 /// The answer once more, for a screen on which the tables have pushed it out of sight.
 pub fn write_reminder(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     let Headline {
-        verdict,
-        equivalent,
-        ..
+        verdict, detail, ..
     } = Headline::new(outcome, "");
     let lines: String = verdict
         .into_iter()
-        .chain(equivalent)
+        .chain(detail)
         .map(|line| line + "\n")
         .collect();
     write!(out, "\n{lines}")
@@ -63,9 +61,10 @@ pub fn write_reminder(outcome: &Outcome, out: &mut impl Write) -> io::Result<()>
 fn write_headline(headline: &Headline, out: &mut impl Write) -> io::Result<()> {
     let Headline {
         verdict,
-        equivalent,
+        detail,
         table,
         notes,
+        causes,
         caveats,
         next,
     } = headline;
@@ -73,12 +72,20 @@ fn write_headline(headline: &Headline, out: &mut impl Write) -> io::Result<()> {
     let [first, second, third] = [0, 1, 2].map(|column| width(column).unwrap_or(0));
     let rows = (table.iter())
         .map(|[name, hits, bytes]| format!("  {name:<first$}   {hits:>second$}   {bytes:>third$}"));
+    let causes = causes.iter().flat_map(|(whose, causes)| {
+        let shares = (causes.iter()).map(|(cause, percent)| format!("{percent:.0}% {cause}"));
+        [
+            format!("{whose}: {}.", shares.collect::<Vec<_>>().join(", ")),
+            CAUSES_NOTE.into(),
+        ]
+    });
     let caveats = caveats.iter().map(|caveat| format!("Caution: {caveat}"));
     let next = (next.iter()).map(|(purpose, command)| format!("{purpose}:\n  {command}"));
-    let paragraphs: [Vec<String>; 5] = [
-        verdict.iter().chain(equivalent).cloned().collect(),
+    let paragraphs: [Vec<String>; 6] = [
+        verdict.iter().chain(detail).cloned().collect(),
         rows.collect(),
         notes.clone(),
+        causes.collect(),
         caveats.collect(),
         next.collect(),
     ];

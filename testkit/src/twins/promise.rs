@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::Options;
 use super::proxy::Twin;
 use super::record::Load;
-use super::scenario::{Feature, Scenario};
+use super::scenario::{Feature, Proxy, Scenario};
 use crate::process::run;
 
 /// A promise is for a cache of one size that evictd governs throughout.
@@ -25,22 +25,47 @@ pub const UNFORESEEN: [Feature; 6] = [
 /// The requests and bytes that the origin is to be spared, or why nothing is promised.
 pub fn promise(
     options: &Options,
-    _scenario: &Scenario,
+    scenario: &Scenario,
     stock: &dyn Twin,
     capacity: u64,
+    demand: Load,
 ) -> Result<Result<Load, String>> {
+    let (config, flags) = match scenario.proxy {
+        Proxy::Squid => ("squid.conf", String::new()),
+        // Under min_free, the configuration has no size.
+        Proxy::Nginx => ("nginx.conf", format!("--zone main --capacity {capacity}")),
+        Proxy::Varnish => {
+            let storage = if scenario.has(Feature::File) {
+                "varnish-file"
+            } else {
+                "varnish"
+            };
+            (
+                "default.vcl",
+                format!("--proxy {storage} --capacity {capacity}"),
+            )
+        }
+    };
     let mut command = Command::new(options.evictd()?);
-    command.args(["simulate", "--json", "--capacity"]);
-    let printed = run(command.arg(capacity.to_string()).arg(stock.access_log()?))?;
+    command
+        .args(["simulate", "--json"])
+        .args(flags.split_whitespace());
+    command
+        .arg("--proxy-config")
+        .arg(stock.folder().join(config));
+    let printed = run(command.arg(stock.access_log()?))?;
     fs::write(stock.folder().join("simulate.json"), &printed)?;
     let report: Value = serde_json::from_str(&printed)?;
-    let number = |path| {
-        let value = report.pointer(path).and_then(Value::as_f64);
-        value.with_context(|| format!("simulate's report has no {path}"))
+    if let Some(text) = report["answer"]["no_promise"]["text"].as_str() {
+        return Ok(Err(text.into()));
+    }
+    let gain = |name| {
+        let value = report["answer"]["promise"][name].as_f64();
+        value.with_context(|| format!("simulate's report has no {name}"))
     };
-    let hit_ratio = number("/answer/earned/hit_ratio")? - number("/answer/lru/hit_ratio")?;
     Ok(Ok(Load {
-        requests: hit_ratio * number("/trace/requests")?,
-        bytes: number("/answer/lru/fetched_bytes")? - number("/answer/earned/fetched_bytes")?,
+        requests: gain("hit_ratio_gain")? * demand.requests,
+        // Where only the hits are promised, no comparison with this fails.
+        bytes: gain("byte_hit_ratio_gain").unwrap_or(f64::NAN) * demand.bytes,
     }))
 }

@@ -268,7 +268,13 @@ impl<'a> Run<'a> {
         let was_simulated =
             self.daemon.is_some() && !UNFORESEEN.iter().any(|&it| self.scenario.has(it));
         let promised = match was_simulated {
-            true => promise(options, self.scenario, stock, self.site.capacity)?,
+            true => promise(
+                options,
+                self.scenario,
+                stock,
+                self.site.capacity,
+                self.demand,
+            )?,
             false => Err("not asked".into()),
         };
         Ok(Record {

@@ -1,27 +1,34 @@
 //! `evictd simulate`
 
+mod proxy_config;
+
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 use std::{env, fs};
 
 use anyhow::{Context, Result, bail};
+use bytesize::ByteSize;
 
-use crate::simulate::{Capacity, Contender, Order, Plan, report};
+use crate::simulate::{Capacity, Contender, Kind, Order, Plan, Settings, report};
 use crate::trace::{Columns, LogFormat, Options, Trace};
 
-/// Replay access logs to see what evictd would earn over LRU
+/// Replay access logs to see what evictd would gain over LRU
 ///
 /// Reads the logs of Squid, nginx, Varnish, Apache, HAProxy, Envoy, S3 and the CDNs, JSON lines,
 /// W3C logs, CSV and TSV, `time id size` text and libCacheSim's oracleGeneral, also behind syslog's
 /// or Docker's prefix, and plain or compressed with gzip, zstd, xz or bzip2. The format is detected,
-/// and the report shows how it was read. Several files are one stream, in the order of their first
-/// times.
+/// and the report shows how it was read. Several files are one stream, in time order.
+///
+/// Where the log has cache statuses, the replay follows the proxy that wrote it, and a gain is
+/// promised only if the replay of LRU gives the hits that were logged.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   evictd simulate /var/log/squid/access.log*
   evictd simulate access.log --capacity 20GiB --html report.html
+  evictd simulate /var/log/nginx/access.log* --proxy-config /etc/nginx/nginx.conf
   evictd simulate access.log --log-format '$host [$time_local] \"$request\" $status $bytes_sent'
   evictd simulate export.csv --columns key=Link,size=Octets
   evictd simulate trace.csv.zst --policy gdsf --policy luv:lambda=0.001 --capacity 1% --json")]
@@ -40,6 +47,10 @@ pub struct Args {
     #[arg(long = "capacity", value_name = "SIZE")]
     capacities: Vec<Capacity>,
 
+    /// Ignore cache statuses and lifetimes: store every reply, and let none expire
+    #[arg(long, conflicts_with = "ProxyArgs")]
+    ideal: bool,
+
     /// When a miss is stored [default: admit-first for auto and where admission=true, else
     /// evict-first]
     #[arg(long)]
@@ -56,7 +67,7 @@ pub struct Args {
     log_format: Option<LogFormat>,
 
     /// The columns of a table or the fields of JSON, by name or by number from 1; the roles are
-    /// key, size, time, latency, method, status, host, query, cache, range, origin and date
+    /// key, size, time, latency, method, status, host, query, cache, range, origin, ttl and date
     #[arg(long, value_name = "ROLE=COLUMN,...")]
     columns: Option<Columns>,
 
@@ -71,6 +82,64 @@ pub struct Args {
     /// Also write a page with charts
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
+
+    #[command(flatten)]
+    proxy: ProxyArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "What a log cannot show of its proxy")]
+struct ProxyArgs {
+    /// nginx.conf, the output of `nginx -T`, squid.conf or a VCL file: gives the capacity and what
+    /// follows, unless a flag does
+    #[arg(long, value_name = "FILE")]
+    proxy_config: Option<PathBuf>,
+
+    /// The zone of that nginx.conf that the log is of, if it has several
+    #[arg(long, value_name = "NAME", requires = "proxy_config")]
+    zone: Option<String>,
+
+    /// The proxy, which decides how room is counted [default: by the log's cache statuses]
+    #[arg(long, value_name = "KIND")]
+    proxy: Option<Kind>,
+
+    /// The proxy drops an object that was not asked for in this time [default: 10m for nginx,
+    /// unless the log shows a longer one]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    inactive: Option<Duration>,
+
+    /// The proxy stores an object only at the request with this number
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..))]
+    min_uses: Option<u32>,
+
+    /// The proxy stores no larger object
+    #[arg(long, value_name = "SIZE")]
+    max_object_size: Option<ByteSize>,
+
+    /// How long a copy stays fresh where the log shows no lifetime
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    lifetime: Option<Duration>,
+}
+
+impl ProxyArgs {
+    /// The settings, and the capacity if the configuration has one.
+    fn settings(&self) -> Result<(Settings, Option<u64>)> {
+        let read = self
+            .proxy_config
+            .as_deref()
+            .map(|path| proxy_config::read(path, self.zone.as_deref()));
+        let (file, capacity) = read.transpose()?.unwrap_or_default();
+        let seconds = |time: Option<Duration>| time.map(|time| time.as_secs_f32());
+        let settings = Settings {
+            kind: self.proxy.or(file.kind),
+            inactive_s: seconds(self.inactive).or(file.inactive_s),
+            min_uses: self.min_uses.or(file.min_uses),
+            max_object_size: (self.max_object_size.map(|size| size.0)).or(file.max_object_size),
+            lifetime_s: seconds(self.lifetime).or(file.lifetime_s),
+            ..file
+        };
+        Ok((settings, capacity))
+    }
 }
 
 pub fn run(mut args: Args) -> Result<()> {
@@ -81,12 +150,20 @@ pub fn run(mut args: Args) -> Result<()> {
     if !args.json && !args.contenders.is_empty() && !args.contenders.contains(&Contender::lru()) {
         args.contenders.insert(0, Contender::lru());
     }
+    let (settings, capacity) = args.proxy.settings()?;
     let options = Options {
+        replays_unsized: !args.ideal,
+        without_slices: settings.kind.is_some() && settings.unsupported.is_none(),
         columns: args.columns.unwrap_or_default(),
         log_format: args.log_format,
         skip_unreadable: args.skip_unreadable,
     };
+    if args.capacities.is_empty() {
+        (args.capacities).extend(capacity.filter(|bytes| *bytes > 0).map(Capacity::Bytes));
+    }
     let plan = Plan {
+        settings: (!args.ideal).then_some(settings),
+        wants_curve: args.html.is_some(),
         wants_answer: !args.json || args.html.is_some() || args.contenders.is_empty(),
         contenders: args.contenders,
         capacities: args.capacities,

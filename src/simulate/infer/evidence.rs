@@ -1,0 +1,275 @@
+//! Learns from cache statuses whether each object is stored, and how long its copies stay fresh.
+//!
+//! A hit shows that the object is stored, and that its lifetime exceeds the copy's age. A stale copy
+//! shows that the lifetime is at most that age. A miss that eviction cannot explain shows that the
+//! object is not stored, or, where the log has no word for a stale copy, that it has expired.
+//!
+//! Most objects are requested too seldom to show any of this, and a policy's gain comes from just
+//! those. Each gets a value drawn from its class, within what its own lines allow.
+
+use anyhow::Result;
+
+use super::censored::{Bins, Class, Distribution, Observations};
+use super::history::{History, Visit, subsecond_ms};
+use crate::cache::fingerprint;
+use crate::simulate::proxy::{Kind, Proxy, Service};
+use crate::simulate::spool::Spool;
+use crate::trace::{Caching, Handling, Request};
+
+/// Lifetimes are estimated in bins that are 19% apart.
+const BINS_PER_DOUBLING: f32 = 4.0;
+/// The bin of copies that never expire. The one before it ends at 29 years.
+const FOR_EVER: usize = 160;
+/// The bins of a question with two answers. Without evidence it is the second.
+const YES: usize = 0;
+const NO: usize = 1;
+/// Stated lifetimes are ignored once the statuses contradict this share of them, since the proxy's
+/// configuration then overrides the origin's headers.
+const TOLERATED_CONTRADICTIONS: f64 = 0.2;
+/// Ages are this far from exact, as lines are logged when a reply ends.
+const AGE_SLACK_MS: f32 = 1500.0;
+/// If objects that do get stored miss this often right after a miss, such a miss shows nothing.
+/// Under `min_uses` nearly all do, and variants of a third of the objects make it a fifth.
+const TOLERATED_REPEAT_MISSES: f64 = 0.4;
+/// Where the log has no word for a stale copy, an object with this many early misses and no hit
+/// counts as never stored.
+const MISSES_OF_UNSTORED: u32 = 3;
+
+/// What one object's lines show.
+#[derive(Clone, Copy)]
+struct Evidence {
+    class: Class,
+    /// The greatest age of a fresh copy, and the least of a stale one.
+    fresh_ms: f32,
+    stale_ms: f32,
+    /// For how long in all its copies were seen fresh, and how often one expired.
+    exposure_ms: f32,
+    expiries: u32,
+    stated_ms: Option<f32>,
+    is_stated_private: bool,
+    was_found: bool,
+    /// Whether the first miss that was soon followed by a request had left a copy.
+    first_store: Option<bool>,
+    revalidates: Option<bool>,
+    was_served_stale: bool,
+}
+
+impl Evidence {
+    const NONE: Self = Self {
+        class: Class::UNKNOWN,
+        fresh_ms: 0.0,
+        stale_ms: f32::INFINITY,
+        exposure_ms: 0.0,
+        expiries: 0,
+        stated_ms: None,
+        is_stated_private: false,
+        was_found: false,
+        first_store: None,
+        revalidates: None,
+        was_served_stale: false,
+    };
+
+    fn add(&mut self, request: &Request, visit: &Visit, proxy: &Proxy) {
+        let Some(service) = visit.service else {
+            return;
+        };
+        let age_ms = visit.age_ms as f32;
+        self.class = Class::of(request);
+        self.stated_ms = stated_ttl_s(request, proxy).map(|seconds| seconds * 1e3);
+        self.is_stated_private = request.caching.is_private;
+        self.was_found |= service != Service::Miss;
+        let may_have_expired = !proxy.logs_expiry && self.stated_ms.is_none_or(|ms| age_ms >= ms);
+        if visit.is_held && visit.follows_miss && !(service == Service::Miss && may_have_expired) {
+            self.first_store.get_or_insert(service != Service::Miss);
+        }
+        let is_served_stale =
+            matches!(request.handling, Some(Handling::Stale | Handling::Updating));
+        let has_expired = match service {
+            Service::Hit if is_served_stale => false,
+            Service::Hit => {
+                self.fresh_ms = self.fresh_ms.max(age_ms);
+                self.exposure_ms += visit.idle.ms as f32;
+                false
+            }
+            // While the origin fails, one copy is served stale again and again.
+            Service::Revalidated | Service::Refetched => !self.was_served_stale,
+            Service::Miss => visit.is_held && may_have_expired && self.stated_ms.is_none(),
+        };
+        if has_expired && visit.is_age_exact {
+            self.stale_ms = self.stale_ms.min(age_ms.max(1.0));
+            self.expiries = self.expiries.saturating_add(1);
+        }
+        self.was_served_stale = is_served_stale;
+        match request.handling {
+            Some(Handling::Revalidated) => self.revalidates = Some(true),
+            Some(Handling::Expired | Handling::Modified) => {
+                _ = self.revalidates.get_or_insert(false)
+            }
+            _ => (),
+        }
+    }
+
+    /// The least and the most that the lifetime can be. After a reload or a purge the two bounds
+    /// cross, and the mean time from one expiry to the next decides between them.
+    fn lifetime_ms(&self) -> (f32, f32) {
+        if self.fresh_ms < self.stale_ms {
+            return ((self.fresh_ms + 1.0).min(self.stale_ms), self.stale_ms);
+        }
+        let mean_ms = self.exposure_ms / self.expiries as f32;
+        let ms = mean_ms.clamp(self.stale_ms, self.fresh_ms);
+        (ms, ms)
+    }
+
+    fn lifetime_bins(&self) -> Bins {
+        let (least, most) = self.lifetime_ms();
+        lifetime_bin(least)..=lifetime_bin(most)
+    }
+
+    fn is_never_stored(&self) -> Option<bool> {
+        match self.was_found {
+            true => Some(false),
+            false if self.expiries >= MISSES_OF_UNSTORED => Some(true),
+            false => self.first_store.map(|is_stored| !is_stored),
+        }
+    }
+
+    /// None where the line states nothing, or the statuses show nothing.
+    fn contradicts_statement(&self) -> Option<bool> {
+        if self.is_stated_private {
+            return self.is_never_stored().map(|is_never| !is_never);
+        }
+        let (stated, (least, most)) = (self.stated_ms?, self.lifetime_ms());
+        let is_outside = stated + AGE_SLACK_MS < least || stated - AGE_SLACK_MS > most;
+        (stated < least || most.is_finite()).then_some(is_outside)
+    }
+}
+
+fn lifetime_bin(ms: f32) -> usize {
+    ((ms.log2() * BINS_PER_DOUBLING).ceil() as usize).min(FOR_EVER)
+}
+
+/// The default counts as stated only where no status would show it to be wrong.
+fn stated_ttl_s(request: &Request, proxy: &Proxy) -> Option<f32> {
+    let default_s = proxy.settings.lifetime_s.filter(|_| !proxy.logs_expiry);
+    // nginx serves a copy until the end of its last second.
+    let extra_s = if proxy.kind == Kind::Nginx { 1.0 } else { 0.0 };
+    Some(request.caching.ttl_s.or(default_s)? + extra_s)
+}
+
+fn answer_bins(answer: Option<bool>) -> Bins {
+    match answer {
+        Some(true) => YES..=YES,
+        Some(false) => NO..=NO,
+        None => YES..=NO,
+    }
+}
+
+/// How the proxy caches each object.
+pub struct Model<'a> {
+    proxy: &'a Proxy,
+    objects: Vec<Evidence>,
+    never_stored: Distribution,
+    revalidates: Distribution,
+    lifetimes: Distribution,
+    /// For each bin, the least age in it at which a copy was stale.
+    bin_lifetimes_ms: Vec<f32>,
+    /// The lifetime of objects that no line shows to expire.
+    longest_ms: f32,
+    /// The longest that a copy was served past its stated lifetime, where the log calls that a hit.
+    grace_s: f32,
+    trusts_statements: bool,
+    /// Objects that do get stored often miss right after a miss.
+    pub stores_late: bool,
+}
+
+impl<'a> Model<'a> {
+    pub fn learn(history: &History, spool: &mut Spool<Request>, proxy: &'a Proxy) -> Result<Self> {
+        let (mut objects, mut grace_s) = (vec![Evidence::NONE; history.objects()], 0f32);
+        history.walk(spool, |request, visit| {
+            objects[visit.object?].add(request, visit, proxy);
+            if request.handling == Some(Handling::Hit) && visit.service != Some(Service::Hit) {
+                let late_s = visit.age_ms as f32 / 1e3 - stated_ttl_s(request, proxy)?;
+                grace_s = grace_s.max(request.caching.grace_s.map_or(late_s, |_| 0.0));
+            }
+            None
+        })?;
+        let share = |test: fn(&Evidence) -> Option<bool>| {
+            let answers = objects.iter().filter_map(test);
+            answers.clone().filter(|is| *is).count() as f64 / answers.count().max(1) as f64
+        };
+        let trusts_statements = share(Evidence::contradicts_statement) <= TOLERATED_CONTRADICTIONS;
+        let stores_late = share(|it| it.first_store.filter(|_| it.was_found).map(|is| !is))
+            > TOLERATED_REPEAT_MISSES;
+
+        let [mut never_stored, mut revalidates, mut lifetimes] =
+            std::array::from_fn(|_| Observations::default());
+        let mut bin_lifetimes_ms = vec![f32::INFINITY; FOR_EVER + 1];
+        let mut oldest_ms = 0f32;
+        for object in &mut objects {
+            object.first_store = object.first_store.filter(|_| !stores_late);
+            // A hit alone says nothing of the class, as a miss at that time could be an eviction.
+            let is_tested = object.first_store.is_some() || !object.was_found;
+            let is_stated = trusts_statements && object.is_stated_private;
+            if is_tested && !is_stated && object.is_never_stored().is_some() {
+                never_stored.add(object.class, answer_bins(object.is_never_stored()));
+            }
+            if object.revalidates.is_some() {
+                revalidates.add(object.class, answer_bins(object.revalidates));
+            }
+            if object.is_never_stored() != Some(true) && (object.was_found || object.expiries > 0) {
+                let (bins, (_, most_ms)) = (object.lifetime_bins(), object.lifetime_ms());
+                bin_lifetimes_ms[*bins.end()] = bin_lifetimes_ms[*bins.end()].min(most_ms);
+                lifetimes.add(object.class, bins);
+                oldest_ms = oldest_ms.max(object.fresh_ms);
+            }
+        }
+        let default_ms = proxy.settings.lifetime_s.map(|seconds| seconds * 1e3);
+        Ok(Self {
+            proxy,
+            never_stored: never_stored.fit(NO),
+            revalidates: revalidates.fit(NO),
+            lifetimes: lifetimes.fit(FOR_EVER),
+            bin_lifetimes_ms,
+            longest_ms: (default_ms.filter(|ms| *ms > oldest_ms)).unwrap_or(f32::INFINITY),
+            objects,
+            grace_s,
+            trusts_statements,
+            stores_late,
+        })
+    }
+
+    /// How a copy fetched for this request would be cached, and its object's lifetime.
+    pub fn caching(&self, request: &Request, visit: &Visit) -> (Caching, f32) {
+        let own = (visit.object).map_or(&Evidence::NONE, |object| &self.objects[object]);
+        let class = Class::of(request);
+        // Each object keeps its three quantiles, so that its requests agree.
+        let digest = fingerprint(&request.key.to_le_bytes());
+        let quantile = |at: u32| f64::from((digest >> (16 * at)) as u16) / 65_536.0;
+        let is_yes = |distribution: &Distribution, own, at| {
+            distribution.draw(class, answer_bins(own), quantile(at)) == YES
+        };
+
+        let (least_ms, most_ms) = own.lifetime_ms();
+        let lifetime_ms = match stated_ttl_s(request, self.proxy) {
+            Some(seconds) if self.trusts_statements => seconds * 1e3,
+            _ => match self.lifetimes.draw(class, own.lifetime_bins(), quantile(0)) {
+                FOR_EVER => self.longest_ms,
+                bin => self.bin_lifetimes_ms[bin],
+            },
+        };
+        let mut lifetime_ms = lifetime_ms.clamp(least_ms, most_ms);
+        if self.proxy.kind.keeps_stale_copies() {
+            lifetime_ms = (lifetime_ms / 1e3).ceil() * 1e3;
+        }
+        let ttl_ms = lifetime_ms - subsecond_ms(self.proxy, request.time_ms) as f32;
+        let is_stated_private = self.trusts_statements && request.caching.is_private;
+        let caching = Caching {
+            ttl_s: ttl_ms.is_finite().then_some(ttl_ms / 1e3),
+            grace_s: request.caching.grace_s.or(Some(self.grace_s)),
+            is_private: (is_stated_private && !own.was_found)
+                || is_yes(&self.never_stored, own.is_never_stored(), 1),
+            revalidates: ttl_ms.is_finite() && is_yes(&self.revalidates, own.revalidates, 2),
+        };
+        (caching, lifetime_ms)
+    }
+}

@@ -1,0 +1,270 @@
+//! Follows each object through the log, to tell what the proxy had when a request came.
+
+use std::num::NonZeroU64;
+
+use anyhow::Result;
+
+use crate::simulate::progress;
+use crate::simulate::proxy::{Kind, Proxy, Service};
+use crate::simulate::spool::Spool;
+use crate::trace::{Handling, KeyMap, Request, Summary};
+
+/// The share of the copies found that were idle for no longer than the horizon. The rest may be
+/// outliers, such as variants that the log shows as one object.
+const HORIZON_QUANTILE: f64 = 0.98;
+const STEPS_PER_DOUBLING: f64 = 8.0;
+
+/// How long ago an object was last requested.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Idle {
+    pub ms: u64,
+    /// What the proxy has fetched since.
+    pub bytes: u64,
+}
+
+/// One request, beside what the log has said of its object before.
+#[derive(Clone, Copy)]
+pub struct Visit {
+    /// None for an object that is requested only once.
+    pub object: Option<usize>,
+    /// By the log. None for a request that bypassed the cache.
+    pub service: Option<Service>,
+    pub idle: Idle,
+    /// The age of the proxy's copy; unless `is_age_exact`, the least that it can be.
+    pub age_ms: u64,
+    pub is_age_exact: bool,
+    /// The request before left a copy, if this object is ever stored.
+    pub had_copy: bool,
+    /// That copy cannot have been evicted since: the proxy has kept others that were idle longer.
+    pub is_held: bool,
+    pub follows_miss: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Past {
+    requested_ms: u64,
+    fetched_ms: u64,
+    fetched_bytes: u64,
+    /// Misses in a row, which `min_uses` counts.
+    misses: u32,
+    is_age_exact: bool,
+    has_copy: bool,
+}
+
+pub struct History<'a> {
+    proxy: &'a Proxy,
+    /// Numbers from 1 for the objects that are requested again.
+    repeated: KeyMap,
+    /// For each of them, the size that a repeated request showed, or else the greatest estimate.
+    sizes: Vec<u64>,
+    /// Under LRU, a copy that has been idle for no longer than this is still there.
+    pub horizon: Idle,
+    /// The longest that a copy was idle and still there.
+    pub longest_idle_ms: u64,
+    /// Once this much has been fetched, the proxy drops newcomers at random.
+    trusted_bytes: u64,
+    /// What a line without a status means.
+    unmarked: Handling,
+}
+
+impl<'a> History<'a> {
+    pub fn new(
+        spool: &mut Spool<Request>,
+        trace: &Summary,
+        proxy: &'a Proxy,
+        capacity: u64,
+    ) -> Result<Self> {
+        let mut history = Self {
+            proxy,
+            repeated: KeyMap::default(),
+            sizes: Vec::new(),
+            horizon: Idle::default(),
+            longest_idle_ms: 0,
+            trusted_bytes: match proxy.kind {
+                Kind::SquidMemory => capacity,
+                _ => u64::MAX,
+            },
+            // HAProxy marks only its hits; nginx marks all but the requests that it does not cache.
+            unmarked: match trace.lines_with(Handling::Miss) {
+                0 => Handling::Miss,
+                _ => Handling::Bypassed,
+            },
+        };
+        let mut is_sized = Vec::new();
+        for range in spool.batches() {
+            for request in spool.read(range)? {
+                if request.is_first {
+                    continue;
+                }
+                let object = history.number(&request).unwrap_or_else(|| {
+                    let number = NonZeroU64::MIN.saturating_add(history.sizes.len() as u64);
+                    history.repeated.insert(request.key, number);
+                    history.sizes.push(0);
+                    is_sized.push(false);
+                    history.sizes.len() - 1
+                });
+                if !(request.is_unsized && is_sized[object]) {
+                    is_sized[object] = !request.is_unsized;
+                    history.sizes[object] = request.size;
+                }
+            }
+        }
+        let (mut ms, mut bytes, mut longest_ms) = (Histogram::new(), Histogram::new(), 0);
+        history.walk(spool, |request, visit| {
+            if !request.is_first && visit.service.is_some_and(|it| it != Service::Miss) {
+                ms.add(visit.idle.ms);
+                bytes.add(visit.idle.bytes);
+                longest_ms = visit.idle.ms.max(longest_ms);
+            }
+            None
+        })?;
+        history.longest_idle_ms = longest_ms;
+        history.horizon = Idle {
+            ms: ms.quantile(HORIZON_QUANTILE),
+            bytes: bytes.quantile(HORIZON_QUANTILE),
+        };
+        Ok(history)
+    }
+
+    /// How many objects are requested again.
+    pub fn objects(&self) -> usize {
+        self.sizes.len()
+    }
+
+    fn number(&self, request: &Request) -> Option<usize> {
+        Some(self.repeated.get(request.key)?.get() as usize - 1)
+    }
+
+    /// Calls `visit` for each request in turn. A request that it returns replaces the one given.
+    pub fn walk(
+        &self,
+        spool: &mut Spool<Request>,
+        mut visit: impl FnMut(&Request, &Visit) -> Option<Request>,
+    ) -> Result<()> {
+        let mut pasts = vec![Past::default(); self.objects()];
+        let mut fetched_bytes = 0;
+        let bar = progress::studying(spool.len());
+        for range in spool.batches() {
+            let (mut requests, mut is_changed) = (spool.read(range.clone())?, false);
+            for group in requests.chunks_mut(KeyMap::WARMED_AT_ONCE) {
+                self.repeated.warm(group.iter().map(|request| request.key));
+                for request in group {
+                    let object = self.number(request);
+                    if let Some(object) = object.filter(|_| request.is_unsized)
+                        && self.sizes[object] >= request.sent.max(1)
+                    {
+                        request.size = self.sizes[object];
+                    }
+                    let mut only = Past::default();
+                    let past = object.map_or(&mut only, |object| &mut pasts[object]);
+                    request.handling.get_or_insert(self.unmarked);
+                    let seen = self.advance(past, request, &mut fetched_bytes);
+                    if let Some(new) = visit(request, &Visit { object, ..seen }) {
+                        (*request, is_changed) = (new, true);
+                    }
+                }
+            }
+            if is_changed {
+                spool.write(range.start, &requests)?;
+            }
+            bar.set_position(range.end);
+        }
+        Ok(())
+    }
+
+    fn advance(&self, past: &mut Past, request: &Request, fetched_bytes: &mut u64) -> Visit {
+        let (proxy, now_ms) = (self.proxy, request.time_ms);
+        let clock_ms = now_ms - subsecond_ms(proxy, now_ms);
+        if request.is_first {
+            (past.requested_ms, past.fetched_ms) = (now_ms, clock_ms);
+            past.fetched_bytes = *fetched_bytes;
+        }
+        let idle = Idle {
+            ms: now_ms - past.requested_ms,
+            bytes: *fetched_bytes - past.fetched_bytes,
+        };
+        let is_recent = idle.ms <= self.horizon.ms && idle.bytes <= self.horizon.bytes;
+        let age_ms = clock_ms - past.fetched_ms;
+        let ttl_s = request.caching.ttl_s.or(proxy.settings.lifetime_s);
+        let service = match request.handling {
+            // Varnish logs a hit in grace as any other, though it asks the origin.
+            Some(Handling::Hit)
+                if proxy.kind.is_varnish() && ttl_s.is_some_and(|s| age_ms as f32 > s * 1e3) =>
+            {
+                Some(Service::Refetched)
+            }
+            Some(Handling::Hit | Handling::Updating) => Some(Service::Hit),
+            Some(Handling::Revalidated) => Some(Service::Revalidated),
+            Some(Handling::Stale | Handling::Expired | Handling::Modified) => {
+                Some(Service::Refetched)
+            }
+            Some(Handling::Miss) => Some(Service::Miss),
+            _ => None,
+        };
+        let visit = Visit {
+            object: None,
+            service,
+            idle,
+            age_ms,
+            is_age_exact: past.is_age_exact,
+            had_copy: past.has_copy,
+            is_held: past.has_copy && is_recent && *fetched_bytes < self.trusted_bytes,
+            follows_miss: past.misses > 0,
+        };
+
+        if service != Some(Service::Hit) {
+            // A reply that bypassed the cache may or may not have replaced the copy.
+            (past.fetched_ms, past.is_age_exact) = (clock_ms, service.is_some());
+        }
+        match service {
+            None => return visit,
+            Some(Service::Miss) => {
+                past.misses = if is_recent { past.misses } else { 0 }.saturating_add(1);
+                past.has_copy =
+                    !proxy.passes(request) && Some(past.misses) >= proxy.settings.min_uses;
+                *fetched_bytes = fetched_bytes.saturating_add(proxy.room(request.size));
+            }
+            Some(_) => (past.misses, past.has_copy) = (0, true),
+        }
+        (past.requested_ms, past.fetched_bytes) = (now_ms, *fetched_bytes);
+        visit
+    }
+}
+
+/// The part of a time that the proxy's clock does not count.
+pub fn subsecond_ms(proxy: &Proxy, time_ms: u64) -> u64 {
+    if proxy.kind.keeps_stale_copies() {
+        time_ms % 1000
+    } else {
+        0
+    }
+}
+
+/// Counts of numbers, on a logarithmic scale.
+struct Histogram(Vec<u64>);
+
+impl Histogram {
+    fn new() -> Self {
+        Self(vec![0; Self::step(u64::MAX) + 1])
+    }
+
+    fn step(number: u64) -> usize {
+        ((number.max(1) as f64).log2() * STEPS_PER_DOUBLING).ceil() as usize
+    }
+
+    fn add(&mut self, number: u64) {
+        self.0[Self::step(number)] += 1;
+    }
+
+    /// The largest number there is, if none was added.
+    fn quantile(&self, share: f64) -> u64 {
+        let mut left = share * self.0.iter().sum::<u64>() as f64;
+        let step = self.0.iter().position(|count| {
+            left -= *count as f64;
+            left < 0.0
+        });
+        step.map_or(u64::MAX, |step| {
+            (step as f64 / STEPS_PER_DOUBLING).exp2() as u64
+        })
+    }
+}

@@ -1,0 +1,163 @@
+//! Works out from a log's cache statuses how its proxy cached each object, and why it missed.
+//!
+//! `history` follows each object through the log, `evidence` turns what it sees into lifetimes, and
+//! `censored` estimates those that an object's own lines leave open. The result is written into
+//! each request, so that every replay applies the same.
+
+mod censored;
+mod evidence;
+mod history;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::proxy::{Kind, NGINX_INACTIVE_S, Proxy, Service};
+use super::spool::Spool;
+use crate::trace::{Request, Summary, Totals};
+use evidence::Model;
+use history::{History, Visit};
+
+/// Why a request went to the origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    FirstRequest,
+    Uncacheable,
+    Expired,
+    Inactive,
+    /// The copy should have been there: it was purged, say, or is another variant.
+    Unexplained,
+    Evicted,
+}
+
+/// Requests to the origin, by cause.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Misses([u64; Self::CAUSES.len()]);
+
+impl Misses {
+    const CAUSES: [Cause; 6] = [
+        Cause::FirstRequest,
+        Cause::Uncacheable,
+        Cause::Expired,
+        Cause::Inactive,
+        Cause::Unexplained,
+        Cause::Evicted,
+    ];
+
+    /// Those of a replay in which a copy lasts until its object changes.
+    pub fn of_ideal_replay(trace: &Summary, served: &Totals) -> Self {
+        let mut misses = Self::default();
+        misses.0[Cause::FirstRequest as usize] = trace.all.objects;
+        misses.0[Cause::Expired as usize] = trace.all.new_versions;
+        misses.0[Cause::Evicted as usize] = trace.repeated.all().requests - served.all().requests;
+        misses
+    }
+
+    pub fn count(&self, cause: Cause) -> u64 {
+        self.0[cause as usize]
+    }
+
+    pub fn counts(&self) -> impl Iterator<Item = (Cause, u64)> {
+        Self::CAUSES.into_iter().zip(self.0)
+    }
+
+    pub fn share(&self, cause: Cause) -> f64 {
+        self.count(cause) as f64 / self.0.iter().sum::<u64>().max(1) as f64
+    }
+}
+
+/// What the log shows of the proxy that wrote it.
+#[derive(Debug, Default)]
+pub struct Logged {
+    /// What the origin was spared.
+    pub spared: Totals,
+    /// The same without the hits on first requests, which a replay cannot have as it starts empty.
+    pub spared_if_empty: Totals,
+    pub misses: Misses,
+    /// The longest that a copy was idle and still there.
+    pub longest_idle_ms: u64,
+    /// Objects that do get stored often miss right after a miss, which the replay would not show.
+    pub stores_late: bool,
+    /// The sum of the squared sizes of the misses that a policy could win.
+    pub evicted_bytes_squared: f64,
+    /// Hits of which the log cannot tell whether they made the proxy ask the origin.
+    pub hits_of_unknown_lifetime: u64,
+}
+
+/// Writes into each request how `proxy` caches it. An nginx without a known `inactive` gets the
+/// default one, unless the log rules that out. Unsized requests get their final sizes, and only now
+/// join the trace's totals.
+pub fn annotate(
+    spool: &mut Spool<Request>,
+    trace: &mut Summary,
+    proxy: &mut Proxy,
+    capacity: u64,
+) -> Result<Logged> {
+    let history = History::new(spool, trace, proxy, capacity)?;
+    let model = Model::learn(&history, spool, proxy)?;
+    let mut logged = Logged {
+        longest_idle_ms: history.longest_idle_ms,
+        // The replay of Squid's memory drops newcomers too.
+        stores_late: model.stores_late && proxy.kind != Kind::SquidMemory,
+        ..Logged::default()
+    };
+    // nginx's manager may sleep for ten seconds, and so drop a copy that much late.
+    let fits_default = history.longest_idle_ms as f32 / 1e3 <= NGINX_INACTIVE_S + 11.0;
+    let default_s = (proxy.kind == Kind::Nginx && fits_default).then_some(NGINX_INACTIVE_S);
+    let inactive_s = proxy.settings.inactive_s.or(default_s);
+
+    history.walk(spool, |request, visit| {
+        let (caching, lifetime_ms) = model.caching(request, visit);
+        let annotated = Request {
+            caching,
+            // A fresh copy is served even if the origin has a newer one.
+            changed: request.changed && caching.ttl_s.is_none(),
+            ..*request
+        };
+        if request.is_unsized {
+            trace.requested.add(request);
+        }
+        let service = visit.service.unwrap_or(Service::Miss);
+        proxy.count(&mut logged.spared, request, service);
+        let if_empty = if request.is_first {
+            Service::Miss
+        } else {
+            service
+        };
+        proxy.count(&mut logged.spared_if_empty, request, if_empty);
+        if service == Service::Hit {
+            let ttl_s = request.caching.ttl_s.or(proxy.settings.lifetime_s);
+            logged.hits_of_unknown_lifetime +=
+                u64::from(proxy.kind.is_varnish() && ttl_s.is_none());
+        } else {
+            let cause = cause(&annotated, visit, proxy, lifetime_ms, inactive_s);
+            logged.misses.0[cause as usize] += 1;
+            if cause == Cause::Evicted {
+                logged.evicted_bytes_squared += (proxy.miss_bytes(request) as f64).powi(2);
+            }
+        }
+        Some(annotated)
+    })?;
+    proxy.settings.inactive_s = inactive_s;
+    Ok(logged)
+}
+
+/// A miss counts as an eviction only if a copy that had been kept would have been a hit.
+fn cause(
+    request: &Request,
+    visit: &Visit,
+    proxy: &Proxy,
+    lifetime_ms: f32,
+    inactive_s: Option<f32>,
+) -> Cause {
+    match visit.service {
+        None => Cause::Uncacheable,
+        Some(Service::Revalidated | Service::Refetched) => Cause::Expired,
+        _ if request.is_first => Cause::FirstRequest,
+        _ if !proxy.may_store(request) || !visit.had_copy => Cause::Uncacheable,
+        _ if request.changed || visit.age_ms as f32 >= lifetime_ms => Cause::Expired,
+        _ if inactive_s.is_some_and(|limit| visit.idle.ms as f32 > limit * 1e3) => Cause::Inactive,
+        _ if visit.is_held => Cause::Unexplained,
+        _ => Cause::Evicted,
+    }
+}

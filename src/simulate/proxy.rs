@@ -1,0 +1,219 @@
+//! The proxy that a replay stands in for: how it counts room, and which limits it keeps.
+
+use evictd_protocol::Limits;
+
+use crate::trace::{Handling, Request, Summary, Totals, Vocabulary};
+
+/// The block of common filesystems, and the page of Squid's memory and of Varnish's file storage.
+const BLOCK_BYTES: u64 = 4096;
+/// nginx's default for `inactive`.
+pub const NGINX_INACTIVE_S: f32 = 600.0;
+/// Squid's default for `cache_swap_low`.
+const SQUID_FILL: f64 = 0.9;
+/// What each plugin charges to the capacity for an object beyond those that LRU would hold, as its
+/// guide says. It pays for the memory that the proxy spends on the object.
+const SQUID_OVERHEAD_BYTES: u32 = 4096;
+const VARNISH_OVERHEAD_BYTES: u32 = 900;
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    Nginx,
+    /// With a cache_dir
+    Squid,
+    /// With cache_mem alone
+    SquidMemory,
+    /// With a malloc storage
+    Varnish,
+    /// With a file storage
+    VarnishFile,
+    /// An LRU cache in which an object takes its size
+    Other,
+}
+
+impl Kind {
+    /// By the words of the log's cache statuses.
+    pub fn of(trace: &Summary) -> Self {
+        let has = |words| trace.has_words(words);
+        if has(Vocabulary::SquidMemory) && !has(Vocabulary::SquidDisk) {
+            Self::SquidMemory
+        } else if has(Vocabulary::SquidDisk) || has(Vocabulary::Squid) {
+            Self::Squid
+        } else if has(Vocabulary::Other) || has(Vocabulary::Nginx) == has(Vocabulary::Varnish) {
+            Self::Other
+        } else if has(Vocabulary::Nginx) {
+            Self::Nginx
+        } else {
+            Self::Varnish
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Nginx => "nginx",
+            Self::Squid | Self::SquidMemory => "Squid",
+            Self::Varnish | Self::VarnishFile => "Varnish",
+            Self::Other => "the proxy",
+        }
+    }
+
+    pub fn is_squid(self) -> bool {
+        matches!(self, Self::Squid | Self::SquidMemory)
+    }
+
+    pub fn is_varnish(self) -> bool {
+        matches!(self, Self::Varnish | Self::VarnishFile)
+    }
+
+    /// Whether it counts ages in whole seconds, and keeps a stale copy until that is evicted.
+    pub fn keeps_stale_copies(self) -> bool {
+        self == Self::Nginx || self.is_squid()
+    }
+}
+
+/// What a log cannot show, from flags or from the proxy's configuration.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Settings {
+    pub kind: Option<Kind>,
+    pub inactive_s: Option<f32>,
+    pub min_uses: Option<u32>,
+    pub max_object_size: Option<u64>,
+    /// Of a reply whose line states none.
+    pub lifetime_s: Option<f32>,
+    /// Varnish's times for which a stale copy may be served, and is then kept.
+    pub grace_s: Option<f32>,
+    pub keep_s: Option<f32>,
+    /// How many keys the cache holds at most.
+    pub keys: Option<u64>,
+    /// The share of the capacity that a full cache holds.
+    pub fill: Option<f64>,
+    /// It may serve a stale copy, at least while the origin fails.
+    pub serves_stale: bool,
+    /// A setting that the replay cannot follow, in words that follow "The configuration has".
+    pub unsupported: Option<String>,
+}
+
+/// How a request was answered.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Service {
+    Hit,
+    /// The origin confirmed a stale copy, and sent no body.
+    Revalidated,
+    /// The origin replaced a stale copy.
+    Refetched,
+    Miss,
+}
+
+#[derive(Clone, Debug)]
+pub struct Proxy {
+    pub kind: Kind,
+    pub settings: Settings,
+    /// A request for a stale copy gets that copy, and starts a fetch in the background.
+    pub refreshes_in_background: bool,
+    /// Its log tells a stale copy from an absent one.
+    pub logs_expiry: bool,
+    mean_size: u64,
+}
+
+impl Proxy {
+    pub fn new(mut settings: Settings, trace: &Summary) -> Self {
+        let kind = settings.kind.unwrap_or_else(|| Kind::of(trace));
+        let any = |all: &[Handling]| all.iter().any(|it| trace.lines_with(*it) > 0);
+        settings.serves_stale |= kind.is_squid() || any(&[Handling::Stale, Handling::Updating]);
+        Self {
+            refreshes_in_background: kind.is_varnish() || any(&[Handling::Stale]),
+            logs_expiry: kind.keeps_stale_copies() || any(&[Handling::Expired, Handling::Modified]),
+            mean_size: trace.all.unique_bytes / trace.all.objects.max(1),
+            kind,
+            settings,
+        }
+    }
+
+    /// The bytes that are stored besides those logged, and the unit in which both are counted.
+    /// Squid logs a size with headers. The others' are typical of a reply with few headers.
+    pub fn header_and_block_bytes(&self) -> (u64, u64) {
+        match self.kind {
+            Kind::Nginx => (600, BLOCK_BYTES),
+            Kind::Squid | Kind::SquidMemory => (0, BLOCK_BYTES),
+            Kind::Varnish => (500, 1),
+            Kind::VarnishFile => (BLOCK_BYTES, BLOCK_BYTES),
+            Kind::Other => (0, 1),
+        }
+    }
+
+    /// What an object takes of the capacity.
+    pub fn room(&self, size: u64) -> u64 {
+        let (header, block) = self.header_and_block_bytes();
+        (size + header).next_multiple_of(block)
+    }
+
+    /// The share of the capacity that a full cache holds.
+    pub fn fill(&self) -> f64 {
+        let usual = if self.kind == Kind::Squid {
+            SQUID_FILL
+        } else {
+            1.0
+        };
+        self.settings.fill.unwrap_or(usual)
+    }
+
+    /// About how many objects it holds under LRU.
+    pub fn stock_objects(&self, limits: &Limits) -> u64 {
+        let (header, block) = self.header_and_block_bytes();
+        limits.bytes.unwrap_or(0) / (self.mean_size + header + block.div_ceil(2))
+    }
+
+    /// The limits that its plugin would state.
+    pub fn limits(&self, capacity: u64) -> Limits {
+        let bytes = (capacity as f64 * self.fill()) as u64;
+        let mut limits = Limits::new(bytes, bytes);
+        limits.overhead = match self.kind {
+            Kind::SquidMemory => Some(SQUID_OVERHEAD_BYTES),
+            Kind::Varnish | Kind::VarnishFile => Some(VARNISH_OVERHEAD_BYTES),
+            _ => None,
+        };
+        limits.keys = self.settings.keys;
+        limits.inactive = self.settings.inactive_s;
+        limits.min_uses = self.settings.min_uses;
+        limits.evictions_per_second = (self.kind == Kind::SquidMemory).then_some(1.0);
+        limits.drops_expired = !self.logs_expiry;
+        limits
+    }
+
+    /// Whether the request goes to the origin as it is when it misses, so that nothing is stored.
+    pub fn passes(&self, request: &Request) -> bool {
+        request.handling == Some(Handling::Bypassed) || (!request.is_whole && self.kind.is_squid())
+    }
+
+    /// Whether the object is ever stored.
+    pub fn may_store(&self, request: &Request) -> bool {
+        let limit = self.settings.max_object_size;
+        !request.caching.is_private && limit.is_none_or(|limit| request.size <= limit)
+    }
+
+    /// What the origin sends for this request when the object is absent.
+    pub fn miss_bytes(&self, request: &Request) -> u64 {
+        if self.passes(request) {
+            request.sent
+        } else {
+            request.size
+        }
+    }
+
+    /// Adds what the origin was spared. `object_bytes` is that beside a fetch of the whole object.
+    pub fn count(&self, spared: &mut Totals, request: &Request, service: Service) {
+        let sums = spared.of(request);
+        let miss_bytes = self.miss_bytes(request);
+        let (saved, fetched) = match service {
+            Service::Hit | Service::Revalidated => (miss_bytes, 0),
+            Service::Refetched => (0, request.size),
+            Service::Miss => (0, miss_bytes),
+        };
+        sums.bytes += u128::from(saved);
+        sums.object_bytes += u128::from(request.size - fetched);
+        if service == Service::Hit {
+            sums.requests += 1;
+            sums.delay_ms += f64::from(request.delay_ms);
+        }
+    }
+}
