@@ -14,7 +14,12 @@ const USUAL_CONFIG: &str = "/etc/varnish/default.vcl";
 const MODULE_THREAD: &str = "evictd-varnish";
 const SNIPPET: &str = "evictd-vmod.vcl";
 /// Those that the snippet adds to. An earlier one that returns keeps it from running.
-const SUBROUTINES: [&str; 3] = ["vcl_backend_response", "vcl_backend_error", "vcl_deliver"];
+const SUBROUTINES: [&str; 4] = [
+    "vcl_backend_response",
+    "vcl_backend_error",
+    "vcl_deliver",
+    "vcl_purge",
+];
 
 pub fn examine(only: Option<u32>, socket: Option<&Path>, report: Option<&Report>) -> Vec<Finding> {
     let (all, children) = (
@@ -54,8 +59,37 @@ pub fn examine(only: Option<u32>, socket: Option<&Path>, report: Option<&Report>
             ))
             .fix("move the include up, to right below the first line")
         }));
+        findings.extend(storages(&manager.arguments).filter_map(examine_storage));
         findings
     })
+}
+
+/// The values of `-s`, written as `-s x` or `-sx`.
+fn storages(arguments: &[String]) -> impl Iterator<Item = &str> {
+    let following = arguments.iter().skip(1).map(String::as_str).chain([""]);
+    (arguments.iter().zip(following)).filter_map(|(word, next)| match word.strip_prefix("-s")? {
+        "" => Some(next),
+        value => Some(value),
+    })
+}
+
+/// Says why evictd has nothing to decide in a storage, given as `[name=]kind[,size...]`.
+fn examine_storage(storage: &str) -> Option<Finding> {
+    let (head, size) = storage.split_once(',').unwrap_or((storage, ""));
+    let (name, kind) = head.split_once('=').unwrap_or(("", head));
+    let (fault, fix) = match kind {
+        _ if name == "Transient" => return None,
+        "malloc" | "default" if size.is_empty() => (
+            "has no size, so nothing is ever evicted from it",
+            "give it one, as in -s malloc,1g, and restart Varnish",
+        ),
+        "malloc" | "default" | "file" => return None,
+        _ => (
+            "is neither malloc nor file, so the module leaves it alone",
+            "use one of those for the objects that evictd should govern",
+        ),
+    };
+    Some(Finding::warn(format!("the storage {storage} {fault}")).fix(fix))
 }
 
 fn subroutine_above_snippet(vcl: &str) -> Option<&'static str> {
@@ -73,6 +107,15 @@ fn subroutine_above_snippet(vcl: &str) -> Option<&'static str> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_storage_that_the_module_leaves_alone_is_noticed() {
+        let line = "varnishd -s malloc,1g -sTransient=malloc -s big=malloc -S secret \
+            -s file,/var/a=b,1g -sdefault -s deprecated_persistent,/var/c,1g";
+        let arguments: Vec<_> = line.split(' ').map(String::from).collect();
+        let noticed = storages(&arguments).filter(|it| examine_storage(it).is_some());
+        assert!(noticed.eq(["big=malloc", "default", "deprecated_persistent,/var/c,1g"]));
+    }
 
     #[test]
     fn an_include_below_a_subroutine_that_it_adds_to_is_noticed() {
