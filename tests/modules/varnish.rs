@@ -1,3 +1,4 @@
+mod costs;
 mod room;
 
 use std::fs;
@@ -379,6 +380,10 @@ fn a_module_that_hears_of_no_hits_is_suspended_until_it_does() -> Result<()> {
         rig.wait_until(line, |rig| {
             let _ = (0..10).try_for_each(|_| get(&mut rig.proxy.client(), &Object::new(1, 1), &[]));
             rig.proxy.log().contains(line)
+        })?;
+        rig.wait_until("status to agree with the log", |rig| {
+            let status = rig.daemon.run(&["status"]).unwrap_or_default();
+            status.contains("Varnish counts hits") == line.starts_with("suspended")
         })?;
     }
     Ok(())

@@ -228,14 +228,16 @@ impl Contents for Holdings<'_> {
         limits
     }
 
-    /// A victim that is being read keeps its room, so others have to be named in its place. But not
-    /// while a loan pays for that room.
+    /// A victim that is being read keeps its room, so others are soon named in its place: slow clients
+    /// must not keep the storage over its size. But one that most of the cache would have to pay for
+    /// stays on its loan.
     fn standing(&self, key: &Key) -> Standing {
         let Some(copy) = self.catalog.get(key) else {
             return Standing::Absent;
         };
         let bytes = copy.size;
-        match SHARED.registry.is_in_use(copy.handle) && self.account.debt() == 0 {
+        let stays_on_loan = bytes > self.size / 2 && self.account.debt() > 0;
+        match !stays_on_loan && SHARED.registry.is_in_use(copy.handle) {
             true => Standing::Busy { bytes },
             false => Standing::Idle { bytes },
         }

@@ -175,17 +175,16 @@ fn objects_beyond_the_number_that_lru_would_hold_pay_for_their_memory() -> Resul
 }
 
 #[test]
-fn a_victim_stays_in_the_cache_while_it_is_being_read() -> Result<()> {
-    let mut rig = Rig::stock(EVICTD, POLICY, 4 * SIZE, Site::Plain)?;
-    rig.proxy.vcl = NO_OVERDRAFT.into();
-    let mut rig = synced(rig)?;
+fn a_victim_stays_in_the_cache_while_it_is_being_read_and_others_pay_for_it() -> Result<()> {
+    let mut rig = synced(Rig::stock(EVICTD, POLICY, 4 * SIZE, Site::Plain)?)?;
     // It is more than the sockets' buffers take.
-    let film = Object::new(1, 3 * SIZE);
+    let film = Object::new(1, SIZE * 3 / 2);
     let mut slow = TcpStream::connect(rig.proxy.addr())?;
     write!(slow, "GET {film} HTTP/1.0\r\nHost: site\r\n\r\n")?;
     rig.wait_for_stat("objects", 2)?;
-    fetch_all(&mut rig, flood_keys(0), LARGE)?;
+    fetch_all(&mut rig, 100..124, 10 * LARGE)?;
     rig.wait_for_stat("evicted_bytes", film.size + LARGE)?;
+    rig.wait_for_trim(4 * SIZE)?;
     let fetches = rig.origin.fetches();
     (rig.client).request("HEAD", &film.to_string(), &[("Host", "site")])?;
     assert_eq!(rig.origin.fetches(), fetches);
