@@ -12,6 +12,7 @@ use evictd_plugin::failpoint;
 
 use super::hooks::overdraft_of_fetch;
 use super::object::Worker;
+use super::storage::nuke_limit;
 use super::sys;
 use crate::account::Account;
 use crate::barrier::{always, guard};
@@ -64,7 +65,7 @@ unsafe extern "C" fn allocate(stevedore: *const sys::stevedore, bytes: usize) ->
 /// `strangelove` is how many more objects the worker may evict for the object that it stores.
 unsafe fn renew_nuke_limit(account: &Account, worker: &Worker) {
     unsafe {
-        let nuke_limit = (*sys::cache_param).nuke_limit;
+        let nuke_limit = nuke_limit();
         if (*worker.0).strangelove <= 0 && account.may_exceed(nuke_limit.into(), reply_length()) {
             (*worker.0).strangelove = nuke_limit.clamp(1, i32::MAX as _) as _;
             // Expiry's thread has yet to free the heads of those evicted so far.

@@ -151,7 +151,7 @@ unsafe fn report_fetch(fetch: *mut sys::busyobj, note: Note) {
         };
         let worker = Worker((*fetch).wrk);
         let is_whole = state == sys::BOS_FINISHED;
-        let has_failed = !is_whole || sys::http_GetStatus((*fetch).beresp) >= 500;
+        let has_failed = sys::http_GetStatus((*fetch).beresp) >= 500;
         let bytes = (*fetch).acct.beresp_bodybytes;
         let stale = Object::new((*fetch).stale_oc)
             .and_then(|stale| Some((account_of(stale)?.0, stale.key(&worker), stale)));
@@ -183,9 +183,11 @@ unsafe fn report_fetch(fetch: *mut sys::busyobj, note: Note) {
             }
         }
         if place.is_none() && !note.is_background {
-            // A cache that had kept a stale copy could have served it in place of a failure.
+            // A cache that had kept a copy could have served it in place of an error, or of a reply
+            // that broke off.
+            let is_pass = object.is_private() || is_whole && !has_failed;
             let key = match stale {
-                _ if !has_failed || object.is_private() => key_of_pass(&(*fetch).digest),
+                _ if is_pass => key_of_pass(&(*fetch).digest),
                 Some((_, key, _)) => key,
                 None => key_of(&(*fetch).digest, &[]),
             };

@@ -12,6 +12,12 @@ const LEAST_HEAD_BYTES: u64 = 256;
 /// Keeps one trim to some milliseconds.
 const TRIM_LIMIT: usize = 16_384;
 
+/// How many objects Varnish evicts at most for one that it stores. It can change at any time.
+pub fn nuke_limit() -> u32 {
+    // SAFETY: the parameters last as long as the process.
+    unsafe { (&raw const (*sys::cache_param).nuke_limit).read_volatile() }
+}
+
 #[derive(Clone, Copy)]
 pub struct Usage {
     pub size: u64,
