@@ -28,7 +28,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         .clang_args(includes.iter().map(|path| format!("-I{}", path.display())))
         .allowlist_function(FUNCTIONS)
         .allowlist_var("OEV_.*|.*_MAGIC|RTLD_.*|SML_methods|VCL_MET_(DELIVER|INIT|PURGE)")
-        .allowlist_var("cache_param|stv_transient")
+        .allowlist_var("cache_param|stv_transient|vcl_active")
         .allowlist_type("VCL_conf|counters|(file|malloc)_state|obj(ect|head)|oc_.*flags")
         .allowlist_type("vcl_event_e|vmod_data")
         .prepend_enum_name(false)

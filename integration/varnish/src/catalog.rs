@@ -22,6 +22,7 @@ struct Record {
     size: u64,
     origin_bytes: u64,
     has_validator: bool,
+    kept_until: f64,
     has_departed: bool,
     /// The last listing that had it, or during which it was admitted.
     listing: u32,
@@ -35,6 +36,7 @@ impl Record {
             size: self.size,
             origin_bytes: self.origin_bytes,
             has_validator: self.has_validator,
+            kept_until: self.kept_until,
         }
     }
 }
@@ -71,8 +73,8 @@ impl Catalog {
         oldest.map(|it| it.copy(*key)).into_iter().chain(newer)
     }
 
-    pub fn has(&self, key: &Key, handle: Handle) -> bool {
-        self.copies(key).any(|copy| copy.handle == handle)
+    pub fn find(&self, key: &Key, handle: Handle) -> Option<Stored> {
+        self.copies(key).find(|copy| copy.handle == handle)
     }
 
     /// Replaces all copies of a key.
@@ -84,6 +86,7 @@ impl Catalog {
             size: oldest.size,
             origin_bytes: oldest.origin_bytes,
             has_validator: oldest.has_validator,
+            kept_until: oldest.kept_until,
             has_departed: false,
             listing: listing.unwrap_or(self.listing.wrapping_sub(1)),
         };
@@ -101,7 +104,7 @@ impl Catalog {
 
     /// Varnish has dropped a copy.
     pub fn depart(&mut self, key: Key, handle: Handle, reason: Reason, now: Instant) {
-        if !self.has(&key, handle) {
+        if self.find(&key, handle).is_none() {
             return;
         }
         let mut left: Vec<_> = self.copies(&key).filter(|it| it.handle != handle).collect();
@@ -170,6 +173,7 @@ mod tests {
             size,
             origin_bytes: 0,
             has_validator: false,
+            kept_until: 0.0,
         }
     }
 

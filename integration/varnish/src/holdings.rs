@@ -12,6 +12,7 @@ use crate::log::log;
 use crate::report::{Handle, Key, Stored, clock};
 use crate::shared::SHARED;
 use crate::varnish::object::Worker;
+use crate::varnish::storage::nuke_limit;
 use crate::varnish::walk::{Met, Walk};
 
 /// The memory that an object takes outside the storage. Measured with Varnish 7.1 on amd64: 620 bytes
@@ -73,9 +74,9 @@ impl<'a> Holdings<'a> {
         (self.account.stock_free).store(self.stock.free_bytes(), Relaxed);
     }
 
-    /// `copy` was stored, hit or found. Varnish deletes it at `kept_until`.
-    pub fn note_use(&mut self, copy: &Stored, kept_until: f64) {
-        let left = Duration::try_from_secs_f64((kept_until - clock()).max(0.0));
+    /// `copy` was stored, hit or found.
+    pub fn note_use(&mut self, copy: &Stored) {
+        let left = Duration::try_from_secs_f64((copy.kept_until - clock()).max(0.0));
         let expires_at = left.ok().and_then(|left| Instant::now().checked_add(left));
         self.stock.reference(&copy.key, copy.size, expires_at);
     }
@@ -177,7 +178,7 @@ impl<'a> Holdings<'a> {
     fn adopt(&mut self, met: &Met) -> Option<Stored> {
         let storage = &self.account.storage;
         let object = SHARED.registry.identify(met.handle, storage, self.worker)?;
-        self.note_use(&object, SHARED.registry.lifetime(&object)?.kept_until());
+        self.note_use(&object);
         self.take_from_reserve(&object.key);
         self.insert(object);
         self.catalog.get(&object.key)
@@ -185,7 +186,9 @@ impl<'a> Holdings<'a> {
 
     fn list_met(&mut self, met: &Met) -> Option<Event<Key>> {
         // To identify an object, a file storage has to read it in.
-        let known = met.key.filter(|key| self.catalog.has(key, met.handle));
+        let known = met
+            .key
+            .filter(|key| self.catalog.find(key, met.handle).is_some());
         let key = known.or_else(|| Some(self.adopt(met)?.key))?;
         Some(have(&self.catalog.list(&key)?, met.hits))
     }
@@ -225,6 +228,7 @@ impl Contents for Holdings<'_> {
         let mut limits = Limits::new(self.size, self.target());
         limits.overhead = Some(OVERHEAD_BYTES);
         limits.drops_expired = true;
+        limits.evictions_per_store = Some(nuke_limit());
         limits
     }
 

@@ -15,6 +15,7 @@ use crate::log::log;
 use crate::reporter::Reporter;
 use crate::shared::SHARED;
 use crate::traffic::{Counts, Traffic, View};
+use crate::varnish::attachment::vcl_in_use;
 use crate::varnish::object::Worker;
 
 const HEARTBEAT: Duration = Duration::from_millis(100);
@@ -22,7 +23,7 @@ const BYPASSED: &str = "objects are stored by a VCL that does not call the modul
     Varnish evicts by LRU while that goes on";
 
 /// Returns when the module is detached, or has failed.
-pub fn run(worker: &Worker, mode_file: &Path) {
+pub fn run(worker: &Worker) {
     barrier::guard(|| {
         let mut traffic = Traffic::default();
         while is_wanted() {
@@ -32,7 +33,7 @@ pub fn run(worker: &Worker, mode_file: &Path) {
                 SHARED.inbox.wait(HEARTBEAT);
             } else {
                 SHARED.registry.clear();
-                govern(worker, mode_file, &mut traffic);
+                govern(worker, &mut traffic);
                 hand_back(worker);
             }
         }
@@ -44,12 +45,16 @@ fn is_wanted() -> bool {
     SHARED.is_attached.load(Relaxed) && !barrier::has_failed()
 }
 
-/// Goes on for as long as the module is wanted and sees traffic.
-fn govern(worker: &Worker, mode_file: &Path, traffic: &mut Traffic) {
+/// Goes on for as long as the module is wanted, sees traffic, and has the same mode file.
+fn govern(worker: &Worker, traffic: &mut Traffic) {
+    let Some(mode_file) = &SHARED.vcls.follow(vcl_in_use()) else {
+        // The last VCL has just gone cold.
+        return SHARED.inbox.wait(HEARTBEAT);
+    };
     let start = |account| start(account, worker, mode_file);
     let mut caches: Vec<_> = SHARED.accounts.iter().map(start).collect();
     let mut reports = Vec::new();
-    while is_wanted() {
+    while is_wanted() && SHARED.vcls.follow(vcl_in_use()).as_ref() == Some(mode_file) {
         SHARED.inbox.drain(&mut reports);
         let now = Instant::now();
         let mut counts = Counts::default();

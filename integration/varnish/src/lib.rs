@@ -34,3 +34,4 @@ mod traffic;
 #[cfg(not(test))]
 #[allow(unsafe_code)]
 mod varnish;
+mod vcls;

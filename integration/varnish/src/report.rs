@@ -3,7 +3,7 @@
 use std::hash::Hasher;
 use std::time::UNIX_EPOCH;
 
-use evictd_plugin::{Digest, Origin, Reason};
+use evictd_plugin::{Digest, Origin};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 pub type Key = Digest;
@@ -41,6 +41,8 @@ pub struct Stored {
     /// conditional request too.
     pub origin_bytes: u64,
     pub has_validator: bool,
+    /// When Varnish was to delete it, as it was stored. A purge brings that time forward.
+    pub kept_until: f64,
 }
 
 /// A copy is fresh for `ttl` seconds from `born_at`, a time of Varnish's clock. Then it is served
@@ -119,7 +121,6 @@ pub enum Report {
         handle: Handle,
         /// `None` while the object is being fetched, or streamed to those who waited for that.
         length: Option<u64>,
-        kept_until: f64,
     },
     /// A request that no storage served, and that left nothing in one.
     Miss {
@@ -134,8 +135,8 @@ pub enum Report {
     Departure {
         key: Key,
         handle: Handle,
-        /// Unless LRU has evicted it.
-        reason: Reason,
+        /// By Varnish's clock.
+        at: f64,
         /// If it looked as Varnish's LRU leaves its victims: when it had last moved in that list.
         victim_since: Option<f64>,
     },

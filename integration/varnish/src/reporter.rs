@@ -39,8 +39,7 @@ impl<'a> Reporter<'a> {
                 key,
                 handle,
                 length,
-                kept_until,
-            } => self.hit(key, handle, length, kept_until),
+            } => self.hit(key, handle, length),
             Report::Miss {
                 key,
                 bytes,
@@ -48,18 +47,24 @@ impl<'a> Reporter<'a> {
             } => self.miss(key, bytes, has_failed, false),
             Report::Purge { key } => self.purge(key),
             Report::Replacement { key, handle } => {
+                self.keep(key);
                 self.depart(key, handle, Reason::Expired, now);
                 self.remove_at_once(key, Reason::Expired);
             }
             Report::Departure {
                 key,
                 handle,
-                reason,
+                at,
                 victim_since,
             } => {
+                self.keep(key);
+                let reason = match self.holdings.catalog.find(&key, handle) {
+                    Some(copy) if at < copy.kept_until => Reason::Purged,
+                    _ => Reason::Expired,
+                };
                 self.depart(key, handle, reason, now);
                 let was_oldest = victim_since.is_some_and(|since| since <= self.evicted_until);
-                if was_oldest && reason != Reason::Expired {
+                if was_oldest && reason == Reason::Purged {
                     self.fall_back(key);
                 }
             }
@@ -119,12 +124,11 @@ impl<'a> Reporter<'a> {
         }
     }
 
-    fn hit(&mut self, key: Key, handle: Handle, length: Option<u64>, kept_until: f64) {
+    fn hit(&mut self, key: Key, handle: Handle, length: Option<u64>) {
         self.keep(key);
-        let catalog = &self.holdings.catalog;
-        let copy = catalog.copies(&key).find(|copy| copy.handle == handle);
+        let copy = self.holdings.catalog.find(&key, handle);
         if let Some(copy) = &copy {
-            self.holdings.note_use(copy, kept_until);
+            self.holdings.note_use(copy);
         } else if length.is_none() {
             if self.followers.len() == FOLLOWED_LIMIT {
                 self.followers.clear();
@@ -156,7 +160,7 @@ impl<'a> Reporter<'a> {
         if let Some(former) = (self.holdings.catalog.get(&key)).filter(|_| fetch.is_revalidation) {
             object.origin_bytes = former.origin_bytes;
         }
-        self.holdings.note_use(&object, fetch.lifetime.kept_until());
+        self.holdings.note_use(&object);
         let stands_for_key = self.holdings.insert(object);
         if stands_for_key && !fetch.has_failed {
             self.admit(&object, &fetch);
@@ -206,7 +210,6 @@ impl<'a> Reporter<'a> {
 
     fn depart(&mut self, key: Key, handle: Handle, reason: Reason, now: Instant) {
         self.holdings.superseded.remove(&handle);
-        self.keep(key);
         let catalog = &mut self.holdings.catalog;
         let former = catalog.get(&key);
         catalog.depart(key, handle, reason, now);

@@ -9,7 +9,6 @@ use foldhash::HashMap;
 
 use crate::report::{Key, Stored};
 
-pub const DEFAULT_OVERDRAFT_BYTES: u64 = 64 << 20;
 /// A victim waits until this many later ones have been named. The daemon can take back only its
 /// last 16,384, and counts those too that the governor gave back by itself.
 const WAITING_LIMIT: u64 = 8192;
@@ -83,6 +82,7 @@ mod tests {
             size: number,
             origin_bytes: 0,
             has_validator: false,
+            kept_until: 0.0,
         }
     }
 

@@ -11,6 +11,7 @@ use crate::report::Report;
 use crate::traffic::Signs;
 use crate::varnish::registry::Registry;
 use crate::varnish::storage::Storage;
+use crate::vcls::Vcls;
 
 pub static SHARED: LazyLock<Shared> = LazyLock::new(Shared::new);
 
@@ -20,6 +21,7 @@ pub struct Shared {
     /// Each report comes with the index of its account.
     pub inbox: Inbox<(usize, Report)>,
     pub signs: Signs,
+    pub vcls: Vcls,
     pub is_attached: AtomicBool,
 }
 
@@ -35,6 +37,7 @@ impl Shared {
             registry: Registry::new(),
             inbox: Inbox::new(),
             signs: Signs::default(),
+            vcls: Vcls::default(),
             is_attached: AtomicBool::new(false),
         }
     }

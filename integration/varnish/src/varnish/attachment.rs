@@ -16,8 +16,8 @@ use super::sys;
 use crate::barrier::{always, guard, lock};
 use crate::keeper;
 use crate::log::log;
-use crate::reserve::DEFAULT_OVERDRAFT_BYTES;
 use crate::shared::SHARED;
+use crate::vcls::Vcl;
 
 const MODE_FILE: &str = "evictd.mode";
 const DEFAULT_FOLDER: &str = "/etc/varnish";
@@ -44,26 +44,23 @@ static AT_LOAD: extern "C" fn() = {
 static ATTACHMENT: Mutex<Option<Attachment>> = Mutex::new(None);
 
 struct Attachment {
-    /// The address of each warm VCL's private slot.
-    warm: Vec<usize>,
     subscription: usize,
     keeper: Option<JoinHandle<()>>,
 }
 
 impl Attachment {
-    fn new(mode_file: PathBuf) -> io::Result<Self> {
+    fn new() -> io::Result<Self> {
         SHARED.is_attached.store(true, Relaxed);
         allocator::install();
         let events = sys::OEV_INSERT | sys::OEV_EXPIRE;
         let mut attachment = Self {
-            warm: Vec::new(),
             // SAFETY: the library is never unloaded.
             subscription: unsafe {
                 sys::ObjSubscribeEvents(Some(object_event), ptr::null_mut(), events)
             },
             keeper: None,
         };
-        let keep = move || Worker::with_own(|worker| keeper::run(worker, &mode_file));
+        let keep = || Worker::with_own(keeper::run);
         let thread = thread::Builder::new().name("evictd-varnish".into());
         attachment.keeper = Some(thread.spawn(keep)?);
         Ok(attachment)
@@ -84,19 +81,25 @@ impl Drop for Attachment {
     }
 }
 
-/// `slot` belongs to the VCL, and has its overdraft as its length.
+/// The address of the VCL in use.
+pub fn vcl_in_use() -> usize {
+    // SAFETY: the pointer is read whole, and not followed.
+    unsafe { (&raw const sys::vcl_active).read_volatile() }.addr()
+}
+
+/// `slot` belongs to the VCL, and has its overdraft as its length: negative if it sets none.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn vmod_event(
-    _: *const sys::vrt_ctx,
+    ctx: *const sys::vrt_ctx,
     slot: *mut sys::vmod_priv,
     event: sys::vcl_event_e,
 ) -> c_int {
     // SAFETY: Varnish passes a slot that lasts as long as the VCL.
     unsafe {
         match event {
-            sys::VCL_EVENT_LOAD => (*slot).len = DEFAULT_OVERDRAFT_BYTES as _,
-            sys::VCL_EVENT_WARM => guard(|| warm_up(slot)),
-            sys::VCL_EVENT_COLD => always(|| cool_down(slot.addr())),
+            sys::VCL_EVENT_LOAD => (*slot).len = -1,
+            sys::VCL_EVENT_WARM => guard(|| warm_up((*ctx).vcl.addr(), slot)),
+            sys::VCL_EVENT_COLD => always(|| cool_down((*ctx).vcl.addr())),
             _ => {}
         }
     }
@@ -119,28 +122,27 @@ unsafe extern "C" fn vmod_set_overdraft(
     }
 }
 
-unsafe fn warm_up(slot: *mut sys::vmod_priv) {
-    let mut attachment = lock(&ATTACHMENT);
+unsafe fn warm_up(address: usize, slot: *mut sys::vmod_priv) {
     // SAFETY: as in `vmod_event`.
-    unsafe {
-        if attachment.is_none() {
-            let folder = folder_of_vcl(slot).unwrap_or(DEFAULT_FOLDER.into());
-            *attachment = Attachment::new(folder.join(MODE_FILE))
-                .inspect_err(|error| log(&format!("WARNING: cannot start a thread: {error}")))
-                .ok();
-        }
-    }
-    if let Some(attachment) = &mut *attachment {
-        attachment.warm.push(slot.addr());
+    let (folder, limit) = unsafe { (folder_of_vcl(slot), (*slot).len) };
+    SHARED.vcls.add(Vcl {
+        address,
+        mode_file: folder.unwrap_or(DEFAULT_FOLDER.into()).join(MODE_FILE),
+        overdraft_bytes: limit.try_into().ok(),
+    });
+    let mut attachment = lock(&ATTACHMENT);
+    if attachment.is_none() {
+        *attachment = Attachment::new()
+            .inspect_err(|error| log(&format!("WARNING: cannot start a thread: {error}")))
+            .ok();
     }
 }
 
 /// A VCL also goes cold if another module has failed to warm it up, before it was this one's turn.
-fn cool_down(slot: usize) {
-    lock(&ATTACHMENT).take_if(|attachment| {
-        attachment.warm.retain(|&warm| warm != slot);
-        attachment.warm.is_empty()
-    });
+fn cool_down(address: usize) {
+    if SHARED.vcls.remove(address) {
+        *lock(&ATTACHMENT) = None;
+    }
 }
 
 /// A compiled VCL is a library. `slot` lies in it, and so does the name of the main source file.

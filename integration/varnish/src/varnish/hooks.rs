@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_char, c_uint, c_void};
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
-use evictd_plugin::{Origin, Reason, failpoint};
+use evictd_plugin::{Origin, failpoint};
 
 use super::object::{Object, Worker};
 use super::sys;
@@ -25,8 +25,8 @@ struct Note {
     is_background: bool,
     is_revalidation: bool,
     origin: Option<Origin>,
-    /// What the fetch's own VCL allows. Others may be loaded beside it.
-    overdraft_bytes: u64,
+    /// If the fetch's own VCL sets one.
+    overdraft_bytes: Option<u64>,
 }
 
 struct Methods(sys::vmod_priv_methods);
@@ -50,7 +50,11 @@ fn account_of(object: Object) -> Option<(usize, &'static Account)> {
 
 /// How far the fetch on this thread may take a storage over its size.
 pub fn overdraft_of_fetch() -> u64 {
-    NOTE.get().map_or(0, |note| note.overdraft_bytes)
+    let limit = |note: Note| {
+        note.overdraft_bytes
+            .unwrap_or(SHARED.vcls.overdraft_bytes())
+    };
+    NOTE.get().map_or(0, limit)
 }
 
 /// `vcl` has its VCL's overdraft as its length.
@@ -75,7 +79,7 @@ unsafe extern "C" fn vmod_note_fetch(ctx: *const sys::vrt_ctx, vcl: *mut sys::vm
             is_background: sys::VRT_r_bereq_is_bgfetch(ctx) != 0,
             is_revalidation: sys::VRT_r_beresp_was_304(ctx) != 0,
             origin: Origin::named(&[bytes_of(backend), bytes_of(host)].join(&b' ')),
-            overdraft_bytes: (*vcl).len as u64,
+            overdraft_bytes: (*vcl).len.try_into().ok(),
         }));
     });
 }
@@ -103,7 +107,6 @@ unsafe extern "C" fn vmod_note_delivery(ctx: *const sys::vrt_ctx) {
                     key: object.key(&worker),
                     handle: object.handle(),
                     length,
-                    kept_until: object.lifetime().kept_until(),
                 };
                 (index, hit)
             }
@@ -239,10 +242,7 @@ pub unsafe extern "C" fn object_event(
             let report = Report::Departure {
                 key,
                 handle: object.handle(),
-                reason: match object.lifetime().kept_until() <= clock() {
-                    true => Reason::Expired,
-                    false => Reason::Purged,
-                },
+                at: clock(),
                 // SAFETY: it was on the register.
                 victim_since: unsafe { object.looks_evicted() }.then(|| object.moved_at()),
             };

@@ -94,6 +94,7 @@ struct objhead {
 extern const char SML_methods;
 void SML_FreeBuf(struct worker *, const struct stevedore *, uintptr_t);
 extern struct stevedore *stv_transient;
+extern struct vcl *vcl_active;
 
 int STV__iter(struct stevedore **);
 int LRU_NukeOne(struct worker *, struct lru *);

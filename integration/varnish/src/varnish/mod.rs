@@ -4,7 +4,7 @@
 //! an object's hash, Varnish's expiry or the inbox. Varnish holds none of these when it calls a hook.
 
 mod allocator;
-mod attachment;
+pub mod attachment;
 mod hooks;
 pub mod object;
 pub mod registry;

@@ -208,6 +208,7 @@ impl Object {
                 size: sizes.sum(),
                 origin_bytes: sys::ObjGetLen(worker.0, self.0),
                 has_validator: sys::ObjCheckFlag(worker.0, self.0, sys::OF_IMSCAND) != 0,
+                kept_until: self.lifetime().kept_until(),
             }
         }
     }
