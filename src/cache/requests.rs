@@ -398,8 +398,8 @@ impl Cache {
     #[inline]
     fn observe(&mut self, request: &Request, counted: Counted) {
         self.shadow_set.count(counted);
-        if request.passes && !request.is_origin_down {
-            self.store.note_pass(request.object.size);
+        if request.is_passing_range() {
+            self.store.note_range(request.object.size);
         }
         let is_stock = self.counters.evictions == 0;
         let shadowed = self

@@ -62,6 +62,11 @@ impl Request {
         }
     }
 
+    /// Whether a miss would fetch bytes and store nothing.
+    pub fn is_passing_range(&self) -> bool {
+        self.passes && self.bytes > 0.0 && !self.is_origin_down
+    }
+
     pub fn cost_if_absent(&self) -> Cost {
         match self.outcome {
             Outcome::Touch | Outcome::Background => Cost::default(),

@@ -81,8 +81,8 @@ impl Shadow {
     ) -> Cost {
         let traffic = conditions.traffic;
         self.referenced = None;
-        if request.passes && !request.is_origin_down {
-            self.store.note_pass(request.object.size);
+        if request.is_passing_range() {
+            self.store.note_range(request.object.size);
         }
         if let Some(limits) = conditions.limits {
             self.drop_as_host(request, limits, conditions);

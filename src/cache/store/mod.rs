@@ -279,8 +279,8 @@ impl Store {
         }
     }
 
-    /// An object of `size` got a request that would not store it.
-    pub fn note_pass(&mut self, size: u64) {
+    /// An object of `size` got a request for a range, which would not store it.
+    pub fn note_range(&mut self, size: u64) {
         if bulk::is_large(size, self.table.bytes()) {
             self.probation.resume();
         }

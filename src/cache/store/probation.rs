@@ -9,8 +9,12 @@ use arrayvec::ArrayVec;
 use super::Table;
 
 /// Objects whose sizes have the same bit length get no more probation once this many were not asked for
-/// during it. It resumes when a large object gets a request that would not store it.
+/// during it. It resumes when a large object gets a request for a range.
 const TRIES: usize = 3;
+
+/// Once large objects are known to be read in ranges, those on probation may take one part in this many
+/// of the cache, whatever they displace.
+const NEEDED_SHARE: u64 = 4;
 
 /// The most objects on probation at a time. One that is larger than the smallest takes its place.
 pub const MAX_OBJECTS: usize = 8;
@@ -28,11 +32,13 @@ pub struct Probation {
     objects: ArrayVec<Probationer, MAX_OBJECTS>,
     /// The bit length of the size of each that was not asked for; at most `TRIES` of each length.
     failures: Vec<u32>,
+    /// Whether a large object has had a request for a range since the last failure.
+    is_needed: bool,
 }
 
 impl Probation {
-    /// Whether a large new object is kept, for one request for each resident. It may take only room that
-    /// objects without a hit hold, so that it displaces nothing of proven use.
+    /// Whether a large new object is kept, for one request for each resident. Until probation has proved
+    /// to be needed, it may take only room that objects without a hit hold.
     pub fn grant(&mut self, fingerprint: u64, size: u64, table: &Table, now: u64) -> bool {
         let class = |size: u64| size.max(1).ilog2();
         let was_used = |it: &Probationer| {
@@ -45,14 +51,15 @@ impl Probation {
             .map(|it| it.size)
             .sum();
         (self.failures).extend(unused.filter(|it| it.end <= now).map(|it| class(it.size)));
+        self.is_needed &= self.failures.is_empty();
         self.objects.retain(|it| it.end > now);
 
         let tries =
             (self.objects.iter().map(|it| class(it.size))).chain(self.failures.iter().copied());
         // The object itself is among those without a hit.
-        if tries.filter(|&other| other == class(size)).count() >= TRIES
-            || claimed + 2 * size > table.bytes_without_hit()
-        {
+        let has_room = claimed + 2 * size <= table.bytes_without_hit()
+            || self.is_needed && claimed + size <= table.bytes() / NEEDED_SHARE;
+        if !has_room || tries.filter(|&other| other == class(size)).count() >= TRIES {
             return false;
         }
         if self.objects.is_full() {
@@ -81,5 +88,6 @@ impl Probation {
 
     pub fn resume(&mut self) {
         self.failures.clear();
+        self.is_needed = true;
     }
 }
