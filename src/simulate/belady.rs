@@ -104,6 +104,7 @@ impl Clairvoyant {
 
     fn serve(&mut self, request: &Request, next: u64) {
         let class = self.reference.weight(request.size).ilog2() as usize;
+        self.drop_overdue(class);
         if let Some(due) = self.classes[class]
             .first_entry()
             .filter(|soonest| *soonest.key() == self.now)
@@ -122,7 +123,20 @@ impl Clairvoyant {
         }
     }
 
+    /// A copy stays behind in its class if its next request came with a size of another class.
+    fn drop_overdue(&mut self, class: usize) {
+        while let Some(overdue) = self.classes[class]
+            .first_entry()
+            .filter(|it| *it.key() < self.now)
+        {
+            self.bytes -= u128::from(overdue.remove());
+        }
+    }
+
     fn trim_to(&mut self, limit: u64) {
+        if self.bytes > u128::from(limit) {
+            (0..self.classes.len()).for_each(|class| self.drop_overdue(class));
+        }
         while self.bytes > u128::from(limit) {
             let cost = |(next, size): (&u64, &u64)| {
                 u128::from(next - self.now) * u128::from(self.reference.weight(*size))

@@ -113,6 +113,8 @@ pub struct Proxy {
     /// Its log tells a stale copy from an absent one.
     pub logs_expiry: bool,
     mean_size: u64,
+    /// The trace has no sizes, so a capacity is a number of objects.
+    counts_objects: bool,
 }
 
 impl Proxy {
@@ -123,6 +125,7 @@ impl Proxy {
         Self {
             refreshes_in_background: kind.is_varnish() || any(&[Handling::Stale]),
             logs_expiry: kind.keeps_stale_copies() || any(&[Handling::Expired, Handling::Modified]),
+            counts_objects: trace.without_sizes,
             mean_size: trace.all.unique_bytes / trace.all.objects.max(1),
             kind,
             settings,
@@ -133,6 +136,7 @@ impl Proxy {
     /// Squid logs a size with headers. The others' are typical of a reply with few headers.
     pub fn header_and_block_bytes(&self) -> (u64, u64) {
         match self.kind {
+            _ if self.counts_objects => (0, 1),
             Kind::Nginx => (600, BLOCK_BYTES),
             Kind::Squid | Kind::SquidMemory => (0, BLOCK_BYTES),
             Kind::Varnish => (500, 1),
@@ -168,6 +172,7 @@ impl Proxy {
         let bytes = (capacity as f64 * self.fill()) as u64;
         let mut limits = Limits::new(bytes, bytes);
         limits.overhead = match self.kind {
+            _ if self.counts_objects => None,
             Kind::SquidMemory => Some(SQUID_OVERHEAD_BYTES),
             Kind::Varnish | Kind::VarnishFile => Some(VARNISH_OVERHEAD_BYTES),
             _ => None,

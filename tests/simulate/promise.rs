@@ -294,3 +294,26 @@ fn heads_and_304s_of_unknown_size_take_room_and_count() {
         json!({"other_method": 2400, "not_modified": 2400})
     );
 }
+
+#[test]
+fn a_log_with_statuses_and_no_sizes_counts_objects() {
+    let rows = "key,cache\na,MISS\nb,MISS\na,HIT\nb,HIT\n";
+    let report = Folder::with(rows).json("trace --policy lru --capacity 2");
+    assert_eq!(
+        (&report["proxy"], &results(&report)[0]["hit_ratio"]),
+        (&json!("nginx"), &json!(0.5))
+    );
+}
+
+#[test]
+fn a_reference_outlasts_a_copy_whose_size_changes_as_it_expires() {
+    let rows =
+        "0,a,10,MISS\n9,a,9000,EXPIRED\n9,b,10,MISS\n9,c,9000,MISS\n9,b,10,HIT\n9,c,9000,HIT\n";
+    let folder = Folder::with(format!(
+        "time,key,size,cache,status\n{}",
+        rows.replace('\n', ",200\n")
+    ));
+    let report = folder.json("trace --policy belady-size --capacity 9010");
+    assert_eq!(results(&report)[0]["hit_ratio"], 2.0 / 6.0);
+    assert_says(&report["warnings"], "the references ignore lifetimes");
+}

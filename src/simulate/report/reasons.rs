@@ -78,11 +78,10 @@ fn mismatch(outcome: &Outcome, logged: &Logged, check: &Check) -> String {
             proxy seems to store them only at a later request (--min-uses), or to keep variants \
             that the log does not tell apart."
             .into(),
-        _ if excess > 0.0 && kind == Some(Kind::SquidMemory) && check.fitting_capacity.is_some() => {
-            "Either the cache is smaller (--capacity), or replies in transit overfill Squid's \
-             memory. Squid then drops even popular objects, which evictd prevents."
-                .into()
-        }
+        _ if kind == Some(Kind::SquidMemory) => "The replay was of Squid's memory alone; with a \
+            cache_dir, give --proxy squid. Otherwise the size is another (--capacity), or replies in \
+            transit overfill the memory, and Squid drops even popular objects."
+            .into(),
         _ if measure == Measure::Bytes => "Large objects seem to be cached otherwise than the \
             replay assumes: in slices, say, or up to a limit that --max-object-size would give."
             .into(),

@@ -30,6 +30,11 @@ pub fn promise(
     capacity: u64,
     demand: Load,
 ) -> Result<Result<Load, String>> {
+    // The trial also runs the daemon of the last release.
+    let help = run(Command::new(options.evictd()?).args(["simulate", "--help"]))?;
+    if !help.contains("--proxy-config") {
+        return Ok(Err("this evictd cannot replay a proxy".into()));
+    }
     let (config, flags) = match scenario.proxy {
         Proxy::Squid => ("squid.conf", String::new()),
         // Under min_free, the configuration has no size.
