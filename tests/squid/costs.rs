@@ -1,6 +1,7 @@
 //! What the plugin tells the daemon that each request cost and saved at the origin.
 
-use std::net::TcpListener;
+use std::io::{self, Read, Write};
+use std::net::{TcpListener, TcpStream};
 
 use anyhow::{Context, Result};
 use evictd_protocol::field;
@@ -155,6 +156,34 @@ fn each_kind_of_request_reports_its_cost() -> Result<()> {
     std::thread::spawn(move || silent.incoming().take(10).for_each(drop));
     it.check("GET", &url, &[], &["MISS bytes=0 passes=true failed=true"]);
     assert_unharmed(&it.rig);
+    Ok(())
+}
+
+#[test]
+fn each_of_two_fetches_at_once_counts_though_only_one_is_stored() -> Result<()> {
+    let it = Overheard::new(
+        "cache_mem 0 MB\nmaximum_object_size 40 MB\ncache_dir ufs {dir}/cache 100 2 2",
+    )?;
+    let huge = Object::new(1, 30 << 20);
+    let mut first = it.rig.begin_reading(&huge)?;
+    let mut second = TcpStream::connect(it.rig.squid.addr())?;
+    write!(
+        second,
+        "GET {} HTTP/1.0\r\nPragma: no-cache\r\n\r\n",
+        it.url(huge)
+    )?;
+    second.read_exact(&mut [0; 1])?;
+    io::copy(&mut first, &mut io::sink())?;
+    it.line("disk0", "MISS")?;
+    io::copy(&mut second, &mut io::sink())?;
+    it.line("disk0", "ADMIT")?;
+    assert_eq!(
+        it.events("disk0"),
+        [
+            "MISS bytes=31457280 passes=true",
+            "ADMIT 31461376 bytes=31457280"
+        ]
+    );
     Ok(())
 }
 

@@ -87,10 +87,17 @@ impl<'a> Squid<'a> {
         findings.extend(self.shared_memory());
         if fed.by_plugin(self.name) && is_at_work {
             findings.push(Finding::ok("the plugin is loaded and connected"));
-            let refusals = self
-                .plugin_log()
-                .into_iter()
-                .filter(|line| line.contains("left alone") && !line.contains("a shared memory"));
+            let log = self.plugin_log();
+            let last_attached = log.iter().rposition(|line| line.contains(": attached to "));
+            let stands = |&(at, line): &(usize, &String)| {
+                let is_made_good = line.contains("tries again") && Some(at) < last_attached;
+                line.contains("left alone") && !line.contains("a shared memory") && !is_made_good
+            };
+            let refusals = log
+                .iter()
+                .enumerate()
+                .filter(stands)
+                .map(|(_, line)| line.clone());
             findings.extend(refusals.map(Finding::warn));
             return findings;
         }

@@ -116,7 +116,7 @@ impl Plugin {
             Some((leak(records), transactions))
         });
         let requests = sources.and_then(|_| {
-            let requests = request.and_then(|()| Requests::new(layout));
+            let requests = request.and_then(|()| Requests::new(abi, layout));
             or_warn(
                 requests,
                 "revalidations count as hits, and misses that are not stored go unheard",

@@ -28,7 +28,7 @@ pub enum Report {
     Unvisited(Key, Access),
     Fetched {
         key: Key,
-        /// What its reply would be stored under, if Squid stores replies with that status.
+        /// What its reply would be stored under, if it can have been stored.
         stored_as: Option<Key>,
         is_whole: bool,
         access: Access,
@@ -74,9 +74,10 @@ impl Report {
                 if let Some(marker) = visited.filter(|it| it.key != key && it.key != own_key) {
                     reports.push(Self::Marker(marker));
                 }
+                let is_storable = !matches!(request.origin_status, 0 | 206 | 304);
                 Self::Fetched {
                     key,
-                    stored_as: (!matches!(request.origin_status, 0 | 206 | 304)).then_some(own_key),
+                    stored_as: (is_storable && !request.is_superseded(own_key)).then_some(own_key),
                     is_whole: request.origin_status == 200,
                     // If Squid refuses a reply now, as from a full directory, so would stock Squid.
                     access: Access {

@@ -4,7 +4,7 @@ use std::ffi::c_int;
 
 use evictd_plugin::{Access, Digest};
 
-use super::abi::Key;
+use super::abi::{Abi, Key};
 use super::policy::{This, field};
 use super::records::{Outcome, Record};
 use super::symbols::symbols;
@@ -57,7 +57,7 @@ pub enum Source {
 }
 
 pub struct Request<'a> {
-    calls: &'a Calls,
+    requests: &'a Requests,
     this: This,
     pub source: Source,
     pub is_head: bool,
@@ -71,18 +71,36 @@ impl Request<'_> {
     /// The key of the whole object, for a HEAD too.
     pub fn key(&self) -> Key {
         // SAFETY: the borrowed record keeps the request alive.
-        unsafe { self.calls.key_of_get(self.this) }
+        unsafe { self.requests.calls.key_of_get(self.this) }
     }
 
     /// The key that the request's method gives.
     pub fn own_key(&self) -> Key {
         // SAFETY: the borrowed record keeps the request alive.
-        unsafe { Digest(*(self.calls.own_key)(self.this, 0)) }
+        unsafe { Digest(*(self.requests.calls.own_key)(self.this, 0)) }
+    }
+
+    /// Whether the entry under `key` comes from another request's fetch. Of several clients that miss
+    /// at once, each has a fetch of its own, and only the last is stored.
+    pub fn is_superseded(&self, key: Key) -> bool {
+        let Requests {
+            abi, mem_request, ..
+        } = self.requests;
+        // SAFETY: what Squid's table holds is alive, and the layout is proven.
+        let fetcher = || unsafe {
+            Some(field::<This>(
+                abi.mem_object(abi.lookup(key)?)?,
+                (*mem_request)?,
+            ))
+        };
+        fetcher().is_some_and(|it| !it.is_null() && it != self.this)
     }
 }
 
 pub struct Requests {
+    abi: &'static Abi,
     calls: Calls,
+    mem_request: Option<usize>,
     record_request: usize,
     record_status: usize,
     record_peer_status: usize,
@@ -93,9 +111,11 @@ pub struct Requests {
 }
 
 impl Requests {
-    pub fn new(layout: &Layout) -> Result<Self, String> {
+    pub fn new(abi: &'static Abi, layout: &Layout) -> Result<Self, String> {
         Ok(Self {
+            abi,
             calls: Calls::find()?,
+            mem_request: layout.get("mem_request").ok(),
             record_request: layout.get("record_request")?,
             record_status: layout.get("record_status")?,
             record_peer_status: layout.get("record_peer_status")?,
@@ -134,7 +154,7 @@ impl Requests {
             };
             let is_error_page = failed && source == Source::Origin;
             Some(Request {
-                calls: &self.calls,
+                requests: self,
                 this,
                 source,
                 is_head: method == HEAD,

@@ -18,8 +18,8 @@ use crate::twins::traffic::{Ask, Request};
 
 /// From integration/squid/README.md.
 pub const STATED_MEMORY: StatedMemory = StatedMemory {
-    fixed: 0,
-    per_object: 0,
+    fixed: 2 << 20,
+    per_object: 200,
 };
 /// Squid trims a directory once a second, to `cache_swap_low`, and a scenario stores a quarter of
 /// the cache in that time. So the directory is twice the cache, and the watermarks are at its half.
