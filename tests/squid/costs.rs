@@ -233,10 +233,7 @@ fn a_request_counts_once_in_all_directories_whose_limits_follow_a_reconfigure() 
         it.line("memory", "LIMITS")?
             .ends_with(" evictions_per_second=1 front=true")
     );
-    assert_eq!(
-        it.line("disk0", "LIMITS")?,
-        "LIMITS bytes=9437183 target=9437183"
-    );
+    it.line("disk0", "LIMITS bytes=9437183 target=9437183")?;
     it.rig.squid.add_setting("cache_swap_low 50");
     it.rig.squid.reconfigure()?;
     it.line("disk0", "LIMITS bytes=5242879 ").map(drop)
