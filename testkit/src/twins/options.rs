@@ -24,7 +24,7 @@ pub struct Options {
     /// Seeds and ranges of seeds, such as 3,7,10-20
     #[arg(long, value_delimiter = ',', default_value = "1-50", value_parser = parse_seeds)]
     seeds: Vec<RangeInclusive<u64>>,
-    /// How many scenarios run at once. Each takes about a quarter of a core
+    /// How many scenarios run at once. Each takes about a third of a core
     #[arg(long, default_value_t = 6)]
     pub(super) jobs: usize,
     /// How long the traffic of a scenario lasts

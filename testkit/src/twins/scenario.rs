@@ -132,7 +132,7 @@ pub enum Feature {
 
 impl Feature {
     /// The share of seeds that draw it, in percent; 0 if the proxy has no such thing. A scenario has
-    /// about ten features, and one or two of them are incidents.
+    /// about eight features, and one or two of them are incidents.
     pub fn chance(self, proxy: Proxy) -> u8 {
         use Feature::*;
         let only = |owner, chance| if proxy == owner { chance } else { 0 };
