@@ -47,7 +47,7 @@ const FIELDS: &[(&str, &str)] = &[
     (
         "ngx_http_request_t",
         "cache upstream pool headers_out.status headers_out.content_length_n \
-         headers_out.content_offset http_protocol parent limit_rate",
+         headers_out.content_offset headers_out.content_range http_protocol parent limit_rate",
     ),
     (
         "ngx_http_upstream_conf_t",
@@ -72,6 +72,7 @@ const FIELDS: &[(&str, &str)] = &[
     ("ngx_rbtree_node_t", "key left right"),
     ("ngx_shm_zone_t", "data shm.addr shm.name init tag"),
     ("ngx_slab_pool_t", "start end mutex data"),
+    ("ngx_table_elt_t", "value"),
     ("ngx_temp_file_t", "offset"),
     ("ngx_time_t", "sec msec"),
 ];

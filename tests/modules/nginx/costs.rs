@@ -229,6 +229,16 @@ fn misses_that_are_not_stored_are_reported_and_a_bypass_purges() -> Result<()> {
 }
 
 #[test]
+fn a_range_that_misses_under_min_uses_costs_its_part_and_tells_the_room_of_the_whole() -> Result<()>
+{
+    let mut nginx = Transcript::start(Site::Elaborate, |nginx| {
+        nginx.location = "proxy_pass http://ranged_origin; proxy_cache_min_uses 2;".into();
+    })?;
+    nginx.ask("GET", &Object::new(1, BODY), &[("Range", "bytes=10-19")])?;
+    nginx.expect("MISS size=8192 bytes=10 passes=").map(drop)
+}
+
+#[test]
 fn the_limits_are_stated_and_inactive_is_named_as_the_reason() -> Result<()> {
     let mut nginx = Transcript::start(Site::Plain, |nginx| {
         (nginx.keys_zone, nginx.limits) = ("1m", "inactive=2s max_size=1m".into());

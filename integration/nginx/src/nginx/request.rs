@@ -172,10 +172,12 @@ impl Request<'_> {
             return Some(Record { bytes, ..record });
         }
         // The client's range and conditions have reached the origin, so the reply may be a part.
-        let is_whole = match reply.status_n as u32 {
-            NGX_HTTP_NOT_MODIFIED => false,
-            NGX_HTTP_PARTIAL_CONTENT => request::SUBREQUEST_RANGES.is_set(self.request),
-            _ => true,
+        let whole_body = match reply.status_n as u32 {
+            NGX_HTTP_NOT_MODIFIED => None,
+            NGX_HTTP_PARTIAL_CONTENT if !request::SUBREQUEST_RANGES.is_set(self.request) => {
+                self.complete_length()
+            }
+            _ => Some(bytes),
         };
         let headers =
             self.cache.header_start as u64 + unsigned(state.bytes_received - state.response_length);
@@ -183,10 +185,21 @@ impl Request<'_> {
         let has_validator = !reply.etag.is_null() || reply.last_modified_time != -1;
         Some(Record {
             bytes,
-            size: u64::from(is_whole) * (headers + bytes).next_multiple_of(block),
+            size: (whole_body
+                .and_then(|body| body.checked_add(headers)?.checked_next_multiple_of(block)))
+            .unwrap_or(0),
             lifetime: (self.expiry_of_reply()).map(|at| self.new_lifetime(at, has_validator)),
             ..self.record(Outcome::Scarce)
         })
+    }
+
+    /// The length of the body that a 206 reply is a part of, from its `Content-Range`.
+    fn complete_length(&self) -> Option<u64> {
+        let header = unsafe { self.request.headers_out.content_range.as_ref() }?;
+        let (_, length) = str::from_utf8(header.value.as_bytes())
+            .ok()?
+            .rsplit_once('/')?;
+        length.trim().parse().ok()
     }
 
     fn record(&self, outcome: Outcome) -> Record {
