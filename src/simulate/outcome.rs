@@ -6,7 +6,7 @@ use super::answer::Answer;
 use super::contender::Contender;
 use super::infer::{Cause, Logged, Misses};
 use super::proxy::Proxy;
-use crate::trace::{Summary, Sums, Totals};
+use crate::trace::{Handling, Summary, Sums, Totals};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Measure {
@@ -164,6 +164,13 @@ impl Outcome {
             trace.caveat(format!(
                 "{unstored} requests missed since the proxy does not cache their replies, as with \
                  private ones, and no policy changes that; --ideal shows the gain if it did"
+            ));
+        }
+        let marked: u64 = Handling::ALL.map(|it| trace.lines_with(it)).iter().sum();
+        let unmarked = trace.requested.sized().requests - marked;
+        if logged.is_some() && unmarked > 0 && trace.lines_with(Handling::Miss) > 0 {
+            trace.warnings.push(format!(
+                "{unmarked} requests have no known cache status, and count as bypassing the cache"
             ));
         }
         if proxy.is_some() && self.rows.iter().any(|row| row.contender.policy().is_none()) {

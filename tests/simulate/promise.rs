@@ -317,3 +317,11 @@ fn a_reference_outlasts_a_copy_whose_size_changes_as_it_expires() {
     assert_eq!(results(&report)[0]["hit_ratio"], 2.0 / 6.0);
     assert_says(&report["warnings"], "the references ignore lifetimes");
 }
+
+#[test]
+fn a_line_without_a_known_status_bypasses_the_cache_and_is_warned_of() {
+    let rows = "key,size,cache_status\na,9,MISS\na,9,HIT\na,9,HIT\na,9,HIT\na,9,HIT\na,9,HOT\n";
+    let report = Folder::with(rows).json("trace --policy lru --capacity 1MB");
+    assert_eq!(results(&report)[0]["hit_ratio"], 4.0 / 6.0);
+    assert_says(&report["warnings"], "1 requests have no known cache status");
+}
