@@ -92,6 +92,10 @@ pub fn spared(stats: &Stats) -> Result<Spared, &'static str> {
             "many hits were on objects that evictd did not know",
         ),
         (
+            baseline.abandoned_bytes / counters.requested_bytes().max(1) as f64,
+            "the stock proxy would have cut large replies off at its nuke_limit, and which ones is chance",
+        ),
+        (
             baseline.hit_ratio.error.max(baseline.byte_hit_ratio.error),
             "the sample of the requests is too small as yet",
         ),

@@ -56,7 +56,8 @@ fn describe(daemon: &Daemon) -> Result<String> {
 #[test]
 fn each_version_opens_with_the_same_contents_and_victims() -> Result<()> {
     opens("v1")?;
-    opens("v2")
+    opens("v2")?;
+    opens("v3")
 }
 
 /// Release 0.1.0 (commit 4fdd4c2) wrote it, by default and under a real Squid, and gave the description.
@@ -142,6 +143,13 @@ fn write_the_fixture() -> Result<()> {
         }
         ModelProxy::holding(100_000).serve(&mut client, 0..150)?;
     }
+    // Its copies are useless, fresh for ever, and stale but of use.
+    let mut wire = Wire::to(&daemon);
+    wire.expect("HELLO 1 expiring", "cache=expiring");
+    wire.expect(
+        "ADMIT fresh 100 ttl=inf\nADMIT stale 100 ttl=0 grace=inf\nADMIT useless 100 ttl=1 age=9\nSTATS",
+        "objects=3",
+    );
     daemon.connect()?.hello("watched", Mode::Watch)?;
     daemon.run(&["policy", "fifo", "--cache", "watched"])?;
     daemon.connect()?.ask(Query::Save)?;

@@ -91,6 +91,7 @@ impl Comparison {
             requests: self.tally.requests(),
             hit_ratio,
             byte_hit_ratio,
+            abandoned_bytes: self.shadow.abandoned_bytes,
             extra_at_origin: self.tally.extra_at_origin(),
             delay_savings: traffic.latency_ms.get().map(|_| delay_savings),
         }

@@ -19,6 +19,8 @@ pub struct ShadowStats {
     pub delay_savings: Option<Estimate>,
     /// The requests and the bytes that it would have cost the origin beyond what the live cache did.
     pub extra_at_origin: [f64; 2],
+    /// The bytes of the replies that the stock proxy would have given up for needing too many victims.
+    pub abandoned_bytes: f64,
 }
 
 impl ShadowStats {

@@ -35,6 +35,8 @@ pub struct Shadow {
     pub referenced: Option<Object>,
     /// One that is asleep is empty, and takes in nothing.
     pub is_asleep: bool,
+    /// The bytes of the replies that it gave up for needing too many victims. Not in snapshots.
+    pub abandoned_bytes: f64,
     follows_tuner: bool,
     is_wary: bool,
     is_lru: bool,
@@ -50,6 +52,7 @@ impl Shadow {
             is_seeding: false,
             referenced: None,
             is_asleep: false,
+            abandoned_bytes: 0.0,
             follows_tuner: spec.auto_goal().is_some(),
             is_wary: spec.auto_goal().is_some(),
             is_lru: *spec == auto::baseline(),
@@ -183,6 +186,7 @@ impl Shadow {
             // The newcomer stands for many, and each of those may evict as many.
             let limit = u64::from(limit) * conditions.sampler.weight(size) as u64;
             if !self.trim_at_most(limit, false, conditions) {
+                self.abandoned_bytes += conditions.sampler.load(size) as f64;
                 return self.count_out(size, conditions.sampler);
             }
         }

@@ -452,7 +452,10 @@ fn the_baseline_gives_up_what_the_stock_proxy_would() {
         cache.set_in_transit(in_transit);
         store(&mut cache, "large", 60_000, Fetch::default());
         cache.hit(key("large"), None);
-        cache.stats().shadows[0].extra_at_origin[0] == 0.0
+        let baseline = &cache.stats().shadows[0];
+        let is_cut_off = limits.evictions_per_store < Some(6);
+        assert_eq!(baseline.abandoned_bytes > 0.0, is_cut_off);
+        baseline.extra_at_origin[0] == 0.0
     };
     let at_most = |victims| limits(|it| it.evictions_per_store = Some(victims));
     assert!(baseline_hits(at_most(6), 0));
