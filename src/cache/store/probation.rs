@@ -32,13 +32,13 @@ pub struct Probation {
     objects: ArrayVec<Probationer, MAX_OBJECTS>,
     /// The bit length of the size of each that was not asked for; at most `TRIES` of each length.
     failures: Vec<u32>,
-    /// Whether a large object has had a request for a range since the last failure.
-    is_needed: bool,
+    /// Whether a large object has had a request for a range.
+    has_seen_ranges: bool,
 }
 
 impl Probation {
-    /// Whether a large new object is kept, for one request for each resident. Until probation has proved
-    /// to be needed, it may take only room that objects without a hit hold.
+    /// Whether a large new object is kept, for one request for each resident. Before any range was
+    /// seen, and after a failure of its size, it may take only room that objects without a hit hold.
     pub fn grant(&mut self, fingerprint: u64, size: u64, table: &Table, now: u64) -> bool {
         let class = |size: u64| size.max(1).ilog2();
         let was_used = |it: &Probationer| {
@@ -51,14 +51,14 @@ impl Probation {
             .map(|it| it.size)
             .sum();
         (self.failures).extend(unused.filter(|it| it.end <= now).map(|it| class(it.size)));
-        self.is_needed &= self.failures.is_empty();
         self.objects.retain(|it| it.end > now);
 
-        let tries =
-            (self.objects.iter().map(|it| class(it.size))).chain(self.failures.iter().copied());
+        let is_needed = self.has_seen_ranges && !self.failures.contains(&class(size));
+        let pending = self.objects.iter().filter(|it| !was_used(it));
+        let tries = (pending.map(|it| class(it.size))).chain(self.failures.iter().copied());
         // The object itself is among those without a hit.
         let has_room = claimed + 2 * size <= table.bytes_without_hit()
-            || self.is_needed && claimed + size <= table.bytes() / NEEDED_SHARE;
+            || is_needed && claimed + size <= table.bytes() / NEEDED_SHARE;
         if !has_room || tries.filter(|&other| other == class(size)).count() >= TRIES {
             return false;
         }
@@ -88,6 +88,6 @@ impl Probation {
 
     pub fn resume(&mut self) {
         self.failures.clear();
-        self.is_needed = true;
+        self.has_seen_ranges = true;
     }
 }
