@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 /// Repeated requests in a window.
 const WINDOW: u64 = 1024;
-/// A young cache cannot wait that long. Its window has one repeat for this many ticks so far, and no fewer
-/// than `LEAST_WINDOW`, and `YOUNG_STEADY_WINDOWS` are enough. Empirical, on short runs whose hot set is replaced.
+/// A young cache cannot wait that long. Its window is `max(clock / TICKS_A_REPEAT, LEAST_WINDOW)` repeats,
+/// and `YOUNG_STEADY_WINDOWS` are enough. Empirical, on short runs whose hot set is replaced.
 const TICKS_A_REPEAT: u64 = 64;
 const LEAST_WINDOW: u64 = 64;
 const YOUNG_STEADY_WINDOWS: u32 = 4;

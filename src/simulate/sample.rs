@@ -11,7 +11,7 @@ use super::schedule::{self, Job};
 use super::spool::Spool;
 use crate::trace::{Request, Sums, Totals};
 
-/// About so many requests are kept, which puts a capacity within a few percent.
+/// The approximate size of the sample, which puts a capacity within a few percent.
 const SAMPLED_REQUESTS: u64 = 1_000_000;
 
 pub struct Sample {

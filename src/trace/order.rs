@@ -18,7 +18,7 @@ use super::{SCRATCH_ADVICE, scratch_file};
 const TOLERATED_MS: u64 = 60_000;
 /// Clocks of whole seconds put any line up to this far behind.
 const ALWAYS_TOLERATED_MS: u64 = 2_000;
-/// A log is out of order if one line in this many is later than that; long downloads are fewer.
+/// A log is out of order if `1 / LATE_ONE_IN` of its lines are later than that; long downloads are fewer.
 const LATE_ONE_IN: u64 = 20;
 /// Records that are sorted in memory at once, which take about 50 MB.
 const RUN_RECORDS: usize = 1 << 19;

@@ -6,8 +6,8 @@ use crate::nginx::log::{self, Level};
 use crate::nginx::zone::{End, Node, Usage, Zone};
 use crate::walk::{STRETCH, Walk};
 
-/// The room that `min_free` leaves changes with every write to the disk. The daemon is told again once
-/// it has changed by one part in this many.
+/// The room that `min_free` leaves changes with every write to the disk. The daemon is told again once it
+/// has changed by `room / ROOM_RESOLUTION`.
 const ROOM_RESOLUTION: u64 = 128;
 /// The protocol's sizes are below this, and so is any `max_size` that is meant as a limit.
 const UNLIMITED_BYTES: u64 = 1 << 48;

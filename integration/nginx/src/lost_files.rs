@@ -11,12 +11,12 @@ use evictd_plugin::Digest;
 
 use crate::nginx::zone::{Node, Zone};
 
-/// Further files to check for each that is found lost. A sweep so runs to its end if more than one
-/// file in this many is gone.
+/// Further files to check for each that is found lost. A sweep therefore runs to its end if more than `1 /
+/// CHECKS_PER_LOSS` of the files are gone.
 const CHECKS_PER_LOSS: u64 = 64;
 /// Nodes looked at in one tick, by the sweep and among the suspects each: about a millisecond.
 const CHECKS_PER_TICK: usize = 256;
-/// Beyond this many suspects, the sweep has to find them.
+/// The most files that wait to be checked. The sweep has to find any others.
 const MOST_SUSPECTS: usize = 4096;
 
 pub struct LostFiles {

@@ -7,7 +7,7 @@ use std::hash::Hash;
 
 use foldhash::HashMap;
 
-/// The least use of memory is remembered for one to two times this many heartbeats, half a minute.
+/// Heartbeats in a window, half a minute. The least use of memory is remembered for one to two windows.
 const WINDOW_BEATS: u32 = 120;
 
 pub struct Crowding<K> {

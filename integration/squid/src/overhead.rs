@@ -17,10 +17,10 @@ const FIXED_BYTES: f64 = 2000.0;
 const BYTES_PER_HEAD_BYTE: f64 = 5.0;
 /// The length of a head until some have been seen.
 const USUAL_HEAD_BYTES: f64 = 400.0;
-/// The mean length follows about this many of the latest heads.
+/// The window of the moving average of the heads' lengths, in replies.
 const HEADS_REMEMBERED: f64 = 256.0;
-/// The count under LRU is an estimate, whose errors must not evict from a set that fits. So one part in
-/// this many of the cache is not charged.
+/// The count under LRU is an estimate, whose errors must not evict from a set that fits. So `cache_mem /
+/// TOLERANCE_SHARE` bytes of overhead are not charged.
 const TOLERANCE_SHARE: u64 = 64;
 
 pub struct Overhead {

@@ -6,8 +6,8 @@ use super::bulk::Pressure;
 use super::{Store, probation};
 use crate::policy::{Id, Mark, Object, Traffic};
 
-/// Before each victim the policy is told of newly stale copies, until it has heard of this many or
-/// `BLOCKS_A_VICTIM` blocks of ids have been searched. The rest wait for the next victim.
+/// Before each victim the policy is told of newly stale copies, until it has heard of `EXPIRIES_A_VICTIM`
+/// or `BLOCKS_A_VICTIM` blocks of ids have been searched. The rest wait for the next victim.
 const EXPIRIES_A_VICTIM: usize = 32;
 const BLOCKS_A_VICTIM: usize = 16;
 

@@ -8,12 +8,12 @@ use arrayvec::ArrayVec;
 
 use super::Table;
 
-/// Objects whose sizes have the same bit length get no more probation once this many were not asked for
-/// during it. It resumes when a large object gets a request for a range.
+/// Unused probations after which sizes of the same bit length get no more. They resume when a large object
+/// gets a request for a range.
 const TRIES: usize = 3;
 
-/// Once large objects are known to be read in ranges, those on probation may take one part in this many
-/// of the cache, whatever they displace.
+/// Once large objects are known to be read in ranges, those on probation may take `held bytes /
+/// NEEDED_SHARE`, whatever they displace.
 const NEEDED_SHARE: u64 = 4;
 
 /// The most objects on probation at a time. One that is larger than the smallest takes its place.

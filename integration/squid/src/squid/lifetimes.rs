@@ -15,7 +15,8 @@ use crate::layout::Layout;
 
 /// A copy that is fresh for this many seconds, about a year, counts as fresh for ever.
 const FOR_EVER: i64 = 1 << 25;
-/// A lifetime without an explicit end is found to within one part in this many, by about 8 questions.
+/// A lifetime without an explicit end is found to within `lifetime / PRECISION`, by about 8 calls into
+/// Squid.
 const PRECISION: i64 = 8;
 /// The default of `max_stale`, a week: for so long Squid serves a stale copy while the origin fails.
 const MAX_STALE_SECONDS: f32 = 604_800.0;

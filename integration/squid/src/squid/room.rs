@@ -8,11 +8,11 @@ use super::transit::Transit;
 use crate::overhead::Overhead;
 use crate::quota::Quota;
 
-/// Squid is lent one part in this many of `cache_mem`, to hold what arrives while victims are chosen.
+/// Squid is lent `cache_mem / LOAN_SHARE` bytes, to hold what arrives while victims are chosen.
 const LOAN_SHARE: u64 = 4;
-/// A directory's mean excess follows about this many heartbeats, which take 16 seconds.
+/// The window of the moving average of a directory's excess, in heartbeats: 16 seconds.
 const BEATS_REMEMBERED: f64 = 64.0;
-/// A limit that drifts is stated anew once it has moved by one part in this many.
+/// A limit that drifts is stated anew once it has moved by `limit / RESTATED_SHARE`.
 const RESTATED_SHARE: u64 = 64;
 /// The overhead is stated in steps of this many bytes, so that it seldom changes.
 const OVERHEAD_STEP: u64 = 1024;

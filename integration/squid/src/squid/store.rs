@@ -10,7 +10,7 @@ use super::peek::{Peek, UFS_DIR};
 use super::policy::{Entry, Policy, Slot, This, field};
 use crate::layout::Layout;
 
-/// Memory is trimmed in batches, which aim to keep it within one part in this many over `cache_mem`.
+/// Memory is trimmed in batches, which aim to keep it at most `cache_mem / SLACK_SHARE` over `cache_mem`.
 const SLACK_SHARE: u64 = 32;
 /// The most that memory may be over `cache_mem`, whatever its size.
 pub const MAX_SLACK_BYTES: u64 = 16 << 20;

@@ -14,7 +14,8 @@ use super::report::{Report, Visited};
 use super::requests::{Requests, Source};
 use super::transactions::Transactions;
 
-/// Beyond this many transactions at once, visits count as whole hits, and the others go unheard.
+/// The most transactions that are followed at once. Beyond it, visits count as whole hits, and the others
+/// go unheard.
 const LIMIT: usize = 65_536;
 /// How many of the newest transactions are searched for the one that reads an entry.
 const SEARCH_DEPTH: usize = 256;
