@@ -211,16 +211,23 @@ impl Contents for Holdings<'_> {
     const SETTLING: Duration = Duration::from_millis(20);
 
     fn gauge(&self) -> Gauge {
+        let used = if self.is_paused {
+            0
+        } else {
+            self.cost_with(0, 0)
+        };
+        // The daemon covers the excess with sizes alone, but each victim also frees its charge. Without a
+        // limit on their number, it would name several times too many small objects.
+        let deletable = match self.catalog.objects() > self.uncharged_objects {
+            true => used.saturating_sub(self.target()) / u64::from(OVERHEAD_BYTES) + 1,
+            false => u64::MAX,
+        };
         Gauge {
-            used: if self.is_paused {
-                0
-            } else {
-                self.cost_with(0, 0)
-            },
+            used,
             target: self.target(),
             capacity: self.size,
             wait_limit: u64::MAX,
-            deletable: u32::MAX,
+            deletable: deletable.try_into().unwrap_or(u32::MAX),
         }
     }
 
