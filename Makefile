@@ -5,6 +5,8 @@ CARGO ?= cargo
 TEST_PACKAGES = build-essential git shellcheck
 TEST_FIRST =
 LINT_TOO =
+# Most tests wait for a proxy, so more of them than there are cores can run at once.
+TEST_THREADS ?= $(shell echo $$((2 * $$(nproc))))
 
 .DEFAULT_GOAL := build
 .PHONY: build test lint help
@@ -19,7 +21,7 @@ test: ## install what the tests need, then run the linters and every test
 	$(MAKE) lint
 	$(CARGO) build --locked --workspace --all-targets
 	$(if $(TEST_FIRST),$(MAKE) $(TEST_FIRST))
-	$(CARGO) test --locked --workspace
+	$(CARGO) test --locked --workspace -- --test-threads $(TEST_THREADS)
 
 lint: $(LINT_TOO) ## run rustfmt, clippy and shellcheck
 	$(CARGO) fmt --all --check
