@@ -103,6 +103,7 @@ impl Squid {
         }
         let indexed = "Completed Validation Procedure";
         let before = self.log().matches(indexed).count();
+        let accepting_before = self.accepting();
         let output = File::create(self.dir().join("stderr"))?;
         let mut command = self.command();
         command
@@ -111,8 +112,18 @@ impl Squid {
             .stderr(output);
         self.master = Some(Process::spawn(&mut command)?);
         self.wait_for("Squid to start", || {
-            self.is_listening() && (!has_disk || self.log().matches(indexed).count() > before)
+            // Stock Squid's worker ends if a reconfigure comes before it has its socket.
+            let workers = self.workers().len();
+            self.is_listening()
+                && (workers < 2 || self.accepting() >= accepting_before + workers)
+                && (!has_disk || self.log().matches(indexed).count() > before)
         })
+    }
+
+    /// How often a worker has begun to accept requests.
+    fn accepting(&self) -> usize {
+        let log = self.log();
+        log.matches("Accepting HTTP Socket connections").count()
     }
 
     /// Shuts Squid down cleanly, so that a later launch finds its cache.
@@ -133,15 +144,10 @@ impl Squid {
     /// `squid -k reconfigure`; returns when every worker accepts requests again.
     pub fn reconfigure(&self) -> Result<()> {
         self.write_config()?;
-        let accepting = || {
-            self.log()
-                .matches("Accepting HTTP Socket connections")
-                .count()
-        };
-        let expected = accepting() + self.workers().len();
+        let expected = self.accepting() + self.workers().len();
         run(self.command().args(["-k", "reconfigure"]))?;
         self.wait_for("Squid to reconfigure", || {
-            accepting() >= expected && self.is_listening()
+            self.accepting() >= expected && self.is_listening()
         })
     }
 
