@@ -13,6 +13,8 @@ pub const SHADOWS: usize = OWN_DOUBLINGS.len() + LRU_DOUBLINGS.len();
 pub struct Sizing {
     pub half: ShadowStats,
     pub twice: ShadowStats,
+    /// The hit ratio of LRU at twice the capacity.
+    pub lru_at_twice: f64,
     /// For the hit ratio, the byte hit ratio and the delay savings.
     pub lru_match: [Option<Match>; 3],
 }
@@ -65,6 +67,7 @@ pub fn report(
     Some(Sizing {
         half: half?,
         twice: twice?,
+        lru_at_twice: lru_ones[1].hit_ratio.value,
         lru_match: std::array::from_fn(matching),
     })
 }

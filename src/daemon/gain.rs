@@ -9,6 +9,11 @@ use crate::cache::{Counters, Stats};
 /// The gain is given only if it is likely to be right within this share of all requests, and of all bytes.
 const TOLERANCE: f64 = 0.015;
 
+/// LRU is at a cliff if twice the room would raise its hit ratio by `CLIFF_RISE`, and to more than
+/// `CLIFF_FACTOR` times as much. Independent requests can at most double it; a loop does far more.
+const CLIFF_RISE: f64 = 0.15;
+const CLIFF_FACTOR: f64 = 2.5;
+
 /// Eviction has little to decide where it accounts for less than this share of the objects that left,
 /// once `LEAST_DEPARTURES` have.
 const LEAST_EVICTED_SHARE: f64 = 0.25;
@@ -77,6 +82,13 @@ pub fn spared(stats: &Stats) -> Result<Spared, &'static str> {
     }
     let baseline = (stats.shadows.iter().find(|shadow| shadow.policy == "lru"))
         .ok_or("lru, which stands for the stock proxy, is not among the shadows")?;
+    let hits = baseline.hit_ratio.value;
+    let at_twice = stats.sizing.as_ref().map_or(0.0, |it| it.lru_at_twice);
+    if at_twice > (hits + CLIFF_RISE).max(hits * CLIFF_FACTOR) {
+        return Err(
+            "the requests loop over about what the cache holds, so a little more room would change the stock proxy's hits greatly",
+        );
+    }
     let share = |count: u64| count as f64 / counters.requests().max(1) as f64;
     let uncertainties = [
         (

@@ -73,6 +73,18 @@ fn the_gain_is_against_the_stated_room_and_is_withheld_where_it_cannot_be_known(
 }
 
 #[test]
+fn no_gain_is_claimed_on_a_loop_that_the_stock_proxy_might_just_hold() -> Result<()> {
+    let daemon = serve(&["--policy", "lru"])?;
+    let mut wire = feeding(&daemon, "bytes=100000");
+    for at in 0..1000 {
+        let excess = if at < 100 { 0 } else { 1000 };
+        wire.ask(format!("ADMIT {} 1000 ttl=inf\nEVICT {excess}", at % 110));
+    }
+    assert_has(&daemon.run(&["status"])?, "unknown: the requests loop");
+    Ok(())
+}
+
+#[test]
 fn the_proxy_is_told_to_evict_for_itself_once_that_would_do_better() -> Result<()> {
     let daemon = serve(&[])?;
     let limits = "bytes=100000 target=90000";
