@@ -17,7 +17,7 @@ build: ## build the daemon and the Squid plugin into target/release
 	$(CARGO) build --release --locked --workspace
 
 test: ## install what the tests need, then run the linters and every test
-	scripts/need-packages $(sort $(TEST_PACKAGES))
+	integration/packaging/need-packages $(sort $(TEST_PACKAGES))
 	$(MAKE) lint
 	$(CARGO) build --locked --workspace --all-targets
 	$(if $(TEST_FIRST),$(MAKE) $(TEST_FIRST))

@@ -4,7 +4,7 @@ PEER_VENV = $(CURDIR)/target/libcachesim
 CARGO_BENCH = $(CARGO) bench --locked --workspace --features internals --bench
 
 bench: ## measure speed and memory beside the peers (PARTS="events memory" for some of it)
-	scripts/need-packages build-essential libglib2.0-0 python3-venv redis-server squid
+	integration/packaging/need-packages build-essential libglib2.0-0 python3-venv redis-server squid
 	test -d $(PEER_VENV) || python3 -m venv $(PEER_VENV)
 	$(PEER_VENV)/bin/pip install --quiet libcachesim==0.3.5
 	$(CARGO) build --release --locked --workspace --features internals

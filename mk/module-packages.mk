@@ -7,9 +7,9 @@ deb: deb-nginx deb-varnish
 deb-nginx: build nginx-module
 deb-varnish: build vmod
 deb-nginx deb-varnish: deb-%:
-	scripts/need-packages dpkg-dev $*
+	integration/packaging/need-packages dpkg-dev $*
 	rm -f target/debian/*$**_*.deb
-	packaging/modules/build-deb $* "$(RELEASE_DIR)" target/debian
+	integration/packaging/modules/build-deb $* "$(RELEASE_DIR)" target/debian
 
 ifneq ($(filter modules,$(or $(SCENARIOS),modules)),)
 test-boot: nginx-module vmod

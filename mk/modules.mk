@@ -13,14 +13,14 @@ debug-modules:
 	$(MAKE) $(DEBUG_MODULES)
 
 release-modules:
-	scripts/need-packages nginx varnish
+	integration/packaging/need-packages nginx varnish
 	$(MAKE) $(RELEASE_MODULES)
 
 bench: release-modules
 
 module-tools:
 	$(if $(MODULE_OF_$(PROXY)),,$(error name a proxy with a module: PROXY=nginx or PROXY=varnish))
-	scripts/need-packages $(PROXY)
+	integration/packaging/need-packages $(PROXY)
 	$(MAKE) $(MODULE_OF_$(PROXY))
 	$(CARGO) build --release --locked --workspace --bins --example module_trial
 

@@ -15,7 +15,7 @@ NGINX_CARGO = cd integration/nginx && \
 
 nginx-headers:
 ifeq ($(origin NGINX_BUILD_DIR),file)
-	scripts/need-packages $(NGINX_PACKAGES)
+	integration/packaging/need-packages $(NGINX_PACKAGES)
 	integration/nginx/headers "$(NGINX_TARGET)/nginx"
 endif
 

@@ -8,22 +8,22 @@ TEST_PACKAGES += systemd dpkg-dev lintian apparmor squid rpm
 # build everything again and leave files that the user cannot replace.
 BUILT_BEFORE_SUDO = $(and $(SUDO_USER),$(wildcard $(RELEASE_DIR)/evictd))
 install: $(if $(BUILT_BEFORE_SUDO),,$(if $(shell command -v $(CARGO)),build)) ## install under DESTDIR and PREFIX (/usr/local)
-	DESTDIR="$(DESTDIR)" PREFIX="$(PREFIX)" packaging/install "$(RELEASE_DIR)"
+	DESTDIR="$(DESTDIR)" PREFIX="$(PREFIX)" integration/packaging/install "$(RELEASE_DIR)"
 
 # The guides name the packages by a pattern, which an earlier version must not match too.
 deb: build ## build the Debian packages into target/debian
-	scripts/need-packages dpkg-dev
+	integration/packaging/need-packages dpkg-dev
 	rm -f target/debian/evictd_*.deb
-	packaging/build-deb "$(RELEASE_DIR)" target/debian
+	integration/packaging/build-deb "$(RELEASE_DIR)" target/debian
 
 rpm: build ## build a package for RHEL and its kin into target/rpm
-	command -v rpmbuild >/dev/null || scripts/need-packages rpm
+	command -v rpmbuild >/dev/null || integration/packaging/need-packages rpm
 	rm -f target/rpm/evictd-*.rpm
-	packaging/build-rpm "$(RELEASE_DIR)" target/rpm
+	integration/packaging/build-rpm "$(RELEASE_DIR)" target/rpm
 
 test-boot: build ## as root: boot systemd in a container, then install, use, upgrade and remove the packages (SCENARIOS="plugin upgrade")
-	scripts/need-packages dpkg-dev debootstrap
-	RELEASED_DIR="$(RELEASED_DIR)" packaging/boot-test/run "$(RELEASE_DIR)" "$(SCENARIOS)"
+	integration/packaging/need-packages dpkg-dev debootstrap
+	RELEASED_DIR="$(RELEASED_DIR)" integration/packaging/boot-test/run "$(RELEASE_DIR)" "$(SCENARIOS)"
 
 test-cargo-install: ## install the committed tree with cargo install --git, and try the result
-	CARGO="$(CARGO)" packaging/test-cargo-install
+	CARGO="$(CARGO)" integration/packaging/test-cargo-install

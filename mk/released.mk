@@ -13,7 +13,7 @@ test-boot: $(RELEASED_BUILD)
 endif
 
 $(RELEASED_BUILD) &:
-	scripts/need-packages build-essential git
+	integration/packaging/need-packages build-essential git
 	mkdir -p $(RELEASED_DIR)
 	git archive --output $(RELEASED_DIR)/source.tar $(RELEASED_COMMIT)
 	tar -x -C $(RELEASED_DIR) -f $(RELEASED_DIR)/source.tar
@@ -32,7 +32,7 @@ test-previous-release: $(PREVIOUS_BUILD)/evictd-vmod.vcl ## run the last release
 	$(MAKE) $(call MIXED_TRIAL,--evictd $(PREVIOUS_BUILD)/evictd --libs $(abspath $(RELEASE_DIR)))
 
 $(PREVIOUS_BUILD)/evictd-vmod.vcl:
-	scripts/need-packages build-essential git
+	integration/packaging/need-packages build-essential git
 	mkdir -p $(PREVIOUS_DIR)
 	git archive --output $(PREVIOUS_DIR)/source.tar $(PREVIOUS_COMMIT)
 	tar -x -C $(PREVIOUS_DIR) -f $(PREVIOUS_DIR)/source.tar

@@ -1,14 +1,14 @@
 .PHONY: policy-table sample-log readme-picture
 
 policy-table: build ## print the table of docs/choosing-a-policy.md from the real traces
-	scripts/need-packages jq
-	scripts/policy-table "$(RELEASE_DIR)/evictd"
+	integration/packaging/need-packages jq
+	tests/benches/policy-table "$(RELEASE_DIR)/evictd"
 
 sample-log: ## have a real Squid write docs/sample-access.log.xz anew
-	scripts/need-packages squid xz-utils
+	integration/packaging/need-packages squid xz-utils
 	$(CARGO) run --locked -p evictd-testkit --example sample_log >target/sample-access.log
 	xz -9 -c target/sample-access.log >docs/sample-access.log.xz
 
 readme-picture: build ## draw docs/sample-report.svg anew from the sample log
-	scripts/readme-picture "$(RELEASE_DIR)/evictd" >target/sample-report.svg
+	docs/readme-picture "$(RELEASE_DIR)/evictd" >target/sample-report.svg
 	mv target/sample-report.svg docs/

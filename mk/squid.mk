@@ -7,7 +7,7 @@ SQUID_RUN = export TMPDIR=$$(mktemp -d) && chmod 755 "$$TMPDIR" && \
 	trap 'rm -rf "$$TMPDIR"' EXIT && trap 'sleep 2; exit 130' INT TERM && target/release/examples
 
 squid-tools:
-	scripts/need-packages build-essential squid
+	integration/packaging/need-packages build-essential squid
 	$(CARGO) build --release --locked --workspace --lib --bins --examples
 
 squid-demo: squid-tools

@@ -12,7 +12,7 @@ VMOD_CARGO = cd integration/varnish && \
 
 # For another Varnish than Debian's, set PKG_CONFIG_PATH to the folder of its varnishapi.pc.
 vmod-headers:
-	$(if $(PKG_CONFIG_PATH),,scripts/need-packages $(VMOD_PACKAGES))
+	$(if $(PKG_CONFIG_PATH),,integration/packaging/need-packages $(VMOD_PACKAGES))
 
 vmod: vmod-headers ## build the Varnish module, target/release/libvmod_evictd.so
 	$(VMOD_CARGO) build --release --locked

@@ -17,7 +17,7 @@ use crate::{ModelProxy, assert_has, feed, metrics, serve};
 
 fn shipped(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("monitoring")
+        .join("integration/monitoring")
         .join(name)
 }
 

@@ -11,7 +11,9 @@ use evictd_testkit::process::run;
 use crate::EVICTD;
 
 fn script(name: &str) -> Command {
-    Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("packaging/modules/{name}")))
+    Command::new(
+        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("integration/packaging/modules/{name}")),
+    )
 }
 
 fn pack(proxy: &str, build: &Path, output: &Path) -> Result<PathBuf> {

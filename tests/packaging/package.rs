@@ -9,9 +9,11 @@ use crate::{build, repository, run};
 #[test]
 fn the_package_passes_lintian_and_has_everything_but_nothing_in_squids_configuration() {
     let output = tempfile::tempdir().unwrap();
-    let printed = run(Command::new(repository().join("packaging/build-deb"))
-        .arg(build())
-        .arg(output.path()));
+    let printed = run(
+        Command::new(repository().join("integration/packaging/build-deb"))
+            .arg(build())
+            .arg(output.path()),
+    );
     let package = printed.lines().find(|line| line.ends_with(".deb")).unwrap();
     let contents = run(Command::new("dpkg-deb").args(["--contents", package]));
     for path in [
@@ -61,9 +63,11 @@ fn removal_takes_every_mention_of_the_plugin_out_of_squids_configuration_and_an_
     );
     fs::write(squid.join("squid.conf"), &before).unwrap();
     let prerm = |action: &str| {
-        run(Command::new(repository().join("packaging/debian/prerm"))
-            .arg(action)
-            .env("DPKG_ROOT", root.path()));
+        run(
+            Command::new(repository().join("integration/packaging/debian/prerm"))
+                .arg(action)
+                .env("DPKG_ROOT", root.path()),
+        );
         (
             link.is_symlink(),
             fs::read_to_string(squid.join("squid.conf")).unwrap(),

@@ -9,9 +9,11 @@ use crate::{build, repository, run};
 fn the_rpm_has_rhels_paths_and_users_and_its_removal_detaches_squid() {
     let folder = tempfile::tempdir().unwrap();
     let root = folder.path();
-    let printed = run(Command::new(repository().join("packaging/build-rpm"))
-        .arg(build())
-        .arg(root));
+    let printed = run(
+        Command::new(repository().join("integration/packaging/build-rpm"))
+            .arg(build())
+            .arg(root),
+    );
     let package = printed.lines().find(|line| line.ends_with(".rpm")).unwrap();
     let query = |format: &str| {
         run(Command::new("rpm")

@@ -16,7 +16,7 @@ const HEADER: &str = "time,key,size,latency_ms";
 
 /// The folder of real traces: `EVICTD_TRACES`, else `../shared/traces` beside the repository.
 pub fn folder() -> PathBuf {
-    let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/traces");
+    let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/traces");
     env::var_os("EVICTD_TRACES").map_or_else(beside, PathBuf::from)
 }
 

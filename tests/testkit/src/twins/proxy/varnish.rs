@@ -23,7 +23,7 @@ pub const STATED_MEMORY: StatedMemory = StatedMemory {
     per_object: 300,
 };
 const SNIPPET_NAME: &str = "evictd-vmod.vcl";
-const SNIPPET: &str = include_str!("../../../../integration/varnish/evictd-vmod.vcl");
+const SNIPPET: &str = include_str!("../../../../../integration/varnish/evictd-vmod.vcl");
 /// Varnish's own periods, of 2 seconds to a minute, are scaled down as the lifetimes are.
 const SCALED: [&str; 3] = ["-plru_interval=0", "-pshortlived=0", "-pban_lurker_age=0"];
 /// Without optimisation a VCL compiles in a third of the time.

@@ -1,4 +1,4 @@
-//! The fuzz targets, as one program: `FUZZ_TARGET` chooses. `fuzz/run` builds it for libFuzzer.
+//! The fuzz targets, as one program: `FUZZ_TARGET` chooses. `tests/fuzz/run` builds it for libFuzzer.
 //! Built in the ordinary way, it runs the target once on each file that it is given.
 
 #![cfg_attr(fuzzing, no_main)]

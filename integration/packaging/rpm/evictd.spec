@@ -1,4 +1,4 @@
-# packaging/build-rpm defines the macros, and has already installed the files into %%{staged}.
+# integration/packaging/build-rpm defines the macros, and has already installed the files into %%{staged}.
 %global debug_package %{nil}
 %global __os_install_post %{nil}
 %global _build_id_links none

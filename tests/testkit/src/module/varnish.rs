@@ -11,7 +11,7 @@ use crate::attach::{StockProxy, Varnish};
 use crate::http::Client;
 use crate::origin::{Object, Origin};
 
-const SNIPPET: &str = include_str!("../../../integration/varnish/evictd-vmod.vcl");
+const SNIPPET: &str = include_str!("../../../../integration/varnish/evictd-vmod.vcl");
 const SHOP: &str = include_str!("shop.vcl");
 
 impl Varnish {
