@@ -77,7 +77,8 @@ const FIELDS: &[(&str, &str)] = &[
     ("ngx_time_t", "sec msec"),
 ];
 
-/// The bit fields that it uses: the Rust module that gets their constants, the structure, the fields.
+/// The bit fields that the module uses: the Rust module for their constants, the structure, the
+/// fields.
 const BIT_FIELDS: &[(&str, &str, &str)] = &[
     (
         "cache",

@@ -1,40 +1,43 @@
-//! One zone as its governor sees it.
+//! One cache zone as its governor sees it: size, limits and contents.
 
 use evictd_plugin::{Contents, Digest, Event, Gauge, Limits, Standing};
 
 use crate::nginx::log::{self, Level};
 use crate::nginx::zone::{End, Node, Usage, Zone};
-use crate::walk::{STRETCH, Walk};
+use crate::walk::{BATCH_NODES, Walk};
 
-/// The room that `min_free` leaves changes with every write to the disk. The daemon is told again once it
-/// has changed by `room / ROOM_RESOLUTION`.
+/// The limit that `min_free` sets moves with every write to the disk. It is reported to the daemon
+/// again once it has changed by `1 / ROOM_RESOLUTION`.
 const ROOM_RESOLUTION: u64 = 128;
-/// The protocol's sizes are below this, and so is any `max_size` that is meant as a limit.
+/// The protocol's largest size. A `max_size` at or above it is reported as no limit.
 const UNLIMITED_BYTES: u64 = 1 << 48;
 
-/// Keys whose lifetime the daemon is known to have: 32 KiB, and enough for the objects of most hits.
-const DATED_SLOTS: usize = 4096;
+/// Entries of `Cache::lifetime_sent`. They take 32 KiB, and cover the objects of most hits.
+const LIFETIME_SENT_SLOTS: usize = 4096;
 
 pub struct Cache {
     pub zone: Zone,
     name: String,
+    /// Files a second that the operator's limits allow to be deleted.
     deletable: u32,
     listing: Walk,
-    /// A listing has no lifetimes, so hits bring them. This is a direct-mapped table of the keys for
-    /// which one has since the last listing.
-    dated: Vec<u64>,
+    /// A direct-mapped table of the keys whose lifetime was sent since the last listing. A listing
+    /// has no lifetimes, so an object's first hit after it carries one.
+    lifetime_sent: Vec<u64>,
     usage: Usage,
-    /// What `max_size` and `min_free` allow now, and as the daemon was last told.
+    /// The bytes that `max_size` and `min_free` allow now.
     room: u64,
-    stated_room: u64,
-    /// What the files are held to in a full keys zone whose empty nodes make the room for new keys.
-    pub room_among_counts: Option<u64>,
+    /// `room`, as last reported to the daemon.
+    reported_room: u64,
+    /// A lower limit, in bytes, while the keys zone is full of empty nodes: the size of the files
+    /// that stock nginx would hold. See [`crate::empty_nodes`].
+    pub stock_file_bytes: Option<u64>,
     /// The least and the most `min_uses` of the locations that have used the zone.
     min_uses: Option<(u16, u16)>,
-    /// A file counts in the zone an instant before its record is in the ring, and room must not be
-    /// made for it before the daemon can turn it away. So growth that no record explains is
-    /// believed a tick later: these are the most that the cache can hold now, and at the next tick.
-    believable: [u64; 2],
+    /// Caps on the zone's size in bytes, for this tick and the next. nginx counts a new file just
+    /// before its record is in the ring, and nothing may be evicted for the file until the daemon
+    /// has had the chance to reject it. Growth without a record therefore counts one tick late.
+    size_caps: [u64; 2],
 }
 
 impl Cache {
@@ -45,13 +48,13 @@ impl Cache {
             zone,
             deletable,
             listing: Walk::new(End::Oldest),
-            dated: vec![0; DATED_SLOTS],
+            lifetime_sent: vec![0; LIFETIME_SENT_SLOTS],
             usage,
             room: zone.max_bytes(),
-            stated_room: zone.max_bytes(),
-            room_among_counts: None,
+            reported_room: zone.max_bytes(),
+            stock_file_bytes: None,
             min_uses: None,
-            believable: [usage.bytes; 2],
+            size_caps: [usage.bytes; 2],
         }
     }
 
@@ -76,17 +79,17 @@ impl Cache {
         self.usage = zone.usage();
         let on_disk = spare_bytes.map(|spare| self.usage.bytes.saturating_add_signed(spare));
         self.room = self.zone.max_bytes().min(on_disk.unwrap_or(u64::MAX));
-        if self.room.abs_diff(self.stated_room) > self.stated_room / ROOM_RESOLUTION {
-            self.stated_room = self.room;
+        if self.room.abs_diff(self.reported_room) > self.reported_room / ROOM_RESOLUTION {
+            self.reported_room = self.room;
         }
     }
 
     pub fn begin_tick(&mut self) {
         self.measure();
-        self.believable = [self.believable[1], self.usage.bytes];
+        self.size_caps = [self.size_caps[1], self.usage.bytes];
     }
 
-    /// Takes in the `min_uses` of a request's location, where 0 is unknown.
+    /// Records the `min_uses` of a request's location; 0 means unknown.
     pub fn note_min_uses(&mut self, uses: u16) {
         if uses > 0 {
             let (least, most) = self.min_uses.unwrap_or((uses, uses));
@@ -108,15 +111,18 @@ impl Cache {
     /// Whether the daemon may lack the lifetime of `key`, which the caller then tells it.
     pub fn needs_lifetime(&mut self, key: &Digest) -> bool {
         let word = u128::from_le_bytes(key.0) as u64;
-        std::mem::replace(&mut self.dated[word as usize % DATED_SLOTS], word) != word
+        std::mem::replace(
+            &mut self.lifetime_sent[word as usize % LIFETIME_SENT_SLOTS],
+            word,
+        ) != word
     }
 
     pub fn note_stored(&mut self, bytes: u64) {
-        self.believable = self.believable.map(|most| most.saturating_add(bytes));
+        self.size_caps = self.size_caps.map(|most| most.saturating_add(bytes));
     }
 
     pub fn note_deleted(&mut self, bytes: u64) {
-        self.believable = self.believable.map(|most| most.saturating_sub(bytes));
+        self.size_caps = self.size_caps.map(|most| most.saturating_sub(bytes));
     }
 }
 
@@ -129,16 +135,16 @@ impl Contents for Cache {
 
     fn gauge(&self) -> Gauge {
         let Usage { bytes, nodes, .. } = self.usage;
-        // A full keys zone says how much has to go, not how much may stay.
+        // A full keys zone limits nodes, not bytes: convert its excess at the mean file size.
         let excess = (self.usage.excess_nodes()).saturating_mul(bytes.div_ceil(nodes.max(1)));
         let for_keys = (excess > 0).then(|| bytes.saturating_sub(excess));
-        let target =
-            (self.room_among_counts.or(for_keys)).map_or(self.room, |it| it.min(self.room));
+        let target = (self.stock_file_bytes.or(for_keys)).map_or(self.room, |it| it.min(self.room));
         Gauge {
-            used: bytes.min(self.believable[0]),
+            used: bytes.min(self.size_caps[0]),
             target,
             capacity: target.saturating_add(target / 16),
-            // nginx bounds an excess in time only, or one large reply would cost the hot set.
+            // An excess is bounded in time, as in stock nginx. A bound in bytes would let one large
+            // reply push out the hot set.
             wait_limit: u64::MAX,
             deletable: self.deletable,
         }
@@ -146,8 +152,8 @@ impl Contents for Cache {
 
     fn limits(&self) -> Limits {
         let mut limits = Limits::default();
-        limits.bytes = Some(self.stated_room).filter(|&room| room < UNLIMITED_BYTES);
-        limits.keys = Some(self.usage.most_nodes);
+        limits.bytes = Some(self.reported_room).filter(|&room| room < UNLIMITED_BYTES);
+        limits.keys = Some(self.usage.max_nodes);
         // nginx counts from the start of the request's second.
         limits.inactive = Some((self.zone.inactive() - 0.5).max(0.0));
         limits.min_uses = self.min_uses();
@@ -177,10 +183,10 @@ impl Contents for Cache {
                 lifetime: None,
             })
         };
-        self.dated.fill(0);
-        (0..count.div_ceil(STRETCH)).any(|_| {
+        self.lifetime_sent.fill(0);
+        (0..count.div_ceil(BATCH_NODES)).any(|_| {
             self.listing.advance(&self.zone);
-            events.extend(self.listing.stretch().iter().filter_map(have));
+            events.extend(self.listing.batch().iter().filter_map(have));
             self.listing.is_over()
         })
     }

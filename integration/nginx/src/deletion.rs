@@ -1,8 +1,8 @@
 //! Deletes one node and its file.
 //!
-//! The node goes first, under the mutex, and the file after it. So a request that comes in between
-//! is a plain miss. nginx's own manager works the other way round, and then goes on counting the
-//! file of such a request. That is rare for the oldest node, but not for a victim of evictd's.
+//! The node is removed first, under the mutex, and the file after it, so a request in between is a
+//! plain miss. nginx's own manager deletes the file first, and keeps counting it if a request comes
+//! in between. That race is rare for the oldest node, but not for evictd's victims.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -12,8 +12,8 @@ use evictd_plugin::{Digest, failpoint};
 use crate::nginx::log::{self, Level};
 use crate::nginx::zone::{End, Locked, Node, Zone};
 
-/// Busy nodes that are stepped over at one go, as in nginx's own manager.
-const MOST_BUSY: usize = 20;
+/// The most busy nodes that one deletion skips, as in nginx's own manager.
+const MAX_BUSY_NODES: usize = 20;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Target {
@@ -26,7 +26,7 @@ pub enum Target {
 }
 
 pub struct Deleted {
-    /// As it was.
+    /// The node before the deletion.
     pub node: Node,
     /// Someone else had deleted its file already.
     pub was_lost: bool,
@@ -39,7 +39,7 @@ pub fn delete(zone: &Zone, target: Target) -> Option<Deleted> {
         let node = select(&mut zone, target)?;
         failpoint("deletion");
         match target {
-            Target::FileOf(_) => zone.strip(&node.key),
+            Target::FileOf(_) => zone.forget_file(&node.key),
             _ => zone.free(&node.key),
         }
         node
@@ -52,7 +52,7 @@ fn select(zone: &mut Locked, target: Target) -> Option<Node> {
     if let Target::Key(key) | Target::FileOf(key) = target {
         return zone.find(&key).filter(|node| !node.is_busy);
     }
-    for _ in 0..MOST_BUSY {
+    for _ in 0..MAX_BUSY_NODES {
         let oldest = zone.queue(End::Oldest, None).next()?;
         if target == Target::Inactive && !oldest.is_inactive() {
             return None;
@@ -60,7 +60,7 @@ fn select(zone: &mut Locked, target: Target) -> Option<Node> {
         if !oldest.is_busy {
             return Some(oldest);
         }
-        // nginx would do the same, with an alert.
+        // nginx's own manager also moves a busy node to the head, and logs an alert.
         zone.touch(&oldest.key);
     }
     None

@@ -1,27 +1,30 @@
-//! Drops the nodes without a file when stock nginx would.
+//! Drops empty nodes, those without a file, when stock nginx would.
 //!
-//! Such a node counts the requests for `proxy_cache_min_uses`, or remembers an error. Stock nginx
-//! drops it at the old end of the queue. Under evictd that end holds files that are kept, and never
-//! moves. So a walk from the new end adds up the files, those that evictd has evicted too, and drops
-//! the empty nodes beyond the cache's size.
+//! An empty node counts requests for `proxy_cache_min_uses`, or caches an error. Stock nginx drops
+//! it when it reaches the tail of the LRU queue. Under evictd the tail holds files that the policy
+//! keeps, so empty nodes never get there. Instead, a walk from the head sums the sizes of the
+//! files, including those that evictd has evicted, and drops the empty nodes that lie beyond the
+//! cache's size.
 //!
-//! Where the keys zone fills first, the walk notes the oldest empty nodes, to go as keys are needed.
-//! It also tells how many bytes stock nginx would hold among all those counts. Files beyond that
-//! would take their keys, and leave the counts ever less time.
+//! If the keys zone fills before the disk, the walk also lists the oldest empty nodes, which are
+//! freed as keys are needed, and estimates the bytes that stock nginx would hold. The files are
+//! limited to that estimate: more files would take nodes from the request counts, and shorten their
+//! lives.
 
 use std::collections::VecDeque;
 
 use crate::nginx::zone::{End, Node, Usage, Zone};
 use crate::walk::Walk;
 
-/// Walks in the time that the cache's bytes or keys take to turn over. A count so lives at most 1/32
-/// too long.
+/// Walks per turnover of the cache's bytes or keys. An empty node outlives its time in stock nginx
+/// by at most 1/32 of a turnover.
 const WALKS_PER_TURNOVER: u64 = 32;
-/// Stock nginx's bytes are averaged over this many walks, three turnovers of the keys. A scan that
-/// fills the zone with counts then costs only some of the files, where stock nginx loses all.
+/// The window, in walks, of the moving average of stock nginx's bytes: three turnovers of the keys.
+/// A scan that fills the zone with empty nodes then costs only some files, where stock nginx loses
+/// all.
 const AVERAGED_WALKS: u64 = 3 * WALKS_PER_TURNOVER;
-/// Stretches in one tick: 4,096 nodes, about a millisecond.
-const STRETCHES_PER_TICK: usize = 32;
+/// Batches of the walk in one tick: 4,096 nodes, about a millisecond.
+const BATCHES_PER_TICK: usize = 32;
 
 #[derive(Default)]
 pub struct EmptyNodes {
@@ -30,7 +33,7 @@ pub struct EmptyNodes {
     evicted_bytes: u64,
     /// How many more keys may be taken from a full keys zone before the next walk.
     keys_until_walk: u64,
-    /// From the last walk, the oldest last.
+    /// The oldest empty nodes of the last walk, the very oldest at the back.
     oldest: VecDeque<Node>,
     stock_bytes: Option<u64>,
 }
@@ -42,7 +45,7 @@ struct Pass {
     bytes: u64,
     /// `bytes` at the last node that counts requests. Older files are kept by evictd alone.
     stock_bytes: Option<u64>,
-    /// Dropped after the next stretch is read, since the walk may resume from one of them.
+    /// Nodes to drop once the next batch is read. The walk may need one of them to resume from.
     overdue: Vec<Node>,
     oldest: VecDeque<Node>,
 }
@@ -79,9 +82,9 @@ impl EmptyNodes {
 
     /// Does one tick's work, for a cache that may hold `room` bytes.
     pub fn age(&mut self, zone: &Zone, usage: Usage, room: u64) {
-        // Half of them bridge the time until the next walk begins, and half the time that it takes.
+        // Half of the listed nodes last until the next walk begins, and half while it runs.
         let wanted = match usage.is_short_of_keys() {
-            true => 2 * usage.most_nodes.div_ceil(WALKS_PER_TURNOVER),
+            true => 2 * usage.max_nodes.div_ceil(WALKS_PER_TURNOVER),
             false => 0,
         };
         self.stock_bytes.take_if(|_| wanted == 0);
@@ -91,13 +94,13 @@ impl EmptyNodes {
             (self.pass, self.evicted_bytes) = (Some(Pass::new()), 0);
         }
         let is_over =
-            |pass: &mut Pass| (0..STRETCHES_PER_TICK).any(|_| pass.step(zone, room, wanted));
+            |pass: &mut Pass| (0..BATCHES_PER_TICK).any(|_| pass.step(zone, room, wanted));
         if let Some(pass) = self.pass.take_if(is_over) {
             let has_enough = wanted > 0 && pass.oldest.len() as u64 == wanted;
             let mean = self.stock_bytes.unwrap_or(usage.bytes);
             self.stock_bytes = (pass.stock_bytes.filter(|_| has_enough))
                 .map(|bytes| mean - mean / AVERAGED_WALKS + bytes / AVERAGED_WALKS);
-            // While empty nodes are few, the files give up their keys.
+            // With too few empty nodes, keys are freed by evicting files instead.
             self.oldest = self.stock_bytes.map(|_| pass.oldest).unwrap_or_default();
             self.keys_until_walk = wanted / 2;
         }
@@ -115,13 +118,13 @@ impl Pass {
         }
     }
 
-    /// Reads a stretch, keeps the `wanted` oldest empty nodes, and says whether the walk is over.
+    /// Reads a batch, keeps the `wanted` oldest empty nodes, and says whether the walk is over.
     fn step(&mut self, zone: &Zone, room: u64, wanted: u64) -> bool {
         if !self.walk.advance(zone) {
             self.bytes = 0;
         }
         drop_unchanged(zone, &mut self.overdue);
-        for &node in self.walk.stretch() {
+        for &node in self.walk.batch() {
             self.bytes += node.file_bytes.unwrap_or(node.former_bytes);
             if node.file_bytes.is_some() || node.is_busy {
                 continue;

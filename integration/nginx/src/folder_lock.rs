@@ -1,8 +1,8 @@
-//! Lets one cache manager at a time speak for a cache's folder.
+//! Lets only one cache manager at a time report on a cache's folder.
 //!
-//! During an upgrade of the binary two masters run, each with a keys zone of its own for the same
-//! files. To the daemon they are one feeder, and each listing would undo the other's. The lock is
-//! an `flock` on the folder, which ends with its process however that ends.
+//! During an upgrade of the binary two masters run, each with its own keys zone for the same files.
+//! To the daemon they are one feeder, so each one's listing would undo the other's. The lock is an
+//! `flock` on the folder, which the kernel releases however the process ends.
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;

@@ -19,7 +19,7 @@ mod lost_files;
 mod manager;
 #[allow(unsafe_code)]
 mod nginx;
-mod pace;
+mod rate_limit;
 mod record;
 mod report;
 mod ring;

@@ -1,9 +1,8 @@
-//! Finds the files that nginx still counts although they are gone. Many sites purge with `rm`.
+//! Finds files that nginx still counts although they were deleted. Many sites purge with `rm`.
 //!
-//! In stock nginx such a node gives up its room when it reaches the old end of the queue. A policy
-//! may keep it for ever. So a sweep in the order of the keys checks one file for each that is
-//! evicted, and is round once in the time that the queue would take. Each loss that is noticed
-//! speeds it up, since files are seldom deleted one at a time.
+//! Stock nginx frees such a node when it reaches the tail of the LRU queue, but a policy may keep
+//! it for ever. So a sweep in key order checks one file per eviction, and covers the cache once per
+//! turnover. Each lost file speeds the sweep up, since files are seldom deleted one at a time.
 
 use std::collections::VecDeque;
 
@@ -14,10 +13,10 @@ use crate::nginx::zone::{Node, Zone};
 /// Further files to check for each that is found lost. A sweep therefore runs to its end if more than `1 /
 /// CHECKS_PER_LOSS` of the files are gone.
 const CHECKS_PER_LOSS: u64 = 64;
-/// Nodes looked at in one tick, by the sweep and among the suspects each: about a millisecond.
+/// The most nodes that the sweep checks in one tick, and the most suspects: about a millisecond.
 const CHECKS_PER_TICK: usize = 256;
 /// The most files that wait to be checked. The sweep has to find any others.
-const MOST_SUSPECTS: usize = 4096;
+const MAX_SUSPECTS: usize = 4096;
 
 pub struct LostFiles {
     /// The key that the sweep has come to.
@@ -46,7 +45,7 @@ impl LostFiles {
     }
 
     pub fn suspect(&mut self, key: Digest) {
-        if self.suspects.len() < MOST_SUSPECTS {
+        if self.suspects.len() < MAX_SUSPECTS {
             self.suspects.push_back(key);
         }
     }
@@ -55,19 +54,20 @@ impl LostFiles {
         self.due > 0
     }
 
-    /// Does one tick's checks, and returns the nodes that no longer count a file, as they were.
+    /// Does one tick's checks. Returns the nodes whose files were lost, as they were before the
+    /// check.
     pub fn check(&mut self, zone: &Zone) -> Vec<Node> {
         let mut lost = Vec::new();
         for _ in 0..self.suspects.len().min(CHECKS_PER_TICK) {
             let suspect = self.suspects.pop_front();
             match suspect.and_then(|key| zone.lock().find(&key)) {
                 Some(node) if node.is_busy => self.suspects.push_back(node.key),
-                Some(node) if disown_if_lost(zone, &node) => lost.push(node),
+                Some(node) if forget_if_lost(zone, &node) => lost.push(node),
                 _ => {}
             }
         }
-        for node in self.next_stretch(zone) {
-            if disown_if_lost(zone, &node) {
+        for node in self.next_batch(zone) {
+            if forget_if_lost(zone, &node) {
                 self.note_loss();
                 lost.push(node);
             }
@@ -75,7 +75,7 @@ impl LostFiles {
         lost
     }
 
-    fn next_stretch(&mut self, zone: &Zone) -> Vec<Node> {
+    fn next_batch(&mut self, zone: &Zone) -> Vec<Node> {
         if self.due == 0 {
             return Vec::new();
         }
@@ -93,9 +93,10 @@ impl LostFiles {
     }
 }
 
-/// The disk is asked without the mutex. Its answer holds if the node was idle before and no request
-/// has come for it since, because only a request stores a file.
-fn disown_if_lost(zone: &Zone, node: &Node) -> bool {
+/// Stops counting a node's file if that is gone, and says whether it did. The disk is read without
+/// the mutex. The result holds if the node was idle and is unchanged, as only a request stores a
+/// file.
+fn forget_if_lost(zone: &Zone, node: &Node) -> bool {
     let lacks_file = || matches!(zone.file(&node.key).try_exists(), Ok(false));
     if node.is_busy || node.file_bytes.is_none() || !lacks_file() {
         return false;
@@ -103,7 +104,7 @@ fn disown_if_lost(zone: &Zone, node: &Node) -> bool {
     let mut zone = zone.lock();
     let is_unchanged = zone.find(&node.key) == Some(*node);
     if is_unchanged {
-        zone.strip(&node.key);
+        zone.forget_file(&node.key);
     }
     is_unchanged
 }

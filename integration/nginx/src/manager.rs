@@ -1,4 +1,4 @@
-//! Takes the place of nginx's cache manager for one zone: says what happened, and what is to go.
+//! Replaces nginx's cache manager for one zone: reports events to the daemon, and deletes victims.
 
 use std::io;
 use std::path::{self, PathBuf};
@@ -13,24 +13,26 @@ use crate::deletion::{Deleted, Target, delete};
 use crate::empty_nodes::EmptyNodes;
 use crate::lost_files::LostFiles;
 use crate::nginx::zone::{Zone, unix_time};
-use crate::pace::Pace;
+use crate::rate_limit::RateLimit;
 use crate::record::Outcome;
 use crate::report::report;
 use crate::ring::{self, Reader, Ring};
 
-/// The time between two ticks, which the ring has to bridge.
-const HEARTBEAT: Duration = Duration::from_millis(50);
+/// The time between two ticks. The ring must hold all records of this long.
+const TICK: Duration = Duration::from_millis(50);
 /// The time between two ticks while files are being stored or checked, or the ring fills fast.
-const BUSY_HEARTBEAT: Duration = Duration::from_millis(5);
-/// The longest that nginx's own manager leaves a cache over its limits.
-const LONGEST_EXCESS_SECONDS: i64 = 10;
-const WARN_EVERY: Duration = Duration::from_secs(60);
+const BUSY_TICK: Duration = Duration::from_millis(5);
+/// Seconds that the cache may stay over its limits before LRU evicts: the longest sleep of nginx's
+/// own manager.
+const MAX_EXCESS_SECONDS: i64 = 10;
+/// The least time between two warnings about lost events.
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A zone's own shared memory, which outlasts reloads. It starts as zeros.
 #[repr(C)]
 pub struct Shared {
     pub ring: Ring,
-    /// When the cache was last near its limits or below them, or 0 before the first manager.
+    /// The Unix time at which the cache was last within its capacity; 0 before the first manager.
     in_bounds_at: AtomicI64,
 }
 
@@ -39,21 +41,21 @@ pub struct Manager {
     governor: Governor<Digest>,
     shared: &'static Shared,
     reader: Reader<'static>,
-    pace: Pace,
+    rate_limit: RateLimit,
     cross_check: CrossCheck,
     lost_files: LostFiles,
     empty_nodes: EmptyNodes,
     /// Whether the next tick should come soon.
     is_busy: bool,
-    has_met_full_keys_zone: bool,
+    has_warned_of_keys_zone: bool,
     lost_events_at: Option<Instant>,
 }
 
 impl Manager {
     pub fn start(zone: Zone, shared: &'static Shared, mode_file: PathBuf) -> io::Result<Self> {
         let _ = (shared.in_bounds_at).compare_exchange(0, unix_time(), Relaxed, Relaxed);
-        let pace = Pace::new(zone.pace(), Instant::now());
-        let cache = Cache::new(zone, pace.files_a_second());
+        let rate_limit = RateLimit::new(zone.rate_limit(), Instant::now());
+        let cache = Cache::new(zone, rate_limit.files_per_second());
         let governor = Governor::start(Settings {
             cache: cache.name().into(),
             feeder: Feeder::at(&path::absolute(zone.folder())?),
@@ -65,12 +67,12 @@ impl Manager {
             governor,
             shared,
             reader: Reader::new(&shared.ring),
-            pace,
+            rate_limit,
             cross_check: CrossCheck::default(),
             lost_files: LostFiles::new(),
             empty_nodes: EmptyNodes::default(),
             is_busy: false,
-            has_met_full_keys_zone: false,
+            has_warned_of_keys_zone: false,
             lost_events_at: None,
         })
     }
@@ -78,33 +80,33 @@ impl Manager {
     /// Returns the time until the next tick. `fault` is why the workers' records cannot be trusted,
     /// if that is known. Deleting stops as soon as `is_retired` says so.
     pub fn tick(&mut self, fault: Option<&str>, is_retired: impl Fn() -> bool) -> Duration {
-        const DEAF: &str = "nginx serves hits that the module does not see";
+        const UNREPORTED_HITS: &str = "nginx serves hits that the module does not see";
         let began = Instant::now();
         self.is_busy = false;
-        self.take_in(began);
+        self.drain_ring(began);
         self.drop_lost_files();
-        self.survey();
+        self.measure();
         self.age_empty_nodes();
-        self.cross_check.look(&self.cache.zone, &self.shared.ring);
-        let fault = fault.or(self.cross_check.has_failed().then_some(DEAF));
+        self.cross_check.update(&self.cache.zone, &self.shared.ring);
+        let fault = fault.or(self.cross_check.has_failed().then_some(UNREPORTED_HITS));
         self.governor.suspend(&self.cache, fault);
 
         let mut now = began;
-        while self.pace.allows(began, now) && !is_retired() && self.delete_one(now) {
+        while self.rate_limit.allows(began, now) && !is_retired() && self.delete_one(now) {
             now = Instant::now();
-            self.take_in(now);
+            self.drain_ring(now);
             self.cache.measure();
         }
         self.governor.tick(&mut self.cache, now);
 
         self.is_busy |= self.lost_files.is_sweeping() || self.empty_nodes.is_walking();
-        let haste = self.governor.haste(self.cache.gauge());
-        let busy = self.is_busy.then_some(BUSY_HEARTBEAT);
-        let sooner = [haste, busy, self.pace.pause(now)];
-        sooner.into_iter().flatten().fold(HEARTBEAT, Duration::min)
+        let delay = self.governor.haste(self.cache.gauge());
+        let busy = self.is_busy.then_some(BUSY_TICK);
+        let sooner = [delay, busy, self.rate_limit.pause(now)];
+        sooner.into_iter().flatten().fold(TICK, Duration::min)
     }
 
-    fn survey(&mut self) {
+    fn measure(&mut self) {
         let was_loading = self.cache.usage().is_loading;
         self.cache.begin_tick();
         let (usage, gauge) = (self.cache.usage(), self.cache.gauge());
@@ -114,7 +116,7 @@ impl Manager {
         if gauge.used <= gauge.capacity {
             self.shared.in_bounds_at.store(unix_time(), Relaxed);
         }
-        if usage.excess_nodes() > 0 && !std::mem::replace(&mut self.has_met_full_keys_zone, true) {
+        if usage.excess_nodes() > 0 && !std::mem::replace(&mut self.has_warned_of_keys_zone, true) {
             self.cache.warn(
                 "the keys zone is full, so objects go while there is room on the disk; \
                  enlarge keys_zone",
@@ -129,11 +131,11 @@ impl Manager {
             true => self.empty_nodes.age(&self.cache.zone, usage, room),
             false => self.empty_nodes = EmptyNodes::default(),
         }
-        self.cache.room_among_counts = self.empty_nodes.stock_bytes();
+        self.cache.stock_file_bytes = self.empty_nodes.stock_bytes();
     }
 
     /// Moves the workers' records into the governor's outbox.
-    fn take_in(&mut self, now: Instant) {
+    fn drain_ring(&mut self, now: Instant) {
         let mut has_stored = false;
         let drained = self.reader.drain(now, |record| {
             has_stored |= record.outcome == Outcome::Stored;
@@ -145,7 +147,11 @@ impl Manager {
             );
         });
         self.is_busy |= has_stored || drained.records > ring::SLOTS / 8;
-        if drained.lost > 0 && self.lost_events_at.is_none_or(|at| now - at > WARN_EVERY) {
+        if drained.lost > 0
+            && self
+                .lost_events_at
+                .is_none_or(|at| now - at > WARNING_INTERVAL)
+        {
             self.lost_events_at = Some(now);
             self.cache.warn(&format!(
                 "{} events were lost: the cache manager was held up, or a worker was killed",
@@ -167,9 +173,8 @@ impl Manager {
             self.remove(Target::Key(node.key));
             return true;
         }
-        // The governor's patience starts anew with each reload, and with each victim however small.
-        let may_wait =
-            unix_time() - self.shared.in_bounds_at.load(Relaxed) <= LONGEST_EXCESS_SECONDS;
+        // The governor's own timeout restarts at each reload, and with each victim however small.
+        let may_wait = unix_time() - self.shared.in_bounds_at.load(Relaxed) <= MAX_EXCESS_SECONDS;
         match self.governor.choose(&self.cache, now) {
             Choice::Victim(key) => {
                 self.evict(key);
@@ -184,7 +189,7 @@ impl Manager {
     fn evict(&mut self, victim: Digest) {
         // Stock nginx would still hold the object, so it must not need `min_uses` misses to return.
         let keeps_node = match self.cache.usage().is_short_of_keys() {
-            true => self.cache.room_among_counts.is_some(),
+            true => self.cache.stock_file_bytes.is_some(),
             false => self.cache.counts_uses(),
         };
         let target = if keeps_node {
@@ -225,7 +230,7 @@ impl Manager {
 
     fn note_deleted(&mut self, Deleted { node, was_lost }: &Deleted) {
         // `manager_files` counts the nodes without a file too.
-        self.pace.count_file();
+        self.rate_limit.count_file();
         self.empty_nodes.note_freed();
         let Some(bytes) = node.file_bytes else {
             return;

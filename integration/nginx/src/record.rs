@@ -22,12 +22,12 @@ pub enum Outcome {
     /// A miss that the origin failed.
     Failed,
     /// A request for a variant has read the file of the main key, without which it is not found.
-    Consulted,
-    /// A request has met a file that the loader has not come to.
+    MainKeyRead,
+    /// A request has read a file that the cache loader has not reached yet.
     Found,
     /// A request has found no file where the zone counts one.
     Lost,
-    /// `proxy_cache_bypass` has a reply stored, whatever copy there is.
+    /// `proxy_cache_bypass` has stored a reply, replacing any cached copy.
     Bypassed,
 }
 
@@ -42,7 +42,7 @@ impl Outcome {
         Self::Scarce,
         Self::Passed,
         Self::Failed,
-        Self::Consulted,
+        Self::MainKeyRead,
         Self::Found,
         Self::Lost,
         Self::Bypassed,
@@ -59,18 +59,21 @@ pub struct Record {
     pub bytes: u64,
     /// The room that the file takes or would take; 0 if that is not known. Below 2^48.
     pub size: u64,
-    /// Of the request's location.
+    /// `proxy_cache_min_uses` of the request's location.
     pub min_uses: u16,
     pub latency_ms: u32,
     pub origin: Option<Origin>,
     pub lifetime: Option<Lifetime>,
 }
 
-/// With its seal, a record fills one cache line.
+/// An encoded record. With its checksum it fills one cache line.
 pub type Words = [u64; 7];
 
+/// The mask of a size. The bits above it hold the outcome and flags, or `min_uses`.
 const LOW_48_BITS: u64 = (1 << 48) - 1;
+/// The flag for `Record::is_background`, in the third word.
 const BACKGROUND: u64 = 1 << 56;
+/// The flag for a record with a lifetime, in the third word.
 const HAS_LIFETIME: u64 = 1 << 57;
 
 impl Record {

@@ -47,7 +47,7 @@ pub fn report(
             }
             admit(record)
         }
-        Outcome::Consulted => Event::Touch { key },
+        Outcome::MainKeyRead => Event::Touch { key },
         Outcome::Bypassed => purged,
         Outcome::Lost => {
             lost_files.note_loss();

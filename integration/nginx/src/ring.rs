@@ -1,8 +1,8 @@
-//! Carries records from the workers to the cache manager, through shared memory of a fixed size.
+//! A lossy ring buffer in shared memory, from many workers to the one cache manager.
 //!
-//! A writer takes the next position and fills its slot, whatever was in it. So it never waits, and
-//! may be killed at any point. A slot ends in a seal over its position and contents, by which the
-//! reader tells a whole record from one that is unfinished, torn, or of another lap.
+//! A writer claims the next position and overwrites its slot. It never waits, and may be killed at
+//! any point. A slot ends in a checksum of its position and contents, by which the reader rejects a
+//! record that is unfinished, torn, or from another lap.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -12,21 +12,22 @@ use evictd_plugin::Digest;
 
 use crate::record::{Record, Words};
 
+/// Records that the ring holds, in 2 MiB: 650,000 requests a second at a tick of 50 ms.
 pub const SLOTS: u64 = 32_768;
-/// How long a writer may take over a slot before it counts as dead.
-const PATIENCE: Duration = Duration::from_millis(250);
+/// How long the reader waits for a claimed slot to be written, before it takes the writer for dead.
+const WRITE_TIMEOUT: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 #[repr(C, align(64))]
 struct Slot {
     words: [AtomicU64; size_of::<Words>() / 8],
-    seal: AtomicU64,
+    checksum: AtomicU64,
 }
 
 #[inline]
-fn seal(position: u64, words: Words) -> u64 {
+fn checksum(position: u64, words: Words) -> u64 {
     const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
-    let mix = |seal: u64, word: u64| (seal.rotate_left(29) ^ word).wrapping_mul(ODD);
+    let mix = |checksum: u64, word: u64| (checksum.rotate_left(29) ^ word).wrapping_mul(ODD);
     words.into_iter().fold(mix(ODD, position), mix)
 }
 
@@ -46,7 +47,7 @@ impl Ring {
         for (cell, word) in slot.words.iter().zip(words) {
             cell.store(word, Relaxed);
         }
-        slot.seal.store(seal(position, words), Release);
+        slot.checksum.store(checksum(position, words), Release);
     }
 
     /// The position of the next record.
@@ -55,16 +56,16 @@ impl Ring {
     }
 
     /// Whether a record from the position `since` on is about `key`, or cannot be read.
-    pub fn may_mention(&self, key: &Digest, since: u64) -> bool {
+    pub fn may_hold_key(&self, key: &Digest, since: u64) -> bool {
         let mut records = (since..self.position()).rev().map(|at| self.read(at));
         records.any(|record| record.is_none_or(|record| record.key == *key))
     }
 
     fn read(&self, position: u64) -> Option<Record> {
         let slot = self.slot(position);
-        let found = slot.seal.load(Acquire);
+        let found = slot.checksum.load(Acquire);
         let words = slot.words.each_ref().map(|cell| cell.load(Relaxed));
-        (found == seal(position, words)).then(|| Record::decode(words))?
+        (found == checksum(position, words)).then(|| Record::decode(words))?
     }
 
     #[inline]
@@ -76,11 +77,11 @@ impl Ring {
 pub struct Reader<'a> {
     ring: &'a Ring,
     next: u64,
-    /// Since when the next slot has been taken and not sealed.
+    /// Since when the next slot has been claimed but not written.
     stuck_since: Option<Instant>,
 }
 
-/// What one [`Reader::drain`] met.
+/// The records that one [`Reader::drain`] read, and those that it had to skip.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Drained {
     pub records: u64,
@@ -110,7 +111,7 @@ impl<'a> Reader<'a> {
                 let overwritten = self.ring.taken.load(Relaxed).saturating_sub(SLOTS);
                 let resume_at = if self.next < overwritten {
                     overwritten
-                } else if now - *self.stuck_since.get_or_insert(now) >= PATIENCE {
+                } else if now - *self.stuck_since.get_or_insert(now) >= WRITE_TIMEOUT {
                     self.next + 1
                 } else {
                     break;
@@ -138,11 +139,11 @@ mod tests {
                 slots: std::array::from_fn(|_| Slot::default()),
             })
         };
-        let roomy = thread::Builder::new().stack_size(16 * size_of::<Ring>());
-        roomy.spawn(run).unwrap().join().unwrap();
+        let large_stack = thread::Builder::new().stack_size(16 * size_of::<Ring>());
+        large_stack.spawn(run).unwrap().join().unwrap();
     }
 
-    /// Its key says the same as its bytes, so that a torn one shows.
+    /// A record whose key and bytes both hold `number`, so that a torn one shows.
     fn hit(number: u64) -> Record {
         let key = Digest((u128::from(number) << 64 | u128::from(number)).to_le_bytes());
         Record {
@@ -165,8 +166,8 @@ mod tests {
             let pushed = vec![hit(1), hit(2)];
             pushed.iter().for_each(|&record| ring.push(record));
             assert_eq!(drain(&mut reader, Instant::now()), (pushed, 0));
-            let is_mentioned = |number| ring.may_mention(&hit(number).key, since);
-            assert_eq!([1, 2, 3, 7].map(is_mentioned), [true, true, false, false]);
+            let is_held = |number| ring.may_hold_key(&hit(number).key, since);
+            assert_eq!([1, 2, 3, 7].map(is_held), [true, true, false, false]);
         });
     }
 
@@ -187,8 +188,8 @@ mod tests {
             ring.taken.fetch_add(1, Relaxed);
             ring.push(hit(1));
             assert_eq!(drain(&mut reader, now), (vec![], 0));
-            assert_eq!(drain(&mut reader, now + PATIENCE / 2), (vec![], 0));
-            assert_eq!(drain(&mut reader, now + PATIENCE), (vec![hit(1)], 1));
+            assert_eq!(drain(&mut reader, now + WRITE_TIMEOUT / 2), (vec![], 0));
+            assert_eq!(drain(&mut reader, now + WRITE_TIMEOUT), (vec![hit(1)], 1));
         });
     }
 

@@ -1,16 +1,16 @@
-//! A walk of the LRU queue that holds the zone's mutex for one short stretch at a time.
+//! A walk of the LRU queue that holds the zone's mutex for one short batch at a time.
 //!
-//! Between two stretches any node may go, or move to the new end. The walk resumes after the last
-//! node that it saw and that has not moved since, or else starts over.
+//! Between two batches any node may be freed, or move to the head. The walk resumes after the last
+//! node of its batch that has not moved, or else starts over.
 
 use crate::nginx::zone::{End, Node, Zone};
 
-/// Nodes read under the mutex at one go, which takes a few microseconds.
-pub const STRETCH: usize = 128;
+/// Nodes read under one hold of the mutex, which takes a few microseconds.
+pub const BATCH_NODES: usize = 128;
 
 pub struct Walk {
     from: End,
-    /// The last stretch, in the order of the walk.
+    /// The last batch, in the order of the walk.
     seen: Vec<Node>,
 }
 
@@ -22,23 +22,23 @@ impl Walk {
         }
     }
 
-    /// Reads the next stretch, and says whether that follows the one before.
+    /// Reads the next batch. Returns false if the walk has started over.
     pub fn advance(&mut self, zone: &Zone) -> bool {
         let zone = zone.lock();
-        // A busy node has to serve as well: a download holds all its slices.
+        // The anchor may be a busy node, since one sliced download keeps all its slices busy.
         let has_stayed = |node: &Node| zone.find(&node.key).is_some_and(|it| it.is_unmoved(node));
         let anchor = self.seen.drain(..).rfind(has_stayed).map(|node| node.key);
-        let stretch = zone.queue(self.from, anchor.as_ref());
-        self.seen.extend(stretch.take(STRETCH));
+        let batch = zone.queue(self.from, anchor.as_ref());
+        self.seen.extend(batch.take(BATCH_NODES));
         anchor.is_some()
     }
 
-    pub fn stretch(&self) -> &[Node] {
+    pub fn batch(&self) -> &[Node] {
         &self.seen
     }
 
-    /// Whether the last stretch has reached the other end.
+    /// Whether the last batch has reached the other end.
     pub fn is_over(&self) -> bool {
-        self.seen.len() < STRETCH
+        self.seen.len() < BATCH_NODES
     }
 }

@@ -1,8 +1,9 @@
-//! A storage, and the ways in which a fetch gets room in it when it is full. In order:
+//! The space accounting of one storage. A fetch that finds the storage full gets room by the first
+//! of these that works:
 //!
-//! 1. a victim of the [`Reserve`] is deleted;
-//! 2. a malloc storage goes over its size, by a loan that later victims pay back. So a large reply
-//!    pushes nothing out before the policy has heard of it;
+//! 1. It deletes a victim from the [`Reserve`].
+//! 2. It borrows from the overdraft: a malloc storage grows beyond its size, until later victims
+//!    repay the debt. A large reply then evicts nothing before the policy has seen it.
 //! 3. Varnish evicts by LRU.
 
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
@@ -16,13 +17,14 @@ use crate::varnish::object::Worker;
 use crate::varnish::storage::{Storage, Usage};
 use crate::varnish::walk::oldest_use;
 
-/// The times in Varnish's LRU list are out of order by up to about this much.
+/// Seconds by which the timestamps in Varnish's LRU list may be out of order.
 pub const DISORDER_SECONDS: f64 = 1.0;
 
 #[derive(Default)]
 struct Overdraft {
-    /// Whether evictd chooses the victims. No loan is made otherwise.
+    /// Whether evictd chooses the victims. Nothing is lent otherwise.
     is_open: bool,
+    /// Bytes by which the storage has grown.
     lent: u64,
 }
 
@@ -31,8 +33,8 @@ pub struct Account {
     pub reserve_bytes: u64,
     reserve: Mutex<Reserve>,
     overdraft: Mutex<Overdraft>,
-    /// How many bytes may be stored before the keeper is needed.
-    allowance: AtomicI64,
+    /// Bytes that may be stored before the controller has to be woken.
+    bytes_until_wakeup: AtomicI64,
     /// How often Varnish's LRU has been left to make room.
     pub shortages: AtomicU64,
     /// When evictd last named a victim, in whole seconds of Varnish's clock.
@@ -50,7 +52,7 @@ impl Account {
             storage,
             reserve: Mutex::default(),
             overdraft: Mutex::default(),
-            allowance: AtomicI64::new(0),
+            bytes_until_wakeup: AtomicI64::new(0),
             shortages: AtomicU64::new(0),
             governed_at: AtomicU64::new(0),
             largest_object: AtomicU64::new(0),
@@ -58,7 +60,7 @@ impl Account {
         }
     }
 
-    /// With the size that the operator has set.
+    /// The storage's usage, with its configured size: the overdraft is left out.
     pub fn usage(&self) -> Usage {
         let overdraft = lock(&self.overdraft);
         let mut usage = self.storage.usage();
@@ -66,13 +68,13 @@ impl Account {
         usage
     }
 
-    pub fn allow(&self, bytes: u64) {
-        self.allowance.store(bytes as i64, Relaxed);
+    pub fn wake_after(&self, bytes: u64) {
+        self.bytes_until_wakeup.store(bytes as i64, Relaxed);
     }
 
-    /// Says whether the keeper has to be woken.
-    pub fn spend(&self, bytes: u64) -> bool {
-        (0..bytes as i64).contains(&self.allowance.fetch_sub(bytes as i64, Relaxed))
+    /// Counts a store of `bytes`, and says whether the controller has to be woken.
+    pub fn count_store(&self, bytes: u64) -> bool {
+        (0..bytes as i64).contains(&self.bytes_until_wakeup.fetch_sub(bytes as i64, Relaxed))
     }
 
     pub fn reserve(&self) -> MutexGuard<'_, Reserve> {
@@ -98,7 +100,7 @@ impl Account {
         true
     }
 
-    /// Lets the storage grow by `bytes`, if all loans together stay within `limit`.
+    /// Lets the storage grow by `bytes`, if the whole debt stays within `limit`.
     pub fn borrow(&self, bytes: u64, limit: u64) -> bool {
         let mut overdraft = lock(&self.overdraft);
         let is_granted = overdraft.is_open && bytes <= limit.saturating_sub(overdraft.lent);
@@ -109,7 +111,7 @@ impl Account {
         is_granted
     }
 
-    pub fn allow_loans(&self, is_allowed: bool) {
+    pub fn allow_overdraft(&self, is_allowed: bool) {
         lock(&self.overdraft).is_open = is_allowed && self.storage.can_resize();
     }
 
@@ -117,13 +119,13 @@ impl Account {
         lock(&self.overdraft).lent
     }
 
-    /// Pays loans back from what is free, and returns the debt that is left.
+    /// Repays the overdraft from free space, and returns the debt that is left.
     pub fn repay(&self) -> u64 {
         self.shrink(|| self.storage.usage().free())
     }
 
     /// Puts the storage back at its size, even if more than that is in use.
-    pub fn cancel_loans(&self) {
+    pub fn cancel_overdraft(&self) {
         self.shrink(|| u64::MAX);
     }
 
@@ -139,10 +141,10 @@ impl Account {
 
     /// Whether a reply of `length` bytes may evict more than `nuke_limit` objects.
     ///
-    /// The objects that evictd has kept may be far smaller than those that LRU would have, so the
-    /// same limit would free less. Until LRU has replaced or moved all of them, a reply therefore
-    /// gets the most room that it could have got without evictd. A longer one fails as it would
-    /// have, and does not empty the cache first.
+    /// evictd may have kept far smaller objects than LRU would, so `nuke_limit` evictions would
+    /// free less room. Until LRU has replaced or moved all those objects, a reply may therefore
+    /// take the most that stock Varnish could give it: `nuke_limit * largest_object + stock_free`.
+    /// A longer reply fails as in stock Varnish, without emptying the cache first.
     pub fn may_exceed(&self, nuke_limit: u64, length: u64) -> bool {
         let most = (nuke_limit.saturating_mul(self.largest_object.load(Relaxed)))
             .saturating_add(self.stock_free.load(Relaxed));

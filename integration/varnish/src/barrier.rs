@@ -8,26 +8,27 @@ use crate::log::log;
 
 static BARRIER: Barrier = Barrier::new();
 
-/// Whether anything has panicked. That is for good: the module may have missed an event.
+/// Whether anything has panicked. The state is permanent, since the module may have missed an
+/// event.
 pub fn has_failed() -> bool {
     BARRIER.has_failed()
 }
 
 /// Runs `work`, unless the module has failed.
 pub fn guard(work: impl FnOnce()) {
-    BARRIER.run(work, announce);
+    BARRIER.run(work, log_panic);
 }
 
-/// Runs `work` even then.
+/// Runs `work` even if the module has failed.
 pub fn always(work: impl FnOnce()) {
-    BARRIER.run_anyway(work, announce);
+    BARRIER.run_anyway(work, log_panic);
 }
 
-fn announce() {
+fn log_panic() {
     log("ERROR: the module has met a bug of its own; Varnish evicts by LRU until it is restarted");
 }
 
-/// Poison is ignored, for the sake of [`always`].
+/// Locks `mutex` even if it is poisoned, since [`always`] runs code after a panic.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,4 +1,4 @@
-//! One storage under its governor: keeps its reserve filled and its loans paid back.
+//! The periodic work for one storage: keeps its reserve filled and its overdraft repaid.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,17 +11,18 @@ use crate::reporter::Reporter;
 use crate::varnish::object::Worker;
 use crate::varnish::walk::{lru_front, recent_hits};
 
-/// How long after a failed allocation a departure may be its consequence.
-const SHORTAGE: Duration = Duration::from_secs(1);
-/// While the storage holds more than is known, `SWEEP_OBJECTS` are looked through in each period.
+/// For this long after a failed allocation, an object's departure may be an eviction by LRU.
+const SHORTAGE_WINDOW: Duration = Duration::from_secs(1);
+/// The time between two sweeps for unreported objects, while the storage holds more bytes than the
+/// catalog.
 const SWEEP_PERIOD: Duration = Duration::from_millis(250);
-/// About a millisecond's work.
+/// Objects that one sweep visits: about a millisecond's work.
 const SWEEP_OBJECTS: usize = 2048;
-/// The time between two readings of Varnish's counts of hits that are compared. Counts are read
-/// only after a second without a hit, so an older reading may be from before hits that were heard.
+/// The allowed time between two readings of Varnish's hit counters that are compared. They are read
+/// only after a second without a reported hit, so an older reading may predate reported hits.
 const COUNTING_PERIOD: Range<Duration> = Duration::from_millis(50)..Duration::from_secs(1);
-/// The time to the next tick while victims are due, which have to settle first.
-const SOON: Duration = Duration::from_millis(5);
+/// The time to the next tick while the storage is over its target.
+const EVICTION_TICK: Duration = Duration::from_millis(5);
 
 pub struct Cache<'a> {
     pub reporter: Reporter<'a>,
@@ -29,14 +30,14 @@ pub struct Cache<'a> {
     shortages: u64,
     short_at: Option<Instant>,
     swept_at: Instant,
-    /// From the last call of `count_hits`, and its time.
+    /// The hit counters at the last call of `count_hits`, and the time of that call.
     hit_counts: (Vec<(Handle, u64)>, Instant),
 }
 
 impl<'a> Cache<'a> {
     pub fn new(reporter: Reporter<'a>, worker: &'a Worker) -> Self {
         Self {
-            shortages: reporter.holdings.account.shortages.load(Relaxed),
+            shortages: reporter.contents.account.shortages.load(Relaxed),
             reporter,
             worker,
             short_at: None,
@@ -45,27 +46,27 @@ impl<'a> Cache<'a> {
         }
     }
 
-    /// Call before the reports of a pass.
-    pub fn look(&mut self, now: Instant) {
-        let account = self.reporter.holdings.account;
+    /// Works out which departures may be evictions by LRU. Call it before applying a batch of
+    /// reports.
+    pub fn update_lru_horizon(&mut self, now: Instant) {
+        let account = self.reporter.contents.account;
         let shortages = account.shortages.load(Relaxed);
         if std::mem::replace(&mut self.shortages, shortages) != shortages {
             self.short_at = Some(now);
         }
-        self.reporter.evicted_until = match self.short_at {
-            Some(at) if now - at < SHORTAGE => lru_front(&account.storage),
+        self.reporter.lru_horizon = match self.short_at {
+            Some(at) if now - at < SHORTAGE_WINDOW => lru_front(&account.storage),
             _ => f64::NEG_INFINITY,
         };
     }
 
-    /// Hits that Varnish itself has counted lately, on the objects that were used last. None is
-    /// returned twice.
+    /// The hits that Varnish has counted on its most recently used objects since the last call.
     pub fn count_hits(&mut self, now: Instant) -> u64 {
         let elapsed = now - self.hit_counts.1;
         if elapsed < COUNTING_PERIOD.start {
             return 0;
         }
-        let counts = recent_hits(&self.reporter.holdings.account.storage);
+        let counts = recent_hits(&self.reporter.contents.account.storage);
         let (former, _) = std::mem::replace(&mut self.hit_counts, (counts, now));
         let rise = |&(handle, hits): &(Handle, u64)| {
             let (_, before) = former.iter().find(|(other, _)| *other == handle)?;
@@ -77,53 +78,54 @@ impl<'a> Cache<'a> {
         }
     }
 
-    /// Whether the module has clearly more bytes on its books than the storage has in use.
+    /// Whether the catalog has clearly more bytes than the storage has in use.
     pub fn is_overcounted(&self) -> bool {
-        let holdings = &self.reporter.holdings;
-        holdings.catalog.bytes() > holdings.account.usage().used + holdings.account.reserve_bytes
+        let contents = &self.reporter.contents;
+        contents.catalog.bytes() > contents.account.usage().used + contents.account.reserve_bytes
     }
 
-    /// Talks to the daemon and makes room. Returns how soon it wants to again, if that is early.
+    /// Exchanges events and victims with the daemon. Returns the delay until the next tick, if that
+    /// should come early.
     pub fn tick(&mut self, now: Instant) -> Option<Duration> {
         self.reporter.remove_departed(now);
         let Reporter {
-            holdings, governor, ..
+            contents, governor, ..
         } = &mut self.reporter;
-        let account = holdings.account;
-        holdings.compare_with_stock(now);
-        governor.tick(holdings, now);
-        let is_in_charge = governor.is_in_charge() && !holdings.is_paused;
-        account.allow_loans(is_in_charge);
+        let account = contents.account;
+        contents.compare_with_stock(now);
+        governor.tick(contents, now);
+        let is_in_charge = governor.is_in_charge() && !contents.is_paused;
+        account.allow_overdraft(is_in_charge);
         if is_in_charge {
-            while let Some(key) = governor.surplus(holdings, now) {
-                holdings.move_to_reserve(&key);
+            while let Some(key) = governor.surplus(contents, now) {
+                contents.move_to_reserve(&key);
             }
-            holdings.evict_superseded();
+            contents.evict_superseded();
             self.trim_reserve();
         } else {
-            (holdings.empty_reserve().into_iter()).for_each(|key| governor.keep(key));
-            if account.repay() > 0 && account.storage.trim_by_lru(holdings.size, self.worker) {
+            (contents.empty_reserve().into_iter()).for_each(|key| governor.keep(key));
+            if account.repay() > 0 && account.storage.trim_by_lru(contents.size, self.worker) {
                 self.short_at = Some(now);
             }
         }
         account.repay();
         self.sweep(now);
 
-        let gauge = self.reporter.holdings.gauge();
-        account.allow(gauge.target.saturating_sub(gauge.used) + account.reserve_bytes / 8);
+        let gauge = self.reporter.contents.gauge();
+        account.wake_after(gauge.target.saturating_sub(gauge.used) + account.reserve_bytes / 8);
         let is_behind = is_in_charge && gauge.used > gauge.target + account.reserve_bytes / 4;
-        (self.reporter.governor.haste(gauge)).or(is_behind.then_some(SOON))
+        (self.reporter.governor.haste(gauge)).or(is_behind.then_some(EVICTION_TICK))
     }
 
-    /// Deletes the victims that cannot wait for a fetch to need their room: those that pay for a
-    /// loan or for the objects' overhead, and those that the daemon could no longer take back.
+    /// Deletes the victims that cannot wait until a fetch needs their room: those that repay the
+    /// overdraft or cover the objects' overhead, and those too old for the daemon to take back.
     fn trim_reserve(&mut self) {
-        let account = self.reporter.holdings.account;
+        let account = self.reporter.contents.account;
         let (mut debt, mut has_deleted) = (account.repay(), false);
         loop {
-            let holdings = &self.reporter.holdings;
+            let contents = &self.reporter.contents;
             let reserve = account.reserve();
-            let is_over = holdings.cost_with(reserve.objects(), reserve.bytes()) > holdings.size;
+            let is_over = contents.cost_with(reserve.objects(), reserve.bytes()) > contents.size;
             let overdue = reserve.overdue();
             drop(reserve);
             if let Some(victim) = overdue {
@@ -140,19 +142,19 @@ impl<'a> Cache<'a> {
             has_deleted = true;
         }
         if has_deleted {
-            self.worker.publish();
+            self.worker.flush();
         }
     }
 
     fn sweep(&mut self, now: Instant) {
-        let holdings = &mut self.reporter.holdings;
-        let known = holdings.catalog.bytes() + holdings.account.reserve().bytes();
-        let unknown = holdings.account.usage().used.saturating_sub(known);
-        let is_due = unknown > holdings.size / 1000 && now - self.swept_at >= SWEEP_PERIOD;
-        if is_due && self.reporter.governor.is_synced() && !holdings.is_paused {
+        let contents = &mut self.reporter.contents;
+        let known = contents.catalog.bytes() + contents.account.reserve().bytes();
+        let unknown = contents.account.usage().used.saturating_sub(known);
+        let is_due = unknown > contents.size / 1000 && now - self.swept_at >= SWEEP_PERIOD;
+        if is_due && self.reporter.governor.is_synced() && !contents.is_paused {
             self.swept_at = now;
-            for stray in holdings.sweep(SWEEP_OBJECTS) {
-                self.reporter.adopt(&stray);
+            for copy in contents.sweep(SWEEP_OBJECTS) {
+                self.reporter.adopt(&copy);
             }
         }
     }

@@ -1,8 +1,8 @@
-//! The objects of one storage, by key, as the daemon is told of them.
+//! The objects of one storage, by key, as they are reported to the daemon.
 //!
-//! A key can have several copies, since a newer one only hides the older: an error page hides the
-//! stale copy that Varnish keeps for an outage. The oldest stands for the key, as the others are
-//! gone before it.
+//! A key can have several copies, since a newer copy only hides an older one: an error page hides
+//! the stale copy that Varnish keeps for an outage. The oldest copy is the key's primary, which the
+//! daemon knows, because the newer ones expire before it.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -12,11 +12,11 @@ use foldhash::HashMap;
 
 use crate::report::{Handle, Key, Stored};
 
-/// Varnish drops a stale copy an instant before its successor is reported. A departure waits this
-/// long, so that the daemon sees one object with a new version.
-const SUCCESSION: Duration = Duration::from_millis(100);
+/// How long a departure is held back. Varnish drops a stale copy just before its replacement is
+/// reported, and the daemon should see a new version of one object instead of a removal.
+const REPLACEMENT_DELAY: Duration = Duration::from_millis(100);
 
-/// The copy that stands for a key.
+/// A key's primary copy.
 struct Record {
     handle: Handle,
     size: u64,
@@ -24,7 +24,7 @@ struct Record {
     has_validator: bool,
     kept_until: f64,
     has_departed: bool,
-    /// The last listing that had it, or during which it was admitted.
+    /// The number of the last listing that included it, or during which it was admitted.
     listing: u32,
 }
 
@@ -52,7 +52,7 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// Of all copies.
+    /// The size of all copies.
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
@@ -61,12 +61,12 @@ impl Catalog {
         self.records.len() as u64
     }
 
-    /// The copy that stands for `key`. It may have just departed.
+    /// The primary copy of `key`. It may have just departed.
     pub fn get(&self, key: &Key) -> Option<Stored> {
         Some(self.records.get(key)?.copy(*key))
     }
 
-    /// Those that have not departed, the oldest first.
+    /// The copies of `key` that have not departed, the oldest first.
     pub fn copies(&self, key: &Key) -> impl Iterator<Item = Stored> {
         let oldest = self.records.get(key).filter(|it| !it.has_departed);
         let newer = self.newer.get(key).into_iter().flatten().copied();
@@ -125,10 +125,10 @@ impl Catalog {
         has_departed
     }
 
-    /// Removes the next object that has departed and got no successor.
+    /// Removes the next object that has departed and was not replaced in time.
     pub fn remove_departed(&mut self, now: Instant) -> Option<(Key, Reason)> {
         while let Some(&(at, key, reason)) = self.departures.front()
-            && now - at >= SUCCESSION
+            && now - at >= REPLACEMENT_DELAY
         {
             self.departures.pop_front();
             if self.remove_if_departed(&key) {
@@ -142,15 +142,16 @@ impl Catalog {
         self.listing = self.listing.wrapping_add(1);
     }
 
-    /// The daemon hears of `key` now. Returns its copy, if that is the first time in this listing.
+    /// Marks `key` as sent to the daemon. Returns its primary copy, unless the current listing has
+    /// it already.
     pub fn list(&mut self, key: &Key) -> Option<Stored> {
         let record = self.records.get_mut(key)?;
         (std::mem::replace(&mut record.listing, self.listing) != self.listing)
             .then(|| record.copy(*key))
     }
 
-    /// Those that the listing has not had. An object joins Varnish's LRU list only when the last
-    /// client that streamed it is done.
+    /// The objects that the listing has missed. An object joins Varnish's LRU list only when the
+    /// last client that streamed it is done.
     pub fn unlisted(&self) -> impl Iterator<Item = Stored> {
         let unlisted = (self.records.iter()).filter(|(_, it)| it.listing != self.listing);
         unlisted.map(|(&key, record)| record.copy(key))
@@ -187,9 +188,9 @@ mod tests {
         }
         catalog.set(copy(1, 11, 200), Vec::new());
         assert_eq!(catalog.remove_departed(now), None);
-        let removal = catalog.remove_departed(now + SUCCESSION);
+        let removal = catalog.remove_departed(now + REPLACEMENT_DELAY);
         assert_eq!(removal, Some((purged.key, Reason::Purged)));
-        assert_eq!(catalog.remove_departed(now + SUCCESSION), None);
+        assert_eq!(catalog.remove_departed(now + REPLACEMENT_DELAY), None);
         assert_eq!(catalog.bytes(), 200);
     }
 
@@ -201,7 +202,7 @@ mod tests {
             catalog.set(old, vec![new]);
             assert_eq!((catalog.get(&old.key), catalog.bytes()), (Some(old), 130));
             catalog.depart(first.key, first.handle, Reason::Expired, now);
-            assert_eq!(catalog.remove_departed(now + SUCCESSION), None);
+            assert_eq!(catalog.remove_departed(now + REPLACEMENT_DELAY), None);
             assert_eq!(catalog.get(&old.key), Some(last));
             assert_eq!(catalog.bytes(), last.size);
         }

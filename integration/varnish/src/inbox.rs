@@ -1,5 +1,5 @@
-//! A queue from thousands of threads to one. It has many lanes, so that they seldom meet on a lock,
-//! and gives its items out in the order in which they came.
+//! A queue from thousands of threads to one. It is striped into lanes, so that writers seldom
+//! contend for a lock, and the reader merges the lanes by timestamp.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Condvar, Mutex, PoisonError};
@@ -7,9 +7,11 @@ use std::time::{Duration, Instant};
 
 use crate::barrier::lock;
 
+/// The number of stripes. Each thread always writes to the same one.
 const LANES: usize = 64;
-/// A lane with this many items wakes the reader.
+/// The number of items in a lane at which the reader is woken.
 const BUSY_LANE: usize = 512;
+/// The number of items in a lane from which [`Inbox::offer`] drops new ones.
 const FULL_LANE: usize = 8192;
 
 /// Aligned, so that no two share a cache line.
@@ -18,25 +20,26 @@ struct Lane<T>(Mutex<Vec<(Instant, T)>>);
 
 pub struct Inbox<T> {
     lanes: [Lane<T>; LANES],
-    is_rung: Mutex<bool>,
-    bell: Condvar,
+    is_woken: Mutex<bool>,
+    wakeup: Condvar,
 }
 
 impl<T> Inbox<T> {
     pub fn new() -> Self {
         Self {
             lanes: std::array::from_fn(|_| Lane(Mutex::default())),
-            is_rung: Mutex::new(false),
-            bell: Condvar::new(),
+            is_woken: Mutex::new(false),
+            wakeup: Condvar::new(),
         }
     }
 
-    /// Says whether there was room.
+    /// Adds an item unless its lane is full, and says whether it did.
     pub fn offer(&self, item: T) -> bool {
         self.push_within(FULL_LANE, item)
     }
 
-    /// For items that must not be lost, and whose number is bounded elsewhere.
+    /// Adds an item even to a full lane. For items that must not be lost, and whose number is
+    /// bounded elsewhere.
     pub fn push(&self, item: T) {
         self.push_within(usize::MAX, item);
     }
@@ -48,7 +51,8 @@ impl<T> Inbox<T> {
         let mut lane = lock(&self.lanes[LANE.with(|lane| *lane)].0);
         let waiting = lane.len();
         if waiting < limit {
-            // Read under the lock: `drain` then finds all that is older than its own start.
+            // The clock is read under the lock, so that `drain` finds every item older than its own
+            // start.
             lane.push((Instant::now(), item));
         }
         drop(lane);
@@ -71,13 +75,13 @@ impl<T> Inbox<T> {
     }
 
     pub fn wake(&self) {
-        *lock(&self.is_rung) = true;
-        self.bell.notify_one();
+        *lock(&self.is_woken) = true;
+        self.wakeup.notify_one();
     }
 
     /// Returns early if [`Self::wake`] was called since the last wait.
     pub fn wait(&self, limit: Duration) {
-        let waited = (self.bell).wait_timeout_while(lock(&self.is_rung), limit, |rung| !*rung);
+        let waited = (self.wakeup).wait_timeout_while(lock(&self.is_woken), limit, |woken| !*woken);
         *waited.unwrap_or_else(PoisonError::into_inner).0 = false;
     }
 }
@@ -95,8 +99,8 @@ mod tests {
         thread::scope(|scope| {
             for _ in 0..4 {
                 scope.spawn(|| {
-                    while let mut turn = lock(&next)
-                        && let Some(number) = turn.next()
+                    while let mut numbers = lock(&next)
+                        && let Some(number) = numbers.next()
                     {
                         inbox.push(number);
                     }

@@ -1,12 +1,12 @@
 //! Makes a stock, running Varnish evict by evictd. `README.md` is the operator's guide.
 //!
 //! Hooks in `varnish` run on Varnish's threads, and put each store, hit and departure into the
-//! [`inbox`] as a [`report`]. One thread, the `keeper`, reads them. For each storage it has a
+//! [`inbox`] as a [`report`]. One thread, the `controller`, reads them. For each storage it has a
 //! [`catalog`] and a governor, and keeps a [`reserve`] of victims that fetches delete when they
-//! need room. Varnish's LRU, which stays whole underneath, so finds nothing to do.
+//! need room. Varnish's LRU list stays intact as the fallback, but seldom has to evict.
 
 #![deny(unsafe_code)]
-// Unit tests run outside Varnish, and so without all that calls it.
+// Unit tests run outside Varnish, so they leave out all code that calls it.
 #![cfg_attr(test, allow(dead_code))]
 
 #[cfg(panic = "abort")]
@@ -19,10 +19,11 @@ mod barrier;
 mod cache;
 mod catalog;
 #[cfg(not(test))]
-mod holdings;
-mod inbox;
+mod contents;
 #[cfg(not(test))]
-mod keeper;
+mod controller;
+mod cross_check;
+mod inbox;
 mod log;
 mod report;
 #[cfg(not(test))]
@@ -30,7 +31,6 @@ mod reporter;
 mod reserve;
 #[cfg(not(test))]
 mod shared;
-mod traffic;
 #[cfg(not(test))]
 #[allow(unsafe_code)]
 mod varnish;

@@ -1,4 +1,4 @@
-//! What Varnish's threads tell the keeper.
+//! The reports that Varnish's threads send to the controller.
 
 use std::hash::Hasher;
 use std::time::UNIX_EPOCH;
@@ -8,8 +8,8 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 
 pub type Key = Digest;
 
-/// The first half of Varnish's hash; for a variant, a digest of the hash and of the request headers
-/// that it varies by. An object that is fetched anew so keeps its key.
+/// An object's key: the first half of Varnish's hash or, for a variant, a digest of the hash and
+/// the request headers that it varies by. An object keeps its key when it is fetched again.
 pub fn key_of(hash: &[u8; 32], vary: &[u8]) -> Key {
     if vary.is_empty() {
         return Digest(std::array::from_fn(|at| hash[at]));
@@ -20,8 +20,8 @@ pub fn key_of(hash: &[u8; 32], vary: &[u8]) -> Key {
     Digest(hasher.finish128().as_bytes())
 }
 
-/// For a request that no storage could have served. No object has it, although one may have the
-/// same hash: VCL can pass some requests for a URL and cache others.
+/// The key of a request that no storage could have served: the second half of the hash. It differs
+/// from any object's key, because VCL can pass some requests for a URL and cache others.
 pub fn key_of_pass(hash: &[u8; 32]) -> Key {
     Digest(std::array::from_fn(|at| hash[16 + at]))
 }
@@ -35,13 +35,14 @@ pub struct Handle(pub usize);
 pub struct Stored {
     pub key: Key,
     pub handle: Handle,
-    /// All that it takes of the storage.
+    /// Bytes that it takes in the storage, headers included.
     pub size: u64,
-    /// What the origin sends for it. Varnish fetches the whole body for a HEAD, a range or a
-    /// conditional request too.
+    /// Body bytes that the origin sends for it. Varnish fetches the whole body for a HEAD, a range
+    /// or a conditional request too.
     pub origin_bytes: u64,
     pub has_validator: bool,
-    /// When Varnish was to delete it, as it was stored. A purge brings that time forward.
+    /// The end of its keep period as it was stored, by Varnish's clock. A departure before this
+    /// time is a purge or an eviction.
     pub kept_until: f64,
 }
 
@@ -71,14 +72,15 @@ impl Lifetime {
 
     /// Whether each of its three spans ends no later than that of `other`.
     pub fn ends_within(self, other: &Self) -> bool {
-        /// `Age` and `Expires` are in whole seconds, so equal lifetimes can end this far apart.
+        /// Seconds by which equal lifetimes can end apart, since `Age` and `Expires` are in whole
+        /// seconds.
         const ROUNDING_SECONDS: f64 = 1.0;
         let ends = [Self::fresh_until, Self::served_until, Self::kept_until];
         (ends.iter()).all(|end| end(self) <= end(*other) + ROUNDING_SECONDS)
     }
 
-    /// In the protocol's terms, for a copy that was fetched at `fetched_at`. The time that it had
-    /// spent in other caches by then is no part of it.
+    /// Converts to the protocol's lifetime, counted from `fetched_at`. The age that the reply had
+    /// gathered in other caches is subtracted.
     pub fn since(self, fetched_at: f64, has_validator: bool) -> evictd_plugin::Lifetime {
         let span = |from: f64, to: f64| (to - from).max(0.0) as f32;
         let stale_at = self.fresh_until().max(fetched_at);
@@ -128,7 +130,7 @@ pub enum Report {
         bytes: u64,
         has_failed: bool,
     },
-    /// Of an object without Vary, whether or not a storage has it.
+    /// A purge of an object without Vary, whether or not a storage has it.
     Purge { key: Key },
     /// A stale copy has given way to a reply that is not stored in its place.
     Replacement { key: Key, handle: Handle },
@@ -137,7 +139,7 @@ pub enum Report {
         handle: Handle,
         /// By Varnish's clock.
         at: f64,
-        /// If it looked as Varnish's LRU leaves its victims: when it had last moved in that list.
+        /// When it last moved in the LRU list, if its state was that of a victim of LRU.
         victim_since: Option<f64>,
     },
 }

@@ -1,38 +1,40 @@
-//! Turns the reports of one storage into changes of its holdings, and events for the daemon.
+//! Turns the reports of one storage into changes of its catalog, and events for the daemon.
 
 use std::time::Instant;
 
 use evictd_plugin::{Access, Contents, Event, Governor, Outbox, Reason};
 use foldhash::HashMap;
 
-use crate::holdings::Holdings;
+use crate::contents::StorageContents;
 use crate::report::{Fetch, Handle, Key, Report, Stored};
 
-/// The most running fetches whose followers are remembered. Those of a fetch that breaks off are
-/// forgotten only when it is reached.
+/// The most running fetches whose followers are counted. At this limit the table is cleared, which
+/// also drops the entries of fetches that failed.
 const FOLLOWED_LIMIT: usize = 4096;
 
 pub struct Reporter<'a> {
-    pub holdings: Holdings<'a>,
+    pub contents: StorageContents<'a>,
     pub governor: Governor<Key>,
-    /// Varnish does not say why an object goes. Its LRU takes the oldest, and only in a shortage:
-    /// so none that has moved in the list after this time.
-    pub evicted_until: f64,
-    /// How many clients have joined each running fetch. The daemon hears of their hits after the store.
+    /// A departure counts as an eviction by LRU only if the object last moved in the LRU list
+    /// before this time. Varnish does not say why an object goes, but LRU takes only the oldest,
+    /// and only when an allocation has failed.
+    pub lru_horizon: f64,
+    /// The number of clients that have joined each running fetch. Their hits are reported after the
+    /// store.
     followers: HashMap<(Key, Handle), u32>,
 }
 
 impl<'a> Reporter<'a> {
-    pub fn new(holdings: Holdings<'a>, governor: Governor<Key>) -> Self {
+    pub fn new(contents: StorageContents<'a>, governor: Governor<Key>) -> Self {
         Self {
-            holdings,
+            contents,
             governor,
-            evicted_until: f64::NEG_INFINITY,
+            lru_horizon: f64::NEG_INFINITY,
             followers: HashMap::default(),
         }
     }
 
-    pub fn take_in(&mut self, report: &Report, now: Instant) {
+    pub fn apply(&mut self, report: &Report, now: Instant) {
         match *report {
             Report::Store(ref store) => self.store(store.0, store.1),
             Report::Hit {
@@ -58,12 +60,12 @@ impl<'a> Reporter<'a> {
                 victim_since,
             } => {
                 self.keep(key);
-                let reason = match self.holdings.catalog.find(&key, handle) {
+                let reason = match self.contents.catalog.find(&key, handle) {
                     Some(copy) if at < copy.kept_until => Reason::Purged,
                     _ => Reason::Expired,
                 };
                 self.depart(key, handle, reason, now);
-                let was_oldest = victim_since.is_some_and(|since| since <= self.evicted_until);
+                let was_oldest = victim_since.is_some_and(|since| since <= self.lru_horizon);
                 if was_oldest && reason == Reason::Purged {
                     self.fall_back(key);
                 }
@@ -71,9 +73,9 @@ impl<'a> Reporter<'a> {
         }
     }
 
-    /// Varnish stores by turns in its storages, so another's miss may be of an object that this one
-    /// has evicted.
-    pub fn overhear(&mut self, report: &Report) {
+    /// Applies a report for another storage. Varnish stores round robin, so another storage's miss
+    /// may be for an object that this one has evicted.
+    pub fn apply_from_other_storage(&mut self, report: &Report) {
         match *report {
             Report::Store(ref store) if !store.1.is_background => {
                 self.miss(store.0.key, store.0.origin_bytes, store.1.has_failed, true);
@@ -88,36 +90,38 @@ impl<'a> Reporter<'a> {
         }
     }
 
-    /// Tells of the objects that have departed and got no successor.
+    /// Reports the objects that have departed and were not replaced.
     pub fn remove_departed(&mut self, now: Instant) {
         // One ban can take more objects than the outbox holds.
         while self.has_room()
-            && let Some((key, reason)) = self.holdings.catalog.remove_departed(now)
+            && let Some((key, reason)) = self.contents.catalog.remove_departed(now)
         {
-            self.holdings.stock.remove(&key);
+            self.contents.stock.remove(&key);
             self.governor.outbox.push(Event::Remove { key, reason });
         }
     }
 
-    /// Tells of an object that no request of its own has brought.
+    /// Reports an object to the daemon without counting a request for it.
     pub fn adopt(&mut self, copy: &Stored) {
-        self.holdings.catalog.list(&copy.key);
-        (self.governor).adopt(copy.key, copy.size, Holdings::lifetime(copy));
+        self.contents.catalog.list(&copy.key);
+        (self.governor).adopt(copy.key, copy.size, StorageContents::lifetime(copy));
     }
 
     /// Gives a victim back to the daemon, if it still waits in the reserve.
     pub fn keep(&mut self, key: Key) {
-        if self.holdings.catalog.get(&key).is_none() && self.holdings.take_from_reserve(&key) {
+        if self.contents.catalog.get(&key).is_none() && self.contents.take_from_reserve(&key) {
             self.governor.keep(key);
         }
     }
 
-    /// The rest of the outbox is for events that can be neither lost nor put off.
+    /// Whether the outbox is under 3/4 full. The last quarter is for events that can be neither
+    /// dropped nor delayed.
     fn has_room(&self) -> bool {
         self.governor.outbox.events().len() < Outbox::<Key>::LIMIT / 4 * 3
     }
 
-    /// Hits and misses that are lost cost less than the resync after an overflow.
+    /// Queues an event if there is room. Dropping hits and misses costs less than the resync after
+    /// an overflow.
     fn offer(&mut self, event: Event<Key>) {
         if self.has_room() {
             self.governor.outbox.push(event);
@@ -126,9 +130,9 @@ impl<'a> Reporter<'a> {
 
     fn hit(&mut self, key: Key, handle: Handle, length: Option<u64>) {
         self.keep(key);
-        let copy = self.holdings.catalog.find(&key, handle);
+        let copy = self.contents.catalog.find(&key, handle);
         if let Some(copy) = &copy {
-            self.holdings.note_use(copy);
+            self.contents.note_use(copy);
         } else if length.is_none() {
             if self.followers.len() == FOLLOWED_LIMIT {
                 self.followers.clear();
@@ -157,19 +161,19 @@ impl<'a> Reporter<'a> {
     fn store(&mut self, mut object: Stored, fetch: Fetch) {
         let key = object.key;
         self.keep(key);
-        if let Some(former) = (self.holdings.catalog.get(&key)).filter(|_| fetch.is_revalidation) {
+        if let Some(former) = (self.contents.catalog.get(&key)).filter(|_| fetch.is_revalidation) {
             object.origin_bytes = former.origin_bytes;
         }
-        self.holdings.note_use(&object);
-        let stands_for_key = self.holdings.insert(object);
-        if stands_for_key && !fetch.has_failed {
+        self.contents.note_use(&object);
+        let is_primary = self.contents.insert(object);
+        if is_primary && !fetch.has_failed {
             self.admit(&object, &fetch);
         } else {
             // To the daemon an admit is a new version, which would take the place of the stale copy.
             if !fetch.is_background {
                 self.miss(key, object.origin_bytes, fetch.has_failed, false);
             }
-            if stands_for_key {
+            if is_primary {
                 self.adopt(&object);
             }
         }
@@ -180,7 +184,7 @@ impl<'a> Reporter<'a> {
     }
 
     fn admit(&mut self, object: &Stored, fetch: &Fetch) {
-        self.holdings.catalog.list(&object.key);
+        self.contents.catalog.list(&object.key);
         let lifetime = (fetch.lifetime).since(fetch.answered_at, object.has_validator);
         self.governor.outbox.push(Event::Admit {
             key: object.key,
@@ -198,38 +202,40 @@ impl<'a> Reporter<'a> {
         });
     }
 
-    /// The daemon's shadows may hold what the storage does not. For the rest, a departure follows.
+    /// Reports a purge of an object that the storage does not hold, since the daemon's shadows may.
+    /// For a stored object, a departure follows.
     fn purge(&mut self, key: Key) {
         self.keep(key);
-        if self.holdings.catalog.get(&key).is_none() {
-            self.holdings.stock.remove(&key);
+        if self.contents.catalog.get(&key).is_none() {
+            self.contents.stock.remove(&key);
             let reason = Reason::Purged;
             self.offer(Event::Remove { key, reason });
         }
     }
 
     fn depart(&mut self, key: Key, handle: Handle, reason: Reason, now: Instant) {
-        self.holdings.superseded.remove(&handle);
-        let catalog = &mut self.holdings.catalog;
+        self.contents.superseded.remove(&handle);
+        let catalog = &mut self.contents.catalog;
         let former = catalog.get(&key);
         catalog.depart(key, handle, reason, now);
-        if let Some(heir) = catalog.get(&key).filter(|&copy| Some(copy) != former) {
-            self.adopt(&heir);
+        if let Some(new_primary) = catalog.get(&key).filter(|&copy| Some(copy) != former) {
+            self.adopt(&new_primary);
         }
     }
 
     /// Varnish's LRU has evicted a copy of `key`.
     fn fall_back(&mut self, key: Key) {
         self.governor.count_fallback();
-        let size = self.holdings.catalog.get(&key).map_or(0, |copy| copy.size);
-        if self.remove_at_once(key, Reason::Evicted) && !self.holdings.is_paused {
-            self.governor.note_overflow(size, self.holdings.gauge());
+        let size = self.contents.catalog.get(&key).map_or(0, |copy| copy.size);
+        if self.remove_at_once(key, Reason::Evicted) && !self.contents.is_paused {
+            self.governor.note_overflow(size, self.contents.gauge());
         }
     }
 
-    /// For a key whose last copy has departed, and will get no successor. Says whether it was one.
+    /// Reports `key` as removed without waiting for a replacement, if its last copy has departed.
+    /// Says whether it did.
     fn remove_at_once(&mut self, key: Key, reason: Reason) -> bool {
-        let is_removed = self.holdings.catalog.remove_if_departed(&key);
+        let is_removed = self.contents.catalog.remove_if_departed(&key);
         if is_removed {
             self.governor.outbox.push(Event::Remove { key, reason });
         }

@@ -9,9 +9,9 @@ use foldhash::HashMap;
 
 use crate::report::{Key, Stored};
 
-/// A victim waits until this many later ones have been named. The daemon can take back only its
-/// last 16,384, and counts those too that the governor gave back by itself.
-const WAITING_LIMIT: u64 = 8192;
+/// The most later victims that may be named while one waits in the reserve. The daemon can take
+/// back only its last 16,384 victims, including those that the governor has already given back.
+const MAX_VICTIM_AGE: u64 = 8192;
 
 /// The bytes of a storage of `size` that are free or held by victims. They have to cover what is
 /// stored while the daemon answers.
@@ -58,7 +58,7 @@ impl Reserve {
     /// The first victim, if it has waited as long as one may.
     pub fn overdue(&self) -> Option<Stored> {
         let (serial, victim) = self.victims.first_key_value()?;
-        (self.named - serial >= WAITING_LIMIT).then_some(*victim)
+        (self.named - serial >= MAX_VICTIM_AGE).then_some(*victim)
     }
 
     /// Deletes the first victim that `delete` can, and returns its size. Others stay: one that is
@@ -101,7 +101,7 @@ mod tests {
     fn a_victim_waits_no_longer_than_the_daemon_can_take_it_back() {
         let mut reserve = Reserve::default();
         reserve.push(victim(1));
-        for _ in 0..WAITING_LIMIT {
+        for _ in 0..MAX_VICTIM_AGE {
             assert_eq!(reserve.overdue(), None);
             reserve.push(victim(2));
         }

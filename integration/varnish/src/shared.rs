@@ -1,14 +1,14 @@
-//! What the hooks and the keeper have in common. It lasts as long as the process, however many VCLs
-//! come and go, so that no hook can find it gone.
+//! The state that the hooks share with the controller. It lives as long as the process, however
+//! many VCLs come and go, so a hook can always use it.
 
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicBool;
 
 use crate::account::Account;
+use crate::cross_check::Activity;
 use crate::inbox::Inbox;
 use crate::log::log;
 use crate::report::Report;
-use crate::traffic::Signs;
 use crate::varnish::registry::Registry;
 use crate::varnish::storage::Storage;
 use crate::vcls::Vcls;
@@ -20,7 +20,7 @@ pub struct Shared {
     pub registry: Registry,
     /// Each report comes with the index of its account.
     pub inbox: Inbox<(usize, Report)>,
-    pub signs: Signs,
+    pub activity: Activity,
     pub vcls: Vcls,
     pub is_attached: AtomicBool,
 }
@@ -36,7 +36,7 @@ impl Shared {
             accounts: governable.map(Account::new).collect(),
             registry: Registry::new(),
             inbox: Inbox::new(),
-            signs: Signs::default(),
+            activity: Activity::default(),
             vcls: Vcls::default(),
             is_attached: AtomicBool::new(false),
         }

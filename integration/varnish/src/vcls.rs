@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::barrier::lock;
 
+/// How far a malloc storage may go over its size, unless the VCL calls `set_overdraft`.
 const DEFAULT_OVERDRAFT_BYTES: u64 = 64 << 20;
 
 pub struct Vcl {
@@ -19,7 +20,7 @@ pub struct Vcl {
 #[derive(Default)]
 struct State {
     warm: Vec<Vcl>,
-    /// That of the first VCL that has been in use.
+    /// The mode file of the first VCL that has been in use.
     mode_file: Option<PathBuf>,
 }
 
@@ -34,7 +35,7 @@ impl Vcls {
         lock(&self.state).warm.push(vcl);
     }
 
-    /// Says whether none is left.
+    /// Removes a VCL, and says whether it was the last.
     pub fn remove(&self, address: usize) -> bool {
         let mut state = lock(&self.state);
         state.warm.retain(|vcl| vcl.address != address);
@@ -44,7 +45,7 @@ impl Vcls {
         state.warm.is_empty()
     }
 
-    /// Takes up the settings of the VCL at `in_use`, and returns the mode file.
+    /// Applies the settings of the VCL at `in_use`, and returns the mode file.
     pub fn follow(&self, in_use: usize) -> Option<PathBuf> {
         let State { warm, mode_file } = &mut *lock(&self.state);
         let vcl = warm.iter().find(|vcl| vcl.address == in_use);
@@ -56,7 +57,7 @@ impl Vcls {
         (mode_file.clone()).or_else(|| Some(warm.first()?.mode_file.clone()))
     }
 
-    /// For the fetches of a VCL that sets no limit of its own, such as one behind a label.
+    /// The overdraft limit for a VCL that sets none of its own, such as one behind a label.
     pub fn overdraft_bytes(&self) -> u64 {
         self.overdraft_bytes.load(Relaxed)
     }

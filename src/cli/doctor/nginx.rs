@@ -59,7 +59,7 @@ pub fn examine(only: Option<u32>, socket: Option<&Path>, report: Option<&Report>
     })
 }
 
-/// Whether a line of the module's tells of a trouble that stays until a reload.
+/// Whether a log line of the module reports a fault that lasts until a reload.
 fn is_lasting(line: &str) -> bool {
     line.contains("keys zone") || (line.starts_with("zone ") && !line.contains("another nginx"))
 }
@@ -83,7 +83,8 @@ fn config_file(master: &Process) -> PathBuf {
     Path::new(option("-p").unwrap_or(USUAL_PREFIX)).join(option("-c").unwrap_or(USUAL_CONFIG))
 }
 
-/// What the module has said in this process. nginx makes the main error log its standard error.
+/// The lines that the module has logged in this process. nginx makes the main error log its
+/// standard error.
 fn module_log(manager: &Process) -> Vec<String> {
     let pid = manager.pid;
     let (log, own) = (

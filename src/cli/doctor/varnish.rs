@@ -10,10 +10,11 @@ use super::tail::tail;
 use crate::daemon::report::Report;
 
 const USUAL_CONFIG: &str = "/etc/varnish/default.vcl";
-/// It runs in the child for as long as a VCL has the module.
+/// The module's thread, which runs in the child while any warm VCL imports the module.
 const MODULE_THREAD: &str = "evictd-varnish";
 const SNIPPET: &str = "evictd-vmod.vcl";
-/// Those that the snippet adds to. An earlier one that returns keeps it from running.
+/// The subroutines that the snippet adds to. An earlier definition that returns keeps the snippet's
+/// from running.
 const SUBROUTINES: [&str; 4] = [
     "vcl_backend_response",
     "vcl_backend_error",

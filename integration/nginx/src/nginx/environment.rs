@@ -1,4 +1,5 @@
-//! nginx leaves its children only the variables that `env` names.
+//! Restores the environment variables that locate the daemon. nginx removes from its children's
+//! environment every variable that no `env` directive names.
 
 use std::env;
 use std::ffi::{CStr, OsStr};
@@ -8,7 +9,7 @@ use ngx::ffi::{
     ngx_array_push, ngx_core_conf_t, ngx_core_module, ngx_cycle_t, ngx_set_environment, ngx_str_t,
 };
 
-/// What a client finds the daemon's socket by.
+/// The variables by which a client finds the daemon's socket.
 const VARIABLES: [&CStr; 3] = [c"EVICTD_SOCKET", c"EVICTD_CONFIG", c"XDG_RUNTIME_DIR"];
 
 /// Sets [`VARIABLES`] as nginx was started with them, unless `env` has set them. The process must
@@ -23,7 +24,8 @@ pub unsafe fn restore(cycle: *mut ngx_cycle_t) -> Option<()> {
                 data: name.as_ptr().cast_mut().cast(),
             };
         }
-        // Only nginx still has the first environment. Given a count, it makes a new list from that.
+        // Only nginx still has the original environment. Given a count, this function builds a new
+        // list from it.
         let mut count = 0;
         let entries = ngx_set_environment(cycle, &mut count);
         for &entry in std::ptr::slice_from_raw_parts(entries, count).as_ref()? {

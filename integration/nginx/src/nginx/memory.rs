@@ -16,7 +16,7 @@ use ngx::ffi::{
 use crate::manager::Shared;
 
 /// The modules that have a `..._cache_path` directive.
-const CACHING: [&CStr; 4] = [
+const CACHING_MODULES: [&CStr; 4] = [
     c"ngx_http_proxy_module",
     c"ngx_http_fastcgi_module",
     c"ngx_http_uwsgi_module",
@@ -35,7 +35,7 @@ pub unsafe fn caches(cycle: &ngx_cycle_t) -> Vec<NonNull<ngx_http_file_cache_t>>
     unsafe {
         let modules = slice::from_raw_parts(cycle.modules, cycle.modules_n);
         let is_caching = |tag: *mut ngx_module_t| {
-            modules.contains(&tag) && CACHING.contains(&CStr::from_ptr((*tag).name))
+            modules.contains(&tag) && CACHING_MODULES.contains(&CStr::from_ptr((*tag).name))
         };
         shared_zones(cycle)
             .filter(|zone| is_caching(zone.tag.cast()))
@@ -45,14 +45,15 @@ pub unsafe fn caches(cycle: &ngx_cycle_t) -> Vec<NonNull<ngx_http_file_cache_t>>
     }
 }
 
-/// A colon cannot be in the name of any zone of the operator's.
+/// The name of the module's shared zone for `cache`. No zone of the operator's can have a colon in
+/// its name.
 unsafe fn name_for(cache: NonNull<ngx_http_file_cache_t>) -> Vec<u8> {
     let name = unsafe { (*cache.as_ref().shm_zone).shm.name.as_bytes() };
     [b"evictd:", name].concat()
 }
 
-/// Asks for a cache's [`Shared`]. nginx hands on the one that it has under the same name and tag, so
-/// that workers which outlive a reload are still heard.
+/// Requests a cache's [`Shared`]. At a reload nginx reuses the zone with the same name and tag, so
+/// the records of old workers still arrive.
 pub unsafe fn reserve(
     conf: *mut ngx_conf_t,
     cache: NonNull<ngx_http_file_cache_t>,
@@ -60,7 +61,7 @@ pub unsafe fn reserve(
 ) -> Option<()> {
     unsafe {
         let mut name = ngx_str_t::from_bytes((*conf).pool, &name_for(cache))?;
-        // The slab allocator keeps its books in the zone.
+        // The slab allocator keeps its own metadata in the zone.
         let size = size_of::<Shared>() + size_of::<Shared>() / 64 + 8 * ngx_pagesize;
         ngx_shared_memory_add(conf, &mut name, size, tag)
             .as_mut()?
@@ -95,11 +96,11 @@ pub unsafe fn find(
     }
 }
 
-/// What the processes of one configuration tell each other. It starts as zeros.
+/// Flags shared by the processes of one configuration. It starts as zeros.
 #[repr(C)]
 pub struct Generation {
-    /// The master has replaced this configuration, and is about to start the processes of the next.
-    /// The signal to quit comes later, when two managers would be at work.
+    /// The master has replaced this configuration, and is about to start the next one's processes.
+    /// The signal to quit comes too late: by then two managers would be evicting.
     pub is_retired: AtomicBool,
     pub has_worker_panicked: AtomicBool,
     /// A worker has met a request whose fields contradict each other.

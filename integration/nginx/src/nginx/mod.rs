@@ -1,7 +1,7 @@
-//! All that knows nginx's memory. This file has what nginx looks for when it loads a module.
+//! All code that touches nginx's memory. This file has the module's definition and entry points.
 //!
-//! Hooks are installed in the children only. The master keeps none across a reload, so one that
-//! fails, or that drops the module, leaves nothing there that points into the library.
+//! Hooks are installed in child processes only. A reload that fails, or that drops the module,
+//! therefore leaves no pointer into the library in the master.
 
 mod environment;
 mod fit;
@@ -30,7 +30,7 @@ use self::log::Level;
 use self::memory::Generation;
 use self::zone::Zone;
 
-/// The operator's switch, beside nginx.conf.
+/// The file beside nginx.conf that sets the mode: govern, watch or off.
 const MODE_FILE: &str = "evictd.mode";
 const UNFIT: &str = "zone structures differ from those of the headers that the module was built \
                      with, so it leaves this nginx alone; build it against this nginx's own source";

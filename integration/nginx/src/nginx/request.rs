@@ -31,7 +31,7 @@ pub enum Source {
     Unknown,
 }
 
-/// A request that has looked into a cache.
+/// A request that has done a cache lookup.
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
     request: &'a ngx_http_request_t,
@@ -87,8 +87,9 @@ impl Request<'_> {
         }
     }
 
-    /// What the look into the cache has shown, besides its outcome.
-    pub fn findings(&self) -> impl Iterator<Item = Record> {
+    /// Records of what the lookup has shown besides its outcome: a variant's main key was read, an
+    /// uncounted file was found, or a counted file was missing.
+    pub fn lookup_records(&self) -> impl Iterator<Item = Record> {
         // For a variant, `exists` may be that of the main key.
         let is_variant = cache::SECONDARY.is_set(self.cache);
         let was_counted = cache::EXISTS.is_set(self.cache);
@@ -96,17 +97,18 @@ impl Request<'_> {
         let is_found =
             self.source() == Source::Cache && (!was_counted || (is_variant && is_cold()));
         let is_lost = self.status() == NGX_HTTP_CACHE_MISS && was_counted && !is_variant;
-        let consulted = is_variant && !self.is_background_update();
+        let reads_main_key = is_variant && !self.is_background_update();
         [
-            consulted.then(|| Record::new(Digest(self.cache.main), Outcome::Consulted)),
-            is_found.then(|| self.of_file(Outcome::Found)),
+            reads_main_key.then(|| Record::new(Digest(self.cache.main), Outcome::MainKeyRead)),
+            is_found.then(|| self.file_record(Outcome::Found)),
             is_lost.then(|| Record::new(self.key(), Outcome::Lost)),
         ]
         .into_iter()
         .flatten()
     }
 
-    /// For a reply from [`Source::Cache`], once the filters have cut it to the client's range.
+    /// The record of a reply from [`Source::Cache`]. Call it after the filters have cut the reply
+    /// to the client's range.
     pub fn hit(&self) -> Option<Record> {
         if self.is_background_update() {
             return None;
@@ -116,18 +118,19 @@ impl Request<'_> {
             && !request::SUBREQUEST_RANGES.is_set(self.request)
             && reply.content_offset >= self.conf().cache_max_range_offset;
         Some(if self.has_asked_origin() {
-            self.of_file(Outcome::HitOnError)
+            self.file_record(Outcome::HitOnError)
         } else if is_far_range {
             Record {
                 bytes: unsigned(reply.content_length_n),
-                ..self.of_file(Outcome::FarRangeHit)
+                ..self.file_record(Outcome::FarRangeHit)
             }
         } else {
-            self.of_file(Outcome::Hit)
+            self.file_record(Outcome::Hit)
         })
     }
 
-    /// For a finished fetch that has stored or renewed the file, whose size the zone knows.
+    /// The record of a finished fetch that has stored or revalidated the file. The caller adds the
+    /// file's size from the zone.
     pub fn store(&self) -> Option<Record> {
         let (outcome, length) = match self.status() {
             NGX_HTTP_CACHE_REVALIDATED => (Outcome::Revalidated, self.cache.length),
@@ -151,7 +154,8 @@ impl Request<'_> {
         self.status() == NGX_HTTP_CACHE_BYPASS
     }
 
-    /// For a request that has left the cache as it was. No cache would have served a bypass.
+    /// The record of a request that stored nothing. A bypass has none, since no cache could have
+    /// served it.
     pub fn miss(&self) -> Option<Record> {
         if self.is_bypass() || self.is_background_update() || !self.has_asked_origin() {
             return None;
@@ -209,8 +213,8 @@ impl Request<'_> {
         }
     }
 
-    /// With the body and the lifetime of the file that was read.
-    fn of_file(&self, outcome: Outcome) -> Record {
+    /// A record with the body length and lifetime of the file that was read.
+    fn file_record(&self, outcome: Outcome) -> Record {
         // By now nginx has overwritten the request's own times with those that a new copy would get.
         let header = unsafe { self.cache.buf.as_ref() }
             .and_then(|it| unsafe { it.pos.cast::<ngx_http_file_cache_header_t>().as_ref() });
@@ -229,7 +233,7 @@ impl Request<'_> {
         }
     }
 
-    /// Of a copy that is stored now, and is fresh through the second `valid_sec`.
+    /// The lifetime of a copy that is stored now, and is fresh through the second `valid_sec`.
     fn new_lifetime(&self, valid_sec: time_t, has_validator: bool) -> Lifetime {
         let stale_seconds = self.cache.updating_sec.max(self.cache.error_sec);
         let fresh_seconds = valid_sec.saturating_sub(ngx_time());

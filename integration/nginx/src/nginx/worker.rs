@@ -51,7 +51,7 @@ pub unsafe fn install(mut zones: Vec<(Zone, &'static Ring)>, generation: &'stati
     }
 }
 
-/// Runs `work` on a request that has looked into one of the zones.
+/// Runs `work`, catching any panic, if the request has done a lookup in one of the zones.
 #[inline]
 unsafe fn guarded<T>(
     request: RawRequest,
@@ -83,7 +83,7 @@ unsafe extern "C" fn header_filter(raw: RawRequest) -> ngx_int_t {
             (!request.is_replaced()).then(|| report_header(request, ring))
         });
         match source {
-            Some(Source::Origin) => drop(await_end_of_fetch(raw)),
+            Some(Source::Origin) => drop(hook_end_of_fetch(raw)),
             Some(Source::Unknown) => worker.generation.misreads_requests.store(true, Relaxed),
             _ => {}
         }
@@ -101,15 +101,17 @@ unsafe extern "C" fn header_filter(raw: RawRequest) -> ngx_int_t {
 fn report_header(request: Request, ring: &Ring) -> Source {
     let source = request.source();
     match source {
-        Source::Cache | Source::Origin => request.findings().for_each(|it| ring.push(it)),
-        Source::Nginx => (request.findings().chain(request.miss())).for_each(|it| ring.push(it)),
+        Source::Cache | Source::Origin => request.lookup_records().for_each(|it| ring.push(it)),
+        Source::Nginx => {
+            (request.lookup_records().chain(request.miss())).for_each(|it| ring.push(it))
+        }
         Source::OtherModule | Source::Unknown => {}
     }
     source
 }
 
-/// What [`finalize`] took the place of. It lies among the pool's cleanups, because a module's context
-/// does not survive an internal redirect.
+/// The finalizer that [`finalize`] replaced. It is kept in the pool's cleanup list, because a
+/// module's context does not survive an internal redirect.
 struct Replaced {
     upstream: *mut ngx_http_upstream_t,
     finalizer: Finalizer,
@@ -117,8 +119,9 @@ struct Replaced {
 
 unsafe extern "C" fn mark_as_replaced(_: *mut c_void) {}
 
-/// nginx finalizes an upstream right after it has stored the file, however slow the client is.
-unsafe fn await_end_of_fetch(request: RawRequest) -> Option<()> {
+/// Hooks the upstream's finalizer, which nginx calls right after it has stored the file, however
+/// slow the client is.
+unsafe fn hook_end_of_fetch(request: RawRequest) -> Option<()> {
     unsafe {
         let upstream = (*request).upstream;
         let finalizer = (*upstream).finalize_request?;
@@ -155,7 +158,7 @@ unsafe extern "C" fn finalize(request: RawRequest, code: ngx_int_t) {
 
 fn report_fetch(request: Request, zone: &Zone, ring: &Ring) -> Option<()> {
     let stored = request.store().and_then(|record| {
-        // The request has let go of its node, so that is looked up anew.
+        // The request has released its node, so look the node up again.
         let zone = zone.lock();
         failpoint("store");
         let size = zone.find(&record.key)?.file_bytes?;

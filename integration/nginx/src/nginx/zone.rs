@@ -20,10 +20,10 @@ use ngx::ffi::{
 };
 
 use super::layout::node::{COUNT, EXISTS, USES};
-use crate::pace;
+use crate::rate_limit;
 
-/// A key's first bytes order the tree, and its node has the rest.
-const IN_TREE: usize = size_of::<ngx_rbtree_key_t>();
+/// The leading bytes of a key that are its key in the red-black tree. The node holds the rest.
+const TREE_KEY_BYTES: usize = size_of::<ngx_rbtree_key_t>();
 
 type RawNode = NonNull<ngx_http_file_cache_node_t>;
 pub type NginxManager = unsafe extern "C" fn(*mut c_void) -> ngx_msec_t;
@@ -35,13 +35,13 @@ pub struct Node {
     /// The size of its file, in whole blocks. A node without one counts requests for `min_uses`,
     /// remembers an error, or is being fetched.
     pub file_bytes: Option<u64>,
-    /// The size of the file that it had, if [`Locked::strip`] has taken that.
+    /// The size of the file that it had, if [`Locked::forget_file`] has taken that.
     pub former_bytes: u64,
     /// A request holds it: one that reads or replaces the file, or waits for `proxy_cache_lock`.
     pub is_busy: bool,
     /// Requests for it, modulo 1024.
     pub uses: u32,
-    /// When `inactive` is up.
+    /// The Unix time at which `inactive` expires it.
     pub expires: i64,
 }
 
@@ -75,7 +75,7 @@ pub struct Usage {
     pub bytes: u64,
     pub nodes: u64,
     /// The most nodes that the keys zone is to hold.
-    pub most_nodes: u64,
+    pub max_nodes: u64,
     /// Files from before nginx started may be missing from the zone.
     pub is_loading: bool,
 }
@@ -83,12 +83,12 @@ pub struct Usage {
 impl Usage {
     /// Whether the keys zone is within a sixteenth of its limit.
     pub fn is_short_of_keys(&self) -> bool {
-        self.nodes >= self.most_nodes - self.most_nodes / 16
+        self.nodes >= self.max_nodes - self.max_nodes / 16
     }
 
     /// How many nodes have to go, because the keys zone is short of memory.
     pub fn excess_nodes(&self) -> u64 {
-        self.nodes.saturating_sub(self.most_nodes)
+        self.nodes.saturating_sub(self.max_nodes)
     }
 }
 
@@ -128,7 +128,7 @@ impl Zone {
         }))
     }
 
-    /// The most that `max_size` allows.
+    /// The most bytes that `max_size` allows.
     pub fn max_bytes(&self) -> u64 {
         self.bytes(self.settings().max_size - 1)
     }
@@ -146,9 +146,9 @@ impl Zone {
         self.settings().inactive as f32
     }
 
-    pub fn pace(&self) -> pace::Limits {
+    pub fn rate_limit(&self) -> rate_limit::Limits {
         let settings = self.settings();
-        pace::Limits {
+        rate_limit::Limits {
             files: settings.manager_files.try_into().unwrap_or(u32::MAX),
             sleep: Duration::from_millis(settings.manager_sleep as u64),
             threshold: Duration::from_millis(settings.manager_threshold as u64),
@@ -186,7 +186,7 @@ impl Zone {
         Duration::from_millis(unsafe { (self.manager)(self.cache.as_ptr().cast()) } as u64)
     }
 
-    /// Every request for this cache waits while the result lives.
+    /// Takes the zone's mutex. Every request for this cache waits until the result is dropped.
     pub fn lock(&self) -> Locked<'_> {
         // SAFETY: no `Locked` is kept across a call of nginx's, so the mutex is not ours already.
         unsafe { ngx_shmtx_lock(&raw mut (*self.settings().shpool).mutex) };
@@ -237,7 +237,7 @@ impl Locked<'_> {
         Usage {
             bytes: self.zone.bytes(blocks),
             nodes: nodes as u64,
-            most_nodes: watermark.saturating_sub(1).min(self.zone.fitting_nodes()) as u64,
+            max_nodes: watermark.saturating_sub(1).min(self.zone.fitting_nodes()) as u64,
             // The loader clears this without the mutex.
             is_loading: unsafe { (&raw const (*self.shared).cold).read_volatile() } != 0,
         }
@@ -247,8 +247,8 @@ impl Locked<'_> {
         self.lookup(key).map(|node| self.copy(node))
     }
 
-    /// Once a worker has found the keys zone full, nginx keeps an eighth of it free for good. That
-    /// worker takes the oldest node itself, unseen. So this does the same a little earlier.
+    /// Sets nginx's watermark to 7/8 of the keys zone once that is 63/64 full. A worker that finds
+    /// the zone full does the same, but also evicts the oldest node without an event.
     pub fn set_watermark_if_full(&mut self) {
         let fitting = self.zone.fitting_nodes();
         let shared = self.shared;
@@ -275,8 +275,8 @@ impl Locked<'_> {
         })
     }
 
-    /// The nodes in the order of their keys, from `key` on and round to it again. Keys are digests,
-    /// so any stretch is a fair sample.
+    /// All nodes in key order, from `key` on and wrapping around. Keys are digests, so any run of
+    /// them is a uniform sample.
     pub fn around(&self, key: &Digest) -> impl Iterator<Item = Node> {
         let tree = unsafe { &raw mut (*self.shared).rbtree };
         let first = || self.at_or_after(&Digest([0; 16]));
@@ -300,16 +300,17 @@ impl Locked<'_> {
         }
     }
 
-    /// Has an idle node no longer count its file. It keeps its place in the queue and its uses, so
+    /// Stops counting an idle node's file. The node keeps its place in the queue and its uses, so
     /// that under `min_uses` the next request stores the file again.
-    pub fn strip(&mut self, key: &Digest) {
+    pub fn forget_file(&mut self, key: &Digest) {
         let Some(mut node) = self.idle(key) else {
             return;
         };
         let node = unsafe { node.as_mut() };
         if EXISTS.is_set(node) {
             unsafe { (*self.shared).size -= node.fs_size };
-            // `valid_sec` is the end of a cached error. nginx takes a negative one for long past.
+            // `valid_sec` is the expiry of a cached error, and nginx treats a negative one as past.
+            // It can therefore hold the negated size, for `Node::former_bytes`.
             node.valid_sec = time_t::try_from(-node.fs_size).unwrap_or(time_t::MIN);
             node.fs_size = 0;
             EXISTS.clear(node);
@@ -318,7 +319,7 @@ impl Locked<'_> {
 
     /// Takes an idle node out of the zone. Its file is the caller's to delete.
     pub fn free(&mut self, key: &Digest) {
-        self.strip(key);
+        self.forget_file(key);
         if let Some(node) = self.idle(key) {
             unsafe {
                 ngx_queue_remove(link_of(node));
@@ -386,14 +387,14 @@ fn link_of(node: RawNode) -> *mut ngx_queue_t {
 
 fn key_of(node: RawNode) -> Digest {
     let (node, mut key) = (unsafe { node.as_ref() }, [0; 16]);
-    key[..IN_TREE].copy_from_slice(&node.node.key.to_ne_bytes());
-    key[IN_TREE..].copy_from_slice(&node.key);
+    key[..TREE_KEY_BYTES].copy_from_slice(&node.node.key.to_ne_bytes());
+    key[TREE_KEY_BYTES..].copy_from_slice(&node.key);
     Digest(key)
 }
 
-fn tree_order(Digest(key): &Digest) -> (ngx_rbtree_key_t, [u8; 16 - IN_TREE]) {
+fn tree_order(Digest(key): &Digest) -> (ngx_rbtree_key_t, [u8; 16 - TREE_KEY_BYTES]) {
     (
         ngx_rbtree_key_t::from_ne_bytes(std::array::from_fn(|at| key[at])),
-        std::array::from_fn(|at| key[IN_TREE + at]),
+        std::array::from_fn(|at| key[TREE_KEY_BYTES + at]),
     )
 }

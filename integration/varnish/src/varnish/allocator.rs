@@ -1,8 +1,8 @@
-//! Stands between Varnish and each storage's allocator, and makes room when that finds none.
+//! Wraps each storage's allocator, and makes room when an allocation fails.
 //!
-//! It stays there until Varnish ends: what evictd has kept outlasts a detach, and so must the
-//! allowance for it in `nuke_limit`. The library is never unloaded, and a later release puts its
-//! own function in front of this one.
+//! The wrapper stays until Varnish ends: the small objects that evictd has kept outlast a detach,
+//! and so must the raised `nuke_limit`. The library is never unloaded, and a later release wraps
+//! this wrapper in turn.
 
 use std::sync::Once;
 use std::sync::atomic::Ordering::Relaxed;
@@ -41,7 +41,8 @@ unsafe extern "C" fn allocate(stevedore: *const sys::stevedore, bytes: usize) ->
         if worker.0.is_null() {
             return chunk;
         }
-        // In a file, no number of victims may leave a longer gap.
+        // A file storage is fragmented, so evicting may never free a long enough extent. Let
+        // Varnish first halve its request.
         let is_smallest = bytes <= (*sys::cache_param).fetch_chunksize as usize;
         if is_smallest || account.storage.can_resize() {
             guard(|| {
@@ -62,19 +63,20 @@ unsafe extern "C" fn allocate(stevedore: *const sys::stevedore, bytes: usize) ->
     chunk
 }
 
-/// `strangelove` is how many more objects the worker may evict for the object that it stores.
+/// Resets the worker's eviction budget, Varnish's `strangelove`, if the reply may exceed
+/// `nuke_limit`.
 unsafe fn renew_nuke_limit(account: &Account, worker: &Worker) {
     unsafe {
         let nuke_limit = nuke_limit();
         if (*worker.0).strangelove <= 0 && account.may_exceed(nuke_limit.into(), reply_length()) {
             (*worker.0).strangelove = nuke_limit.clamp(1, i32::MAX as _) as _;
-            // Expiry's thread has yet to free the heads of those evicted so far.
+            // Let the expiry thread free the headers of the objects evicted so far.
             thread::yield_now();
         }
     }
 }
 
-/// The least length of the body that this thread is fetching.
+/// A lower bound on the length of the body that this thread is fetching.
 unsafe fn reply_length() -> u64 {
     // SAFETY: a fetch holds its object, and only its own thread adds to that.
     unsafe {

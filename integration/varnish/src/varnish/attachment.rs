@@ -1,5 +1,5 @@
-//! Attaches the module while any VCL that imports it is warm. All of it runs on Varnish's one
-//! thread for commands.
+//! Attaches the module while any VCL that imports it is warm. All of this runs on Varnish's CLI
+//! thread.
 
 use std::ffi::{CStr, OsStr, c_int, c_long};
 use std::os::unix::ffi::OsStrExt;
@@ -14,7 +14,7 @@ use super::hooks::object_event;
 use super::object::Worker;
 use super::sys;
 use crate::barrier::{always, guard, lock};
-use crate::keeper;
+use crate::controller;
 use crate::log::log;
 use crate::shared::SHARED;
 use crate::vcls::Vcl;
@@ -22,8 +22,8 @@ use crate::vcls::Vcl;
 const MODE_FILE: &str = "evictd.mode";
 const DEFAULT_FOLDER: &str = "/etc/varnish";
 
-/// What Varnish looks for in a module. A Rust library exports no symbol of C's, so the one that
-/// Varnish's `vmodtool` has written is copied here as the library is loaded.
+/// The symbol that Varnish looks up in a module. A Rust library cannot export a symbol defined in
+/// C, so the data that `vmodtool` has generated is copied here when the library is loaded.
 #[unsafe(no_mangle)]
 // SAFETY: numbers and pointers.
 static mut Vmod_evictd_Data: sys::vmod_data = unsafe { mem::zeroed() };
@@ -45,7 +45,7 @@ static ATTACHMENT: Mutex<Option<Attachment>> = Mutex::new(None);
 
 struct Attachment {
     subscription: usize,
-    keeper: Option<JoinHandle<()>>,
+    controller: Option<JoinHandle<()>>,
 }
 
 impl Attachment {
@@ -58,11 +58,11 @@ impl Attachment {
             subscription: unsafe {
                 sys::ObjSubscribeEvents(Some(object_event), ptr::null_mut(), events)
             },
-            keeper: None,
+            controller: None,
         };
-        let keep = || Worker::with_own(keeper::run);
+        let keep = || Worker::with_own(controller::run);
         let thread = thread::Builder::new().name("evictd-varnish".into());
-        attachment.keeper = Some(thread.spawn(keep)?);
+        attachment.controller = Some(thread.spawn(keep)?);
         Ok(attachment)
     }
 }
@@ -71,9 +71,10 @@ impl Drop for Attachment {
     fn drop(&mut self) {
         SHARED.is_attached.store(false, Relaxed);
         SHARED.inbox.wake();
-        // The keeper waits for nothing. It ends first, because it relies on the subscription.
-        let _ = self.keeper.take().map(JoinHandle::join);
-        // SAFETY: it is from `new`.
+        // The controller never blocks, so the join is short. It must end before the subscription,
+        // which keeps the registry valid.
+        let _ = self.controller.take().map(JoinHandle::join);
+        // SAFETY: the subscription was made in `new`.
         unsafe { sys::ObjUnsubscribeEvents(&mut self.subscription) };
         SHARED.registry.clear();
         SHARED.inbox.drain(&mut Vec::new());
@@ -87,7 +88,8 @@ pub fn vcl_in_use() -> usize {
     unsafe { (&raw const sys::vcl_active).read_volatile() }.addr()
 }
 
-/// `slot` belongs to the VCL, and has its overdraft as its length: negative if it sets none.
+/// `slot` is the VCL's private data. Its `len` holds the VCL's overdraft limit, or -1 if it sets
+/// none.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn vmod_event(
     ctx: *const sys::vrt_ctx,
@@ -138,14 +140,16 @@ unsafe fn warm_up(address: usize, slot: *mut sys::vmod_priv) {
     }
 }
 
-/// A VCL also goes cold if another module has failed to warm it up, before it was this one's turn.
+/// `address` may be unknown: a VCL also goes cold if another module fails to warm it up before this
+/// one is called.
 fn cool_down(address: usize) {
     if SHARED.vcls.remove(address) {
         *lock(&ATTACHMENT) = None;
     }
 }
 
-/// A compiled VCL is a library. `slot` lies in it, and so does the name of the main source file.
+/// The folder of the VCL's main source file. A compiled VCL is a shared library, which holds both
+/// `slot` and that file's name.
 unsafe fn folder_of_vcl(slot: *mut sys::vmod_priv) -> Option<PathBuf> {
     unsafe {
         let mut place: sys::Dl_info = mem::zeroed();

@@ -1,4 +1,5 @@
-//! What runs on Varnish's threads as they fetch, deliver and drop objects. None of it waits.
+//! The hooks that run on Varnish's threads as they fetch, deliver and drop objects. None waits for
+//! the controller or the daemon.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_uint, c_void};
@@ -15,7 +16,7 @@ use crate::report::{Fetch, Handle, Report, clock, key_of, key_of_pass};
 use crate::shared::SHARED;
 
 thread_local! {
-    /// Of the fetch that runs on this thread, from its call of `note_fetch` to its end.
+    /// Facts about this thread's fetch, from its call of `note_fetch` to its end.
     static NOTE: Cell<Option<Note>> = const { Cell::new(None) };
 }
 
@@ -25,7 +26,7 @@ struct Note {
     is_background: bool,
     is_revalidation: bool,
     origin: Option<Origin>,
-    /// If the fetch's own VCL sets one.
+    /// The overdraft limit, if the fetch's own VCL sets one.
     overdraft_bytes: Option<u64>,
 }
 
@@ -34,7 +35,7 @@ struct Methods(sys::vmod_priv_methods);
 // SAFETY: constants.
 unsafe impl Sync for Methods {}
 
-static AT_THE_END: Methods = Methods(sys::vmod_priv_methods {
+static FETCH_CALLBACKS: Methods = Methods(sys::vmod_priv_methods {
     magic: sys::VMOD_PRIV_METHODS_MAGIC,
     type_: c"evictd".as_ptr(),
     fini: Some(fetch_ended),
@@ -57,7 +58,7 @@ pub fn overdraft_of_fetch() -> u64 {
     NOTE.get().map_or(0, limit)
 }
 
-/// `vcl` has its VCL's overdraft as its length.
+/// `vcl` is the VCL's private data, whose `len` holds its overdraft limit.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn vmod_note_fetch(ctx: *const sys::vrt_ctx, vcl: *mut sys::vmod_priv) {
     // SAFETY: Varnish passes the context of a running subroutine, whose fetch holds its object.
@@ -66,11 +67,12 @@ unsafe extern "C" fn vmod_note_fetch(ctx: *const sys::vrt_ctx, vcl: *mut sys::vm
         if fetch.is_null() {
             return;
         }
-        let Some(slot) = sys::VRT_priv_task(ctx, (&raw const AT_THE_END).cast()).as_mut() else {
+        let Some(slot) = sys::VRT_priv_task(ctx, (&raw const FETCH_CALLBACKS).cast()).as_mut()
+        else {
             return;
         };
         // Varnish calls back only for a slot that holds something.
-        (slot.priv_, slot.methods) = (fetch.cast(), &AT_THE_END.0);
+        (slot.priv_, slot.methods) = (fetch.cast(), &FETCH_CALLBACKS.0);
         let mut host = ptr::null();
         sys::http_GetHdr((*fetch).bereq, c"\x05Host:".as_ptr(), &mut host);
         let backend = sys::VRT_BACKEND_string(sys::VRT_r_bereq_backend(ctx));
@@ -91,13 +93,13 @@ unsafe extern "C" fn vmod_note_delivery(ctx: *const sys::vrt_ctx) {
         if (*ctx).method != sys::VCL_MET_DELIVER {
             return;
         }
-        SHARED.signs.delivery.raise();
+        SHARED.activity.delivery.set();
         let request = (*ctx).req;
         let Some(object) = Object::new((*request).objcore).filter(|_| sys::VRT_r_obj_hits(ctx) > 0)
         else {
             return;
         };
-        SHARED.signs.hit.raise();
+        SHARED.activity.hit.set();
         failpoint("hit");
         let worker = Worker((*request).wrk);
         let length = object.body_length(&worker);
@@ -110,7 +112,8 @@ unsafe extern "C" fn vmod_note_delivery(ctx: *const sys::vrt_ctx) {
                 };
                 (index, hit)
             }
-            // Such as one in Transient. A gain is a share of all requests, so it counts too.
+            // The object is in no governed storage, as in Transient. The request still counts,
+            // since a gain is a share of all requests.
             None => {
                 let miss = Report::Miss {
                     key: key_of_pass(&(*request).digest),
@@ -165,7 +168,8 @@ unsafe fn report_fetch(fetch: *mut sys::busyobj, note: Note) {
             failpoint("store");
             let mut stored = object.describe(&worker);
             if !note.is_revalidation {
-                // It differs from the body that is stored if Varnish zips or unzips that.
+                // This differs from the stored length if Varnish compresses or decompresses the
+                // body.
                 stored.origin_bytes = bytes;
             }
             let facts = Fetch {
@@ -178,10 +182,10 @@ unsafe fn report_fetch(fetch: *mut sys::busyobj, note: Note) {
                 lifetime: object.lifetime(),
             };
             let report = (index, Report::Store(Box::new((stored, facts))));
-            if (SHARED.registry).enter(object, stored.key, || SHARED.inbox.offer(report)) {
+            if (SHARED.registry).register(object, stored.key, || SHARED.inbox.offer(report)) {
                 place = Some((index, stored.key));
             }
-            if account.spend(stored.size) {
+            if account.count_store(stored.size) {
                 SHARED.inbox.wake();
             }
         }
@@ -212,7 +216,7 @@ unsafe fn report_fetch(fetch: *mut sys::busyobj, note: Note) {
     }
 }
 
-/// Varnish announces that an object can be looked up, or is about to be dropped.
+/// Called by Varnish when an object becomes visible to lookups, and when it is about to be dropped.
 pub unsafe extern "C" fn object_event(
     _: *mut sys::worker,
     _: *mut c_void,
@@ -227,23 +231,23 @@ pub unsafe extern "C" fn object_event(
         return;
     };
     if event == sys::OEV_INSERT {
-        // This is announced on the thread of the fetch.
+        // Varnish sends this event on the fetch's own thread.
         match NOTE.get().filter(|it| it.object == Some(object.handle())) {
-            None => SHARED.signs.unnoted_store.raise(),
-            Some(note) if !note.is_background => SHARED.signs.store.raise(),
+            None => SHARED.activity.unnoted_store.set(),
+            Some(note) if !note.is_background => SHARED.activity.store.set(),
             Some(_) => {}
         }
         return;
     }
-    // Even after a failure: the keeper may still rely on the registry.
+    // Runs even after a panic, since the controller may still rely on the registry.
     always(|| {
-        if let Some(key) = SHARED.registry.strike_off(object) {
+        if let Some(key) = SHARED.registry.unregister(object) {
             failpoint("departure");
             let report = Report::Departure {
                 key,
                 handle: object.handle(),
                 at: clock(),
-                // SAFETY: it was on the register.
+                // SAFETY: the object was in the registry.
                 victim_since: unsafe { object.looks_evicted() }.then(|| object.moved_at()),
             };
             SHARED.inbox.push((index, report));

@@ -1,7 +1,8 @@
-//! All that knows Varnish's memory, and so all of the unsafe code.
+//! All code that touches Varnish's memory, and with it all unsafe code.
 //!
-//! Locks are taken in this order: a storage's LRU list or its reserve, a shard of the [`registry`], and then one of
-//! an object's hash, Varnish's expiry or the inbox. Varnish holds none of these when it calls a hook.
+//! Locks are taken in this order: a storage's LRU list or its reserve; a shard of the [`registry`];
+//! then an objhead, Varnish's expiry or the inbox. Varnish holds none of these when it calls a
+//! hook.
 
 mod allocator;
 pub mod attachment;

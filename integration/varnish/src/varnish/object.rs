@@ -8,18 +8,20 @@ use std::{iter, mem, slice};
 use super::sys::{self, Held};
 use crate::report::{Handle, Key, Lifetime, Stored, key_of};
 
-/// The calling thread, as Varnish's functions want to be told of it.
+/// The calling thread's `struct worker`, which most of Varnish's functions take.
 pub struct Worker(pub(super) *mut sys::worker);
 
 impl Worker {
-    /// For a thread that is not Varnish's. One that Varnish 7.1 starts may never end.
+    /// Runs `work` with a worker made for the calling thread. The module cannot use a background
+    /// thread of Varnish's, since in 7.1 those must never end.
     pub(super) fn with_own(work: impl FnOnce(&Self)) {
-        // No header has the size of a worker's counters. This is several times as much.
+        // No installed header gives the size of a worker's counters. This is several times their
+        // size.
         let mut counters = [0u64; 1024];
         let mut records = [0u32; 1024];
         // SAFETY: both are numbers and pointers, and the buffer outlasts the log.
         let (mut worker, mut log): (sys::worker, sys::vsl_log) = unsafe { mem::zeroed() };
-        // SAFETY: the same.
+        // SAFETY: the buffer outlasts the log.
         unsafe { sys::VSL_Setup(&mut log, records.as_mut_ptr().cast(), size_of_val(&records)) };
         worker.magic = sys::WORKER_MAGIC;
         worker.stats = counters.as_mut_ptr().cast();
@@ -28,7 +30,7 @@ impl Worker {
     }
 
     /// Passes its log records and counters on, as Varnish's own threads do between tasks.
-    pub fn publish(&self) {
+    pub fn flush(&self) {
         // SAFETY: the worker is this thread's.
         unsafe {
             sys::VSL_Flush((*self.0).vsl, 0);
@@ -37,12 +39,14 @@ impl Worker {
     }
 }
 
-/// The last reference but expiry's to an object that no lookup finds any more.
+/// A reference to an object that no lookup finds any more. The only other one is the expiry
+/// thread's.
 #[must_use]
 pub struct Claim(*mut sys::objcore);
 
 impl Claim {
-    /// Frees the body at once. The head follows when expiry lets go. No lock may be held.
+    /// Frees the body at once. The headers are freed when the expiry thread drops its reference. No
+    /// lock may be held.
     pub fn free(mut self, worker: &Worker) {
         // SAFETY: this is what `LRU_NukeOne` does with its victim.
         unsafe {
@@ -77,7 +81,7 @@ impl Object {
         unsafe { (&raw const (*self.0).hits).read_volatile() as u64 }
     }
 
-    /// Whether it can be served, and Varnish has yet to announce its end.
+    /// Whether the object can be served, and Varnish has not yet sent its `OEV_EXPIRE`.
     pub fn is_cached(self) -> bool {
         const UNUSABLE: u32 = sys::OC_F_BUSY
             | sys::OC_F_DYING
@@ -107,7 +111,7 @@ impl Object {
         unsafe { (&raw const (*self.0).refcnt).read_volatile() > 1 }
     }
 
-    /// A soft purge can shorten it at any time.
+    /// The current lifetime. A soft purge can shorten it at any time.
     pub fn lifetime(self) -> Lifetime {
         // SAFETY: see `stevedore`.
         unsafe {
@@ -175,7 +179,7 @@ impl Object {
         }
     }
 
-    /// `None` while that may not be known.
+    /// The body's length; `None` while it is still being fetched or streamed.
     ///
     /// # Safety
     ///
@@ -213,7 +217,8 @@ impl Object {
         }
     }
 
-    /// LRU keeps a reference to its victim until it has freed the body.
+    /// Whether the object is in the state of a victim of LRU, which holds a reference until it has
+    /// freed the body.
     ///
     /// # Safety
     ///
@@ -245,7 +250,7 @@ impl Object {
         iter::successors(next(&self), next).map(Self::handle)
     }
 
-    /// No lookup finds it any more, and Varnish frees it when its last user is done.
+    /// Hides the object from lookups. Varnish frees it when its last user is done.
     ///
     /// # Safety
     ///

@@ -1,9 +1,9 @@
-//! The objects that the module may touch.
+//! The objects whose pointers the module may follow.
 //!
-//! Varnish's expiry has a reference to each cached object, and announces the object's end before it
-//! lets go. That announcement strikes the object off here, under its shard's lock. So while that lock
-//! is held, an object that is on the register cannot be freed. Only whole objects of malloc and file
-//! storages are entered.
+//! Varnish's expiry thread holds a reference to each cached object, and sends `OEV_EXPIRE` before
+//! dropping it. That event removes the object from the registry, under its shard's lock. While that
+//! lock is held, a registered object therefore cannot be freed. Only complete objects of malloc and
+//! file storages are registered.
 
 use std::ptr;
 use std::sync::{Mutex, MutexGuard};
@@ -16,10 +16,10 @@ use super::storage::Storage;
 use crate::barrier::lock;
 use crate::report::{Handle, Key, Lifetime, Stored};
 
-/// So many that no table's growth holds up a fetch.
+/// The registry has `2^SHARD_BITS` shards, so that no table's growth delays a fetch for long.
 const SHARD_BITS: u32 = 10;
 
-/// An object has no key here before it is identified, and after it is evicted.
+/// An object's key is `None` before it is identified, and after the module has evicted it.
 type Shard = HashMap<Handle, Option<Key>>;
 
 pub struct Registry {
@@ -42,7 +42,7 @@ impl Registry {
     /// Learns the key and size of an object, if it is still cached in `storage`.
     pub fn identify(&self, handle: Handle, storage: &Storage, worker: &Worker) -> Option<Stored> {
         self.with(handle, |object, key| {
-            // SAFETY: it is on the register, and the hash's lock keeps LRU from freeing its body.
+            // SAFETY: it is in the registry, and the hash's lock keeps LRU from freeing its body.
             let stored = unsafe {
                 let _held = object.lock_hash();
                 failpoint("listing");
@@ -55,7 +55,7 @@ impl Registry {
 
     /// Whether lookups find `front` before `back`.
     pub fn hides(&self, front: Handle, back: Handle) -> bool {
-        // SAFETY: it is on the register.
+        // SAFETY: it is in the registry.
         let hides = self.with(front, |object, _| unsafe {
             let _held = object.lock_hash();
             object.is_cached() && object.older().any(|older| older == back)
@@ -77,7 +77,7 @@ impl Registry {
     /// Evicts a copy that is not in use. No departure is reported for it.
     pub fn claim(&self, copy: &Stored, worker: &Worker) -> Option<Claim> {
         self.with(copy.handle, |object, key| {
-            // SAFETY: it is on the register.
+            // SAFETY: it is in the registry.
             let claim = (*key == Some(copy.key)).then(|| unsafe { object.claim(worker) })??;
             *key = None;
             Some(claim)
@@ -87,51 +87,54 @@ impl Registry {
     /// Evicts an object even under its readers, unless another has taken its address. No departure
     /// is reported for it.
     pub fn kill(&self, handle: Handle, key: Key) {
-        self.with(handle, |object, entered| {
-            if entered.take_if(|entered| *entered == key).is_some() {
-                // SAFETY: it is on the register.
+        self.with(handle, |object, registered| {
+            if registered
+                .take_if(|registered| *registered == key)
+                .is_some()
+            {
+                // SAFETY: it is in the registry.
                 unsafe { object.kill() };
             }
         });
     }
 
-    /// Enters an object that was just stored, if it is still cached and `report` succeeds, and says
+    /// Registers an object that was just stored, if it is still cached and `report` succeeds, and says
     /// whether it did. `report` runs before the object's departure can.
     ///
     /// # Safety
     ///
-    /// The object must be whole, in a malloc or file storage, and Varnish's announcements subscribed to.
-    pub(super) unsafe fn enter(
+    /// The object must be whole, in a malloc or file storage, and Varnish's events subscribed to.
+    pub(super) unsafe fn register(
         &self,
         object: Object,
         key: Key,
         report: impl FnOnce() -> bool,
     ) -> bool {
         let mut shard = self.shard(object.handle());
-        let is_entered = object.is_cached() && report();
-        if is_entered {
+        let is_registered = object.is_cached() && report();
+        if is_registered {
             shard.insert(object.handle(), Some(key));
         }
-        is_entered
+        is_registered
     }
 
-    /// Enters an object that may be there already, and returns what is known of its key. `None` if
+    /// Registers an object that may be there already, and returns what is known of its key. `None` if
     /// it is on its way out.
     ///
     /// # Safety
     ///
-    /// As for [`Self::enter`].
-    pub(super) unsafe fn enter_found(&self, object: Object) -> Option<Option<Key>> {
+    /// As for [`Self::register`].
+    pub(super) unsafe fn register_found(&self, object: Object) -> Option<Option<Key>> {
         let mut shard = self.shard(object.handle());
         (object.is_cached()).then(|| *shard.entry(object.handle()).or_default())
     }
 
-    /// Returns the key, if the object was on the register and identified.
-    pub(super) fn strike_off(&self, object: Object) -> Option<Key> {
+    /// Returns the key, if the object was in the registry and identified.
+    pub(super) fn unregister(&self, object: Object) -> Option<Key> {
         self.shard(object.handle()).remove(&object.handle())?
     }
 
-    /// Runs `work` on an object that is on the register, which must not outlast the call.
+    /// Runs `work` on an object that is in the registry, which must not outlast the call.
     pub(super) fn with<T>(
         &self,
         handle: Handle,
@@ -139,7 +142,7 @@ impl Registry {
     ) -> Option<T> {
         let mut shard = self.shard(handle);
         let key = shard.get_mut(&handle)?;
-        // SAFETY: it is on the register, and the shard is locked.
+        // SAFETY: it is in the registry, and the shard is locked.
         let object = unsafe { Object::new(ptr::with_exposed_provenance_mut(handle.0)) }?;
         Some(work(object, key))
     }

@@ -7,9 +7,10 @@ use std::{iter, ptr};
 use super::object::{Object, Worker};
 use super::sys::{self, Held};
 
-/// The least that an object takes. Expiry frees this part a little after the body.
+/// The fewest bytes that an object's headers take. The expiry thread frees them a little after the
+/// body.
 const LEAST_HEAD_BYTES: u64 = 256;
-/// Keeps one trim to some milliseconds.
+/// The most evictions in one trim, which keeps it to some milliseconds.
 const TRIM_LIMIT: usize = 16_384;
 
 /// How many objects Varnish evicts at most for one that it stores. It can change at any time.
@@ -35,18 +36,18 @@ pub(super) type Allocator = unsafe extern "C" fn(*const sys::stevedore, usize) -
 pub struct Storage {
     name: String,
     pub(super) stevedore: *const sys::stevedore,
-    /// The one that it had when the module was loaded.
+    /// The storage's allocator from before the module was loaded.
     allocator: Allocator,
     pub(super) lru: *mut sys::lru,
     lock: *mut sys::lock,
     counters: *mut sys::counters,
-    /// Only a malloc storage has one that can change.
+    /// The size limit of a malloc storage. A file storage's size cannot change.
     limit: Option<*mut i64>,
 }
 
 // SAFETY: what the pointers lead to is never freed, and is used under Varnish's own locks.
 unsafe impl Send for Storage {}
-// SAFETY: the same.
+// SAFETY: as for `Send`.
 unsafe impl Sync for Storage {}
 
 impl Storage {
@@ -171,7 +172,7 @@ impl Storage {
                 used = self.usage().used.min(used.saturating_sub(LEAST_HEAD_BYTES));
             }
         }
-        worker.publish();
+        worker.flush();
         evicted > 0
     }
 }

@@ -9,10 +9,10 @@ use super::sys::Held;
 use crate::account::DISORDER_SECONDS;
 use crate::report::{Handle, Key};
 
-/// Objects in one step: some tens of microseconds.
+/// Objects visited under one hold of the list's lock: some tens of microseconds.
 const STEP: usize = 128;
 
-/// A time, by Varnish's clock, after which none of the oldest objects of the list has moved.
+/// The latest time, by Varnish's clock, at which one of the list's oldest objects has moved.
 pub fn lru_front(storage: &Storage) -> f64 {
     // SAFETY: an object leaves the list under its lock before it is freed.
     unsafe {
@@ -47,9 +47,9 @@ pub fn recent_hits(storage: &Storage) -> Vec<(Handle, u64)> {
     counts
 }
 
-/// An object that the walk has come to, and entered in the registry.
+/// An object that the walk has visited and registered.
 #[derive(Clone, Copy)]
-pub struct Met {
+pub struct Visited {
     pub handle: Handle,
     /// `None` if the module has never seen it before.
     pub key: Option<Key>,
@@ -57,12 +57,13 @@ pub struct Met {
     moved_at: f64,
 }
 
-/// An object that is hit moves to the end of the list, so the walk may meet it twice. It misses none.
+/// A cursor in the LRU list. It misses no object, but may visit twice one that a hit moves to the
+/// end.
 #[derive(Default)]
 pub struct Walk {
-    /// The objects of the last step. The next goes on behind the last of them that has stayed in
-    /// its place, or else from the start.
-    trail: Vec<Met>,
+    /// The objects of the last step. The next step resumes after the last of them that has not
+    /// moved, or else starts over.
+    last_step: Vec<Visited>,
 }
 
 impl Walk {
@@ -72,14 +73,14 @@ impl Walk {
         storage: &Storage,
         registry: &Registry,
         count: usize,
-    ) -> (Vec<Met>, bool) {
-        let mut met = Vec::new();
+    ) -> (Vec<Visited>, bool) {
+        let mut visited = Vec::new();
         let mut is_complete = false;
-        while !is_complete && met.len() < count {
-            is_complete = self.step(storage, registry, STEP.min(count - met.len()));
-            met.extend(&self.trail);
+        while !is_complete && visited.len() < count {
+            is_complete = self.step(storage, registry, STEP.min(count - visited.len()));
+            visited.extend(&self.last_step);
         }
-        (met, is_complete)
+        (visited, is_complete)
     }
 
     fn step(&mut self, storage: &Storage, registry: &Registry, count: usize) -> bool {
@@ -87,23 +88,23 @@ impl Walk {
         // when it is whole. One that has moved or left has another time, or is no longer cached.
         unsafe {
             let _held = Held::new(&raw mut (*storage.lru).lock);
-            let successor = |met: &Met| {
-                registry.with(met.handle, |object, _| {
+            let successor = |visited: &Visited| {
+                registry.with(visited.handle, |object, _| {
                     let has_stayed = storage.holds(object)
                         && object.is_cached()
-                        && object.moved_at() == met.moved_at;
+                        && object.moved_at() == visited.moved_at;
                     has_stayed.then(|| object.next_in_lru())
                 })?
             };
-            let resumed = self.trail.iter().rev().find_map(successor);
+            let resumed = self.last_step.iter().rev().find_map(successor);
             let mut next = resumed.unwrap_or_else(|| Object::new((*storage.lru).oldest));
-            self.trail.clear();
-            while self.trail.len() < count
+            self.last_step.clear();
+            while self.last_step.len() < count
                 && let Some(object) = next
             {
                 next = object.next_in_lru();
-                self.trail
-                    .extend(registry.enter_found(object).map(|key| Met {
+                self.last_step
+                    .extend(registry.register_found(object).map(|key| Visited {
                         handle: object.handle(),
                         key,
                         hits: object.hits(),

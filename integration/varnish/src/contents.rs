@@ -13,22 +13,23 @@ use crate::report::{Handle, Key, Stored, clock};
 use crate::shared::SHARED;
 use crate::varnish::object::Worker;
 use crate::varnish::storage::nuke_limit;
-use crate::varnish::walk::{Met, Walk};
+use crate::varnish::walk::{Visited, Walk};
 
-/// The memory that an object takes outside the storage. Measured with Varnish 7.1 on amd64: 620 bytes
-/// for its core, hash entry and chunk headers in a malloc storage, and 190 to 300 in the module's tables.
+/// Bytes of memory that an object takes outside the storage. Measured with Varnish 7.1 on amd64:
+/// 620 for its objcore, objhead and chunk headers in a malloc storage, and 190 to 300 in the
+/// module's tables.
 const OVERHEAD_BYTES: u32 = 900;
 /// The most copies of one key that are kept while evictd governs.
 const COPY_LIMIT: usize = 4;
 
-pub struct Holdings<'a> {
+pub struct StorageContents<'a> {
     pub account: &'a Account,
-    /// All but the victims in the account's reserve.
+    /// The stored objects, except the victims in the account's reserve.
     pub catalog: Catalog,
     /// Copies that no lookup will come to again, as `hash_always_miss` leaves them.
     pub superseded: HashMap<Handle, Key>,
     pub size: u64,
-    /// No victims are wanted meanwhile.
+    /// No victims are requested while this is set.
     pub is_paused: bool,
     pub stock: StockLru,
     /// How many objects may be held before their overhead is charged to the storage.
@@ -38,7 +39,7 @@ pub struct Holdings<'a> {
     sweep: Walk,
 }
 
-impl<'a> Holdings<'a> {
+impl<'a> StorageContents<'a> {
     pub fn new(account: &'a Account, worker: &'a Worker) -> Self {
         let size = account.usage().size;
         Self {
@@ -59,17 +60,19 @@ impl<'a> Holdings<'a> {
         self.size - self.account.reserve_bytes
     }
 
-    /// What the catalog's objects, and `objects` more of `bytes`, are charged. Varnish then takes no
-    /// more memory than it would under its own LRU, however small the objects that evictd prefers.
+    /// The bytes charged for the catalog plus `objects` more of `bytes` in all: their sizes, and
+    /// [`OVERHEAD_BYTES`] for each object beyond the number that LRU would hold. Varnish then takes
+    /// no more memory than under LRU, however small the objects that evictd prefers.
     pub fn cost_with(&self, objects: u64, bytes: u64) -> u64 {
         let charged = (self.catalog.objects() + objects).saturating_sub(self.uncharged_objects);
         self.catalog.bytes() + bytes + charged * u64::from(OVERHEAD_BYTES)
     }
 
-    /// Takes up what Varnish's own LRU would hold by now.
+    /// Updates the estimate of what Varnish's own LRU would hold.
     pub fn compare_with_stock(&mut self, now: Instant) {
         let objects = self.stock.objects(now);
-        // The estimate's error must not cost room where evictd keeps what LRU would.
+        // A margin of 1/32 for the estimate's error, so that nothing is charged while evictd keeps
+        // what LRU would.
         self.uncharged_objects = objects + objects / 32;
         (self.account.stock_free).store(self.stock.free_bytes(), Relaxed);
     }
@@ -81,7 +84,7 @@ impl<'a> Holdings<'a> {
         self.stock.reference(&copy.key, copy.size, expires_at);
     }
 
-    /// Adds a copy, and says whether it is the one that stands for its key.
+    /// Adds a copy, and says whether it is its key's primary.
     pub fn insert(&mut self, object: Stored) -> bool {
         if object.size <= self.size {
             self.account.largest_object.fetch_max(object.size, Relaxed);
@@ -93,7 +96,7 @@ impl<'a> Holdings<'a> {
         let place = copies.iter().position(is_newer).unwrap_or(copies.len());
         copies.insert(place, object);
         if copies.len() > 1 {
-            copies = self.set_aside_superseded(copies);
+            copies = self.drop_superseded(copies);
         }
         let oldest = if copies.is_empty() {
             object
@@ -104,9 +107,9 @@ impl<'a> Holdings<'a> {
         oldest.handle == object.handle
     }
 
-    /// Returns those of `copies` that are still of use: a hidden one is, if it outlasts the newer.
-    /// Both lists have the oldest first.
-    fn set_aside_superseded(&mut self, copies: Vec<Stored>) -> Vec<Stored> {
+    /// Marks hidden copies as superseded unless they outlast every newer copy, and returns the
+    /// rest. Both lists have the oldest first.
+    fn drop_superseded(&mut self, copies: Vec<Stored>) -> Vec<Stored> {
         let (mut useful, mut lifetimes) = (Vec::new(), Vec::new());
         for copy in copies.into_iter().rev() {
             let Some(lifetime) = SHARED.registry.lifetime(&copy) else {
@@ -155,42 +158,46 @@ impl<'a> Holdings<'a> {
         }
     }
 
-    /// Looks through `count` more objects for those whose store was not reported, because their
-    /// fetch began before the module was there or ran through another VCL.
+    /// Visits `count` more objects and adopts those whose store was not reported, because their
+    /// fetch began before the module was loaded or ran through another VCL.
     pub fn sweep(&mut self, count: usize) -> Vec<Stored> {
-        let (met, is_complete) = self
-            .sweep
-            .advance(&self.account.storage, &SHARED.registry, count);
+        let (visited, is_complete) =
+            self.sweep
+                .advance(&self.account.storage, &SHARED.registry, count);
         if is_complete {
             self.sweep = Walk::default();
         }
-        let strays = met.iter().filter(|met| met.key.is_none());
-        strays.filter_map(|met| self.adopt(met)).collect()
+        let unreported = visited.iter().filter(|visited| visited.key.is_none());
+        unreported
+            .filter_map(|visited| self.adopt(visited))
+            .collect()
     }
 
-    /// Of a copy whose fetch was not reported.
+    /// The lifetime of a copy whose fetch was not reported.
     pub fn lifetime(copy: &Stored) -> Option<Lifetime> {
         let lifetime = SHARED.registry.lifetime(copy)?;
         Some(lifetime.since(lifetime.born_at, copy.has_validator))
     }
 
-    /// Returns the copy that then stands for the key.
-    fn adopt(&mut self, met: &Met) -> Option<Stored> {
+    /// Adds an object that a walk has found. Returns its key's primary copy.
+    fn adopt(&mut self, visited: &Visited) -> Option<Stored> {
         let storage = &self.account.storage;
-        let object = SHARED.registry.identify(met.handle, storage, self.worker)?;
+        let object = SHARED
+            .registry
+            .identify(visited.handle, storage, self.worker)?;
         self.note_use(&object);
         self.take_from_reserve(&object.key);
         self.insert(object);
         self.catalog.get(&object.key)
     }
 
-    fn list_met(&mut self, met: &Met) -> Option<Event<Key>> {
-        // To identify an object, a file storage has to read it in.
-        let known = met
+    fn list_visited(&mut self, visited: &Visited) -> Option<Event<Key>> {
+        // Use the key that is known, since a file storage has to page an object in to identify it.
+        let known = visited
             .key
-            .filter(|key| self.catalog.find(key, met.handle).is_some());
-        let key = known.or_else(|| Some(self.adopt(met)?.key))?;
-        Some(have(&self.catalog.list(&key)?, met.hits))
+            .filter(|key| self.catalog.find(key, visited.handle).is_some());
+        let key = known.or_else(|| Some(self.adopt(visited)?.key))?;
+        Some(have(&self.catalog.list(&key)?, visited.hits))
     }
 }
 
@@ -199,15 +206,15 @@ fn have(copy: &Stored, hits: u64) -> Event<Key> {
         key: copy.key,
         size: copy.size,
         refs: u32::try_from(hits + 1).unwrap_or(u32::MAX),
-        lifetime: Holdings::lifetime(copy),
+        lifetime: StorageContents::lifetime(copy),
     }
 }
 
-impl Contents for Holdings<'_> {
+impl Contents for StorageContents<'_> {
     type Key = Key;
 
     const HOST: &'static str = "Varnish";
-    /// Requests that waited for a fetch are woken at once, but each needs a thread.
+    /// Requests that waited for a fetch are woken at once, but each has to wait for a thread.
     const SETTLING: Duration = Duration::from_millis(20);
 
     fn gauge(&self) -> Gauge {
@@ -216,8 +223,9 @@ impl Contents for Holdings<'_> {
         } else {
             self.cost_with(0, 0)
         };
-        // The daemon covers the excess with sizes alone, but each victim also frees its charge. Without a
-        // limit on their number, it would name several times too many small objects.
+        // The daemon picks victims until their sizes cover the excess, but each victim also frees
+        // its overhead. Without a limit on their number it would name several times too many small
+        // objects.
         let deletable = match self.catalog.objects() > self.uncharged_objects {
             true => used.saturating_sub(self.target()) / u64::from(OVERHEAD_BYTES) + 1,
             false => u64::MAX,
@@ -239,16 +247,16 @@ impl Contents for Holdings<'_> {
         limits
     }
 
-    /// A victim that is being read keeps its room, so others are soon named in its place: slow clients
-    /// must not keep the storage over its size. But one that most of the cache would have to pay for
-    /// stays on its loan.
+    /// A victim that is being read is busy, so the governor soon picks others in its place: slow
+    /// clients must not keep the storage over its size. The exception is a victim of more than half
+    /// the storage, which stays on the overdraft rather than displace most of the cache.
     fn standing(&self, key: &Key) -> Standing {
         let Some(copy) = self.catalog.get(key) else {
             return Standing::Absent;
         };
         let bytes = copy.size;
-        let stays_on_loan = bytes > self.size / 2 && self.account.debt() > 0;
-        match !stays_on_loan && SHARED.registry.is_in_use(copy.handle) {
+        let stays_on_overdraft = bytes > self.size / 2 && self.account.debt() > 0;
+        match !stays_on_overdraft && SHARED.registry.is_in_use(copy.handle) {
             true => Standing::Busy { bytes },
             false => Standing::Idle { bytes },
         }
@@ -263,8 +271,12 @@ impl Contents for Holdings<'_> {
 
     fn list(&mut self, count: usize, events: &mut Vec<Event<Key>>) -> bool {
         let storage = &self.account.storage;
-        let (met, is_complete) = self.listing.advance(storage, &SHARED.registry, count);
-        events.extend(met.iter().filter_map(|met| self.list_met(met)));
+        let (visited, is_complete) = self.listing.advance(storage, &SHARED.registry, count);
+        events.extend(
+            visited
+                .iter()
+                .filter_map(|visited| self.list_visited(visited)),
+        );
         if is_complete {
             events.extend(self.catalog.unlisted().map(|copy| have(&copy, 0)));
         }

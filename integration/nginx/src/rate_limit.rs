@@ -10,14 +10,14 @@ pub struct Limits {
     pub threshold: Duration,
 }
 
-pub struct Pace {
+pub struct RateLimit {
     limits: Limits,
-    /// How many more files may go before `renewed_at`.
+    /// Files that may still be deleted before `renewed_at`.
     allowance: u32,
     renewed_at: Instant,
 }
 
-impl Pace {
+impl RateLimit {
     pub fn new(limits: Limits, start: Instant) -> Self {
         Self {
             limits,
@@ -26,9 +26,9 @@ impl Pace {
         }
     }
 
-    pub fn files_a_second(&self) -> u32 {
+    pub fn files_per_second(&self) -> u32 {
         let Limits { files, sleep, .. } = self.limits;
-        // A cast saturates, as it has to where there is no sleep.
+        // With `manager_sleep=0` the quotient is infinite, and the cast saturates.
         ((f64::from(files.max(1)) / sleep.as_secs_f64()) as u32).max(files.max(1))
     }
 
@@ -61,35 +61,35 @@ mod tests {
 
     const MS: Duration = Duration::from_millis(1);
 
-    fn pace(start: Instant) -> Pace {
+    fn rate_limit(start: Instant) -> RateLimit {
         let (files, sleep, threshold) = (100, 50 * MS, 200 * MS);
         let limits = Limits {
             files,
             sleep,
             threshold,
         };
-        Pace::new(limits, start)
+        RateLimit::new(limits, start)
     }
 
     #[test]
-    fn however_often_it_is_asked_no_more_files_go_than_the_operator_allows() {
+    fn no_more_files_are_deleted_than_manager_files_allows_however_short_the_ticks() {
         let start = Instant::now();
-        let (mut pace, mut deleted) = (pace(start), 0);
+        let (mut rate_limit, mut deleted) = (rate_limit(start), 0);
         for now in (0..1000).map(|ms| start + ms * MS) {
-            while pace.allows(now, now) {
-                pace.count_file();
+            while rate_limit.allows(now, now) {
+                rate_limit.count_file();
                 deleted += 1;
             }
         }
-        assert_eq!((deleted, pace.files_a_second()), (2000, 2000));
+        assert_eq!((deleted, rate_limit.files_per_second()), (2000, 2000));
     }
 
     #[test]
     fn a_slow_pass_ends_at_the_threshold_and_is_followed_by_a_sleep() {
         let start = Instant::now();
-        let mut pace = pace(start);
-        assert!(pace.allows(start, start) && pace.allows(start, start + 200 * MS));
-        assert!(!pace.allows(start, start + 201 * MS));
-        assert_eq!(pace.pause(start + 201 * MS), Some(50 * MS));
+        let mut rate_limit = rate_limit(start);
+        assert!(rate_limit.allows(start, start) && rate_limit.allows(start, start + 200 * MS));
+        assert!(!rate_limit.allows(start, start + 201 * MS));
+        assert_eq!(rate_limit.pause(start + 201 * MS), Some(50 * MS));
     }
 }
