@@ -1,4 +1,4 @@
-//! A blocking connection on which nothing waits for ever.
+//! A blocking client. Every call has a timeout.
 
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::net::UnixStream;
@@ -9,10 +9,12 @@ use rustix::net::{self, AddressFamily, SendFlags, SocketAddrUnix, SocketFlags, S
 
 use crate::{Code, Event, MAX_KEY_BYTES, Malformed, Mode, Query, Reply, Victims, field};
 
-/// Events are sent without being asked once this many bytes of them wait.
+/// Queued events are flushed automatically once they reach this size.
 const BATCH_BYTES: usize = 64 * 1024;
-/// The longest reply other than a list of victims. A report on thousands of caches fits.
+/// The longest reply accepted, other than a list of victims. A `REPORT` on thousands of caches
+/// fits.
 const MAX_REPLY_BYTES: usize = 32 << 20;
+/// The least free space that the receive buffer offers to each `read`.
 const READ_BYTES: usize = 16 * 1024;
 
 /// Why a call on a [`Client`] failed.
@@ -21,20 +23,30 @@ const READ_BYTES: usize = 16 * 1024;
 pub enum ClientError {
     /// No connection could be made.
     #[error("cannot connect to evictd at {}: {cause}", path.display())]
-    Connect { path: PathBuf, cause: io::Error },
+    Connect {
+        /// The socket that was tried.
+        path: PathBuf,
+        /// The system's error.
+        cause: io::Error,
+    },
     /// The daemon did not read or answer in time.
     #[error("evictd did not respond within {0:?}")]
     Timeout(Duration),
     /// The connection broke or was closed.
     #[error("lost the connection to evictd: {0}")]
     Lost(io::Error),
-    /// The peer said something that does not answer the query. Holds its beginning, escaped.
+    /// The peer's line is not a valid reply to the query. Holds its first 60 bytes, escaped.
     #[error("the reply is not evictd's protocol: {0}")]
     Nonsense(String),
-    /// The daemon answered `ERR`. The connection is still good.
+    /// The daemon answered `ERR`. The connection is still usable.
     #[error("{message}")]
-    Refused { code: String, message: String },
-    /// The request was not sent, because an argument is not allowed. The connection is still good.
+    Refused {
+        /// The word of a [`Code`], or of a code that a later release added.
+        code: String,
+        /// The daemon's explanation, for people.
+        message: String,
+    },
+    /// The request was not sent, because an argument is invalid. The connection is still usable.
     #[error(transparent)]
     Malformed(#[from] Malformed),
 }
@@ -45,7 +57,7 @@ impl ClientError {
         matches!(self, Self::Refused { code, .. } if code == wanted.as_str())
     }
 
-    /// Whether the connection is of no further use, and has to be made again.
+    /// Whether the connection is unusable, so that the caller must reconnect.
     pub fn is_fatal(&self) -> bool {
         !matches!(self, Self::Refused { .. } | Self::Malformed(_))
     }
@@ -57,10 +69,10 @@ impl ClientError {
 
 /// A connection to the daemon.
 ///
-/// Events are gathered and go out with the next query, on [`flush`](Self::flush), or when 64 KiB
-/// wait; dropping the client drops those that have not gone out. Connecting, sending a batch and
-/// awaiting a reply each fail after the timeout, or at worst after twice that with a peer that
-/// trickles. No call raises SIGPIPE.
+/// Events are queued. They are sent with the next query, on [`flush`](Self::flush), or when the
+/// queue reaches 64 KiB; dropping the client discards unsent events. Connecting, sending a batch
+/// and awaiting a reply each fail after the timeout, or at worst after twice the timeout if the
+/// peer transfers a few bytes at a time. No call raises SIGPIPE.
 #[derive(Debug)]
 pub struct Client {
     stream: UnixStream,
@@ -130,8 +142,9 @@ impl Client {
         .map(drop)
     }
 
-    /// Selects the cache of that name for the proxy that `feeder` stands for, or another if that one
-    /// is another proxy's. Returns the name of the cache.
+    /// Like [`hello`](Self::hello), but also identifies the proxy as `feeder`. If another proxy
+    /// already feeds `cache`, the daemon selects `cache@2` or a later number. Returns the selected
+    /// name.
     pub fn feed<'a>(
         &'a mut self,
         cache: &'a str,
@@ -162,7 +175,7 @@ impl Client {
         }
     }
 
-    /// Makes any query but `EVICT`, and returns what follows `OK`.
+    /// Sends any query except `EVICT`, and returns the text after `OK`.
     pub fn ask(&mut self, query: Query<'_>) -> Result<&str, ClientError> {
         match self.exchange(query, MAX_REPLY_BYTES)? {
             (Reply::Ok(text), _) => Ok(text),
@@ -170,7 +183,7 @@ impl Client {
         }
     }
 
-    /// The latest `WARN` line that was passed on the way to a reply, once.
+    /// Takes the latest `WARN` line that was skipped while reading a reply.
     pub fn take_warning(&mut self) -> Option<String> {
         self.warning.take()
     }
@@ -182,7 +195,7 @@ impl Client {
     ) -> Result<(Reply<'_>, &[u8]), ClientError> {
         query.write(&mut self.outgoing)?;
         match self.flush() {
-            // A daemon that turns a connection away says why before it closes it.
+            // A daemon that refuses a connection sends the reason before closing it, so still read.
             Ok(()) | Err(ClientError::Lost(_)) => {}
             Err(error) => return Err(error),
         }
@@ -206,7 +219,7 @@ impl Client {
         }
     }
 
-    /// Where in `incoming` the next line is.
+    /// Reads the next line, and returns its range in `incoming`.
     fn read_line(
         &mut self,
         started: Instant,
@@ -270,7 +283,8 @@ impl Client {
     }
 }
 
-/// The timeouts are set first: connecting blocks too, once a stopped daemon's backlog is full.
+/// Sets the timeouts before connecting, because `connect` blocks too when a stopped daemon's
+/// backlog is full.
 fn connect(path: &Path, timeout: Duration) -> io::Result<UnixStream> {
     let socket = net::socket_with(
         AddressFamily::UNIX,

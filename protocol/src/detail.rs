@@ -1,44 +1,48 @@
-//! What a client may add to an event, and say of its cache, so that the daemon can count what the
-//! origin is spared. The default of each type says nothing.
+//! Optional details of events, and a cache's limits. The daemon uses them to count the traffic that
+//! the origin is spared. The default value of each type adds no field to a line.
 
-/// How long a stored copy is of use. All in seconds, which may be infinite.
+/// How long a stored copy stays usable. All fields are in seconds, and may be infinite.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Lifetime {
-    /// For how long the copy is fresh, from when it was fetched or revalidated.
+    /// How long the copy is fresh, counted from its fetch or last revalidation.
     pub ttl: f32,
-    /// How long ago that was.
+    /// The time since that fetch or revalidation.
     pub age: f32,
-    /// For how long after `ttl` the proxy may serve it: during a refresh, or while the origin fails.
+    /// How long after `ttl` the proxy may serve the stale copy: during a refresh, or while the
+    /// origin fails.
     pub grace: f32,
-    /// For how long after `ttl` the proxy can refresh it with a conditional request.
+    /// How long after `ttl` the proxy can refresh the copy with a conditional request.
     pub revalidate: f32,
 }
 
 /// A request to the origin whose reply was stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Fetch {
-    /// The body's bytes, where they differ from the room that the object takes.
+    /// The size of the body, if it differs from the space that the object takes in the cache.
     pub bytes: Option<u64>,
     /// The origin answered 304, and sent no body.
     pub revalidated: bool,
-    /// No client waited: a hit on the stale copy, reported by itself, started the fetch.
+    /// No client waited. The fetch was started by a hit on the stale copy, which is reported
+    /// separately.
     pub background: bool,
-    /// No request of its own lies behind it, and it cost the origin nothing: a Vary marker, say.
+    /// The object, such as a Vary marker, was stored without a request of its own and cost the
+    /// origin nothing.
     pub uncounted: bool,
-    /// Of the new copy. Without one, it is taken to be fresh until it is replaced.
+    /// The new copy's lifetime. If absent, the copy counts as fresh until it is replaced.
     pub lifetime: Option<Lifetime>,
 }
 
 /// A client's request that left the cache's contents as they were: a hit, or a miss that was not stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Access {
-    /// What the origin sends for this request when the object is absent. By default its size.
+    /// The bytes that the origin sends for this request when the object is absent. Defaults to the
+    /// object's size.
     pub bytes: Option<u64>,
-    /// A request of this kind stores nothing when it misses, as a range in Squid.
+    /// The proxy stores nothing when a request of this kind misses, as Squid does for a range.
     pub passes: bool,
-    /// The origin was asked, and failed.
+    /// The proxy contacted the origin, and the origin failed.
     pub failed: bool,
-    /// Of the copy that was served, or of the reply that was not stored.
+    /// The lifetime of the copy that was served, or of the reply that was not stored.
     pub lifetime: Option<Lifetime>,
 }
 
@@ -50,7 +54,7 @@ pub enum Reason {
     Evicted,
     /// Its lifetime ended.
     Expired,
-    /// It was not asked for within [`Limits::inactive`].
+    /// It was not requested within [`Limits::inactive`].
     Inactive,
     /// Someone invalidated it: by a purge or a ban, or by deleting its file.
     Purged,
@@ -58,38 +62,39 @@ pub enum Reason {
     Other,
 }
 
-/// The limits of a proxy's cache, and how the proxy keeps to them by itself. `None` is no such limit.
+/// The limits of a proxy's cache, and how the stock proxy enforces them. `None` means no such
+/// limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Limits {
-    /// What the proxy holds when it is full and evicts for itself.
+    /// The bytes that the cache holds when it is full and the proxy evicts for itself.
     pub bytes: Option<u64>,
-    /// What it is trimmed to with the daemon's victims. By default `bytes`.
+    /// The bytes that the cache is trimmed to with the daemon's victims. Defaults to `bytes`.
     pub target: Option<u64>,
-    /// How many keys it holds at most.
+    /// The most keys that the cache holds.
     pub keys: Option<u64>,
-    /// The bytes that each object takes besides its size, and outside `bytes`. The default policy adds
-    /// them when it ranks.
+    /// Per-object metadata in bytes, counted neither in the object's size nor in `bytes`. The
+    /// default policy adds it to the size when ranking.
     pub overhead: Option<u32>,
-    /// It drops an object that was not asked for in this many seconds.
+    /// Seconds without a request after which the proxy drops an object.
     pub inactive: Option<f32>,
-    /// It stores an object only at the request with this number.
+    /// The number of requests that an object needs before the proxy stores it.
     pub min_uses: Option<u32>,
-    /// By itself it evicts at most this many objects a second, and stores none that finds no room.
+    /// The stock proxy's highest eviction rate. It does not store an object that finds no room.
     pub evictions_per_second: Option<f32>,
-    /// By itself it evicts at most this many objects for one that it stores, and gives that up if they
-    /// are not enough.
+    /// The most objects that the stock proxy evicts to store one. If they do not free enough room,
+    /// it abandons the new object.
     pub evictions_per_store: Option<u32>,
-    /// It drops a copy as soon as that can be neither served nor revalidated.
+    /// The proxy drops a copy as soon as the copy can be neither served nor revalidated.
     pub drops_expired: bool,
-    /// It stores nothing for a range that misses, so an object that is evicted may never come back.
+    /// The proxy stores nothing when a range request misses, so an evicted object may never return.
     pub passes_ranges: bool,
-    /// Its misses go to another cache of the same proxy, and not to the origin.
+    /// The cache's misses go to another cache of the same proxy, not to the origin.
     pub front: bool,
 }
 
 impl Limits {
-    /// A cache that holds `bytes` by itself, and `target` with the daemon's victims.
+    /// A cache that holds `bytes` under the stock proxy, and `target` under the daemon.
     pub fn new(bytes: u64, target: u64) -> Self {
         Self {
             bytes: Some(bytes),

@@ -18,7 +18,7 @@ pub enum Code {
     BadSize,
     /// The latency is not a number within the limit.
     BadLatency,
-    /// The name is not one that a cache may have.
+    /// A cache's or feeder's name is too long, or has a character that is not allowed.
     BadName,
     /// `HELLO` names a version that the daemon does not speak.
     BadVersion,
@@ -67,16 +67,16 @@ impl fmt::Display for Code {
     }
 }
 
-/// A request that breaks the grammar, whether it was being parsed or written.
+/// A grammar error in a request that was being parsed or written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
 #[non_exhaustive]
 pub struct Malformed {
     /// What kind of mistake it is.
     pub code: Code,
-    /// What is allowed instead.
+    /// A description of what is allowed.
     pub message: &'static str,
-    /// Whether the verb is an event's, so that the answer is `WARN` and not `ERR`.
+    /// Whether the line is an event. The daemon then answers `WARN` instead of `ERR`.
     pub is_event: bool,
 }
 

@@ -1,7 +1,8 @@
 //! The evictd line protocol, version 1. `README.md` beside this crate is the specification.
 //!
 //! [`Request`] and [`Reply`] borrow from the line they were parsed from, and neither parsing nor
-//! writing does any I/O. [`Client`] is a blocking connection, and [`socket`] finds where to make it.
+//! writing does any I/O. [`Client`] is a blocking connection, and [`socket`] finds the daemon's
+//! socket.
 //!
 //! ```no_run
 //! use evictd_protocol::{Client, Event, Mode, socket};
@@ -15,6 +16,8 @@
 //! }
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+
+#![warn(missing_docs)]
 
 mod client;
 mod detail;
@@ -35,7 +38,7 @@ pub use words::{is_valid_cache_name, is_valid_key};
 
 /// The version of the protocol that this crate speaks.
 pub const VERSION: u64 = 1;
-/// The cache of a connection that has not said `HELLO`.
+/// The cache that a connection uses until it sends `HELLO`.
 pub const DEFAULT_CACHE: &str = "default";
 /// The longest request, not counting its line ending.
 pub const MAX_LINE_BYTES: usize = 16 * 1024;
@@ -49,7 +52,7 @@ pub const MAX_SIZE_BYTES: u64 = (1 << 48) - 1;
 pub const MAX_LATENCY_MS: f32 = 1e9;
 /// The longest reason that `SUSPEND` may give.
 pub const MAX_REASON_BYTES: usize = 512;
-/// How many victims `EVICT` names at most when it has no `max`.
+/// The default of `EVICT`'s `max` field.
 pub const DEFAULT_VICTIMS: u32 = 1024;
-/// How many victims `EVICT` names at most, whatever its `max`.
+/// The upper limit of `EVICT`'s `max` field. Larger values are reduced to it.
 pub const MAX_VICTIMS: u32 = 1 << 20;

@@ -1,4 +1,4 @@
-//! From a line to a request, without allocating.
+//! Parses a line into a request, without allocating.
 
 use crate::words::{Words, checked_reason, latency, seconds, split_field, whole};
 use crate::{
@@ -7,10 +7,10 @@ use crate::{
 };
 
 impl<'a> Request<'a> {
-    /// Parses one line, given without its LF. A blank line is `None`.
+    /// Parses one line, given without its LF. Returns `None` for a blank line.
     ///
-    /// A reader need not keep all of an overlong line: its first `MAX_LINE_BYTES + 2` bytes are
-    /// refused in the same way.
+    /// A reader need not buffer all of an overlong line: its first `MAX_LINE_BYTES + 2` bytes give
+    /// the same error.
     #[inline]
     pub fn parse(line: &'a [u8]) -> Result<Option<Self>, Malformed> {
         let line = line.strip_suffix(b"\r").unwrap_or(line);
@@ -34,7 +34,7 @@ impl<'a> Request<'a> {
 
 const LONGEST_VERB: usize = "FALLBACKS".len();
 
-/// A word that is too long for a verb comes back as it is, and matches none.
+/// Converts a verb to upper case. A word longer than any verb is returned unchanged.
 #[inline]
 fn upper_case<'a>(verb: &'a [u8], buffer: &'a mut [u8; LONGEST_VERB]) -> &'a [u8] {
     if verb.len() > LONGEST_VERB || !verb.iter().any(u8::is_ascii_lowercase) {
@@ -46,7 +46,7 @@ fn upper_case<'a>(verb: &'a [u8], buffer: &'a mut [u8; LONGEST_VERB]) -> &'a [u8
     upper
 }
 
-/// `None` if the verb is not an event's.
+/// Parses an event. Returns `None` if `verb` is not an event's verb.
 #[inline]
 fn event<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Option<Event<'a>>, Malformed> {
     let event = match verb {
@@ -125,7 +125,7 @@ fn admit(mut words: Words<'_>) -> Result<Event<'_>, Malformed> {
     words.fields(|name, value| {
         match name {
             b"latency" => latency_ms = Some(latency(value)?),
-            // A host that is not known is no reason to lose the object.
+            // An invalid origin is ignored, so that the object is still admitted.
             b"origin" => origin = Some(value).filter(|word| is_valid_key(word)),
             b"bytes" => fetch.bytes = Some(Words(value).size()?),
             b"revalidated" => fetch.revalidated = flag(value)?,
@@ -198,7 +198,7 @@ struct LifetimeFields {
 }
 
 impl LifetimeFields {
-    /// Other fields are ignored.
+    /// Records a lifetime field, and ignores any other.
     #[inline]
     fn take(&mut self, name: &[u8], value: &[u8]) -> Result<(), Malformed> {
         match name {

@@ -1,4 +1,4 @@
-//! What the daemon can say.
+//! The daemon's replies.
 
 use crate::is_valid_key;
 use crate::words::Words;
@@ -11,12 +11,20 @@ pub enum Reply<'a> {
     Ok(&'a str),
     /// The answer to `EVICT`.
     Victims(Victims<'a>),
-    /// A query failed. `code` is the word of a [`Code`](crate::Code), or one added later.
-    Err { code: &'a str, message: &'a str },
-    /// The event on this line of the connection, counting from 1, was refused. Answers no query.
-    Warn {
-        line: u64,
+    /// A query failed.
+    Err {
+        /// The word of a [`Code`](crate::Code), or of a code that a later release added.
         code: &'a str,
+        /// The daemon's explanation, for people.
+        message: &'a str,
+    },
+    /// An event was refused. This line is not the reply to any query.
+    Warn {
+        /// The event's line on this connection, counting from 1.
+        line: u64,
+        /// The word of a [`Code`](crate::Code), or of a code that a later release added.
+        code: &'a str,
+        /// The daemon's explanation, for people.
         message: &'a str,
     },
 }
@@ -25,9 +33,9 @@ pub enum Reply<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Victims<'a> {
-    /// How many there are.
+    /// The number of victims.
     pub count: u32,
-    /// Their sizes added up.
+    /// The sum of their sizes.
     pub bytes: u64,
     keys: &'a [u8],
 }
@@ -38,7 +46,7 @@ impl<'a> Victims<'a> {
         Self { count, bytes, keys }
     }
 
-    /// The keys, the best victim first.
+    /// The keys, in eviction order.
     pub fn keys(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         let mut words = Words(self.keys);
         std::iter::from_fn(move || words.key().ok())
@@ -46,8 +54,8 @@ impl<'a> Victims<'a> {
 }
 
 impl<'a> Reply<'a> {
-    /// Parses one line, given without its LF. `None` if it is not a reply, which includes a list of
-    /// victims that holds an invalid key or not as many keys as it says.
+    /// Parses one line, given without its LF. Returns `None` if the line is not a valid reply,
+    /// which includes a list of victims with an invalid key or the wrong count.
     pub fn parse(line: &'a [u8]) -> Option<Self> {
         let mut words = Words(line.strip_suffix(b"\r").unwrap_or(line));
         let text = |bytes| str::from_utf8(bytes).ok();

@@ -1,4 +1,4 @@
-//! What a client can say.
+//! A client's events and queries.
 
 use crate::{Access, Fetch, Lifetime, Limits, Reason};
 
@@ -15,99 +15,188 @@ pub enum Request<'a> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Event<'a> {
-    /// A miss was stored. For a known key, a new version that keeps its history.
+    /// A miss was stored. For a known key this is a new version, which inherits the key's history.
     Admit {
+        /// The object's key.
         key: &'a [u8],
+        /// The bytes that the object takes in the cache.
         size: u64,
+        /// How long the fetch took, in milliseconds.
         latency_ms: Option<f32>,
     },
     /// An object was served from the cache.
-    Hit { key: &'a [u8] },
-    /// A size learned late; not a reference.
-    Size { key: &'a [u8], size: u64 },
-    /// A fetch latency learned late; not a reference.
-    Latency { key: &'a [u8], latency_ms: f32 },
-    /// The proxy dropped an object: to make room if `evicted`, else by purge, expiry or replacement.
-    Remove { key: &'a [u8], evicted: bool },
-    /// A victim was not deleted after all.
-    Keep { key: &'a [u8] },
+    Hit {
+        /// The object's key.
+        key: &'a [u8],
+    },
+    /// Corrects an object's size. Does not count as a reference.
+    Size {
+        /// The object's key.
+        key: &'a [u8],
+        /// The bytes that the object takes in the cache.
+        size: u64,
+    },
+    /// Supplies an object's fetch latency after its admission. Does not count as a reference.
+    Latency {
+        /// The object's key.
+        key: &'a [u8],
+        /// How long the fetch took, in milliseconds.
+        latency_ms: f32,
+    },
+    /// The proxy dropped an object.
+    Remove {
+        /// The object's key.
+        key: &'a [u8],
+        /// True if the proxy chose the object to make room; false for a purge, expiry or replacement.
+        evicted: bool,
+    },
+    /// Returns a victim that the proxy did not delete to the cache.
+    Keep {
+        /// The object's key.
+        key: &'a [u8],
+    },
     /// The proxy's full contents follow, least recently used first.
     Resync,
     /// One object of the proxy's contents.
     Have {
+        /// The object's key.
         key: &'a [u8],
+        /// The bytes that the object takes in the cache.
         size: u64,
+        /// The object's reference count, if the proxy knows it.
         refs: Option<u32>,
     },
     /// The contents are complete: objects that were not listed are gone.
     Resynced,
-    /// The proxy had to choose `count` more victims itself.
-    Fallbacks { count: u64 },
-    /// A hit that saved `bytes`: a range, say, or none for a HEAD or a 304.
-    MeasuredHit { key: &'a [u8], bytes: u64 },
-    /// A use that keeps the object as a hit does, and is counted as none: of a marker that leads to
-    /// a Vary variant, say.
-    Touch { key: &'a [u8] },
-    /// An admission that names the server which the object came from, by any word that a key may be.
-    AdmitFrom {
+    /// The proxy had to choose victims itself.
+    Fallbacks {
+        /// The number of such victims since the last report.
+        count: u64,
+    },
+    /// A hit that saved less or more than the object's size: a range, a HEAD or a 304, for example.
+    MeasuredHit {
+        /// The object's key.
         key: &'a [u8],
+        /// The bytes that the origin would have sent on a miss.
+        bytes: u64,
+    },
+    /// Updates the object's rank as a hit does, but is in no counter. For a Vary marker, for
+    /// example.
+    Touch {
+        /// The object's key.
+        key: &'a [u8],
+    },
+    /// An admission that names the object's origin server.
+    AdmitFrom {
+        /// The object's key.
+        key: &'a [u8],
+        /// The bytes that the object takes in the cache.
         size: u64,
+        /// How long the fetch took, in milliseconds.
         latency_ms: Option<f32>,
+        /// The origin server, as any word that is valid as a key.
         origin: &'a [u8],
     },
-    /// An admission that says what the fetch cost, or how long the copy lasts.
+    /// An admission with the cost of the fetch, or the lifetime of the copy.
     Fetched {
+        /// The object's key.
         key: &'a [u8],
+        /// The bytes that the object takes in the cache.
         size: u64,
+        /// How long the fetch took, in milliseconds.
         latency_ms: Option<f32>,
+        /// The origin server, as any word that is valid as a key.
         origin: Option<&'a [u8]>,
+        /// The cost of the fetch, and the lifetime of the copy.
         fetch: Fetch,
     },
-    /// A hit that says more than its bytes.
-    Served { key: &'a [u8], access: Access },
-    /// A miss that was not stored. `size` is the room that the object would take. Only a daemon that
-    /// accepts [`Query::Limits`] knows this event. An `uncounted` one was another cache's miss, which
-    /// this cache would have served had it kept the object.
-    Miss {
+    /// A hit with further details.
+    Served {
+        /// The object's key.
         key: &'a [u8],
-        size: Option<u64>,
+        /// The details of the request.
         access: Access,
+    },
+    /// A miss that was not stored. Only a daemon that accepts [`Query::Limits`] knows this event.
+    Miss {
+        /// The object's key.
+        key: &'a [u8],
+        /// The bytes that the object would take in the cache.
+        size: Option<u64>,
+        /// The details of the request.
+        access: Access,
+        /// The miss belongs to another cache. This cache would have served it, had it kept the object.
         uncounted: bool,
     },
-    /// A removal that says why.
-    Left { key: &'a [u8], reason: Reason },
-    /// One object of the proxy's contents, with how long its copy lasts.
-    HaveUntil {
+    /// A removal with its reason.
+    Left {
+        /// The object's key.
         key: &'a [u8],
+        /// Why the object left.
+        reason: Reason,
+    },
+    /// One object of the proxy's contents, with the lifetime of its copy.
+    HaveUntil {
+        /// The object's key.
+        key: &'a [u8],
+        /// The bytes that the object takes in the cache.
         size: u64,
+        /// The object's reference count, if the proxy knows it.
         refs: Option<u32>,
+        /// How long the copy stays usable.
         lifetime: Lifetime,
     },
-    /// Other replies take up `bytes` of the cache's room as the requests that follow end. Only a daemon
-    /// that accepts [`Query::Limits`] knows this event.
-    InTransit { bytes: u64 },
+    /// Replies in transit occupy part of the cache while the following requests complete. Only a
+    /// daemon that accepts [`Query::Limits`] knows this event.
+    InTransit {
+        /// The space that those replies occupy.
+        bytes: u64,
+    },
 }
 
-/// A question or an order.
+/// A request that gets a reply.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Query<'a> {
-    /// Selects a cache. With `create`, makes it if need be and sets its mode.
+    /// Selects a cache.
     Hello {
+        /// The cache's name.
         cache: &'a str,
+        /// Whether to create the cache if it is missing, and to set its mode.
         create: bool,
+        /// Who chooses the cache's victims.
         mode: Mode,
     },
-    /// Asks for at most `max` victims that cover `bytes`. `stored`: the newest object is already in.
-    Evict { bytes: u64, max: u32, stored: bool },
-    /// Shows or swaps the policy of this cache, or of `all`, those yet to be created included.
-    Policy { spec: Option<&'a str>, all: bool },
-    /// Shows or sets the policies that run beside the live one. The single word `none` clears them.
-    Shadows { specs: Specs<'a>, all: bool },
+    /// Asks for victims.
+    Evict {
+        /// The bytes that the victims should add up to.
+        bytes: u64,
+        /// The most victims to name.
+        max: u32,
+        /// Whether the newest object is already stored, so that it may be named itself.
+        stored: bool,
+    },
+    /// Shows or swaps the policy.
+    Policy {
+        /// The new policy, or `None` to ask for the current one.
+        spec: Option<&'a str>,
+        /// Whether this applies to every cache, including future ones, instead of the selected cache.
+        all: bool,
+    },
+    /// Shows or sets the shadows: the policies that are simulated beside the live one.
+    Shadows {
+        /// The new shadows. The single word `none` removes them all.
+        specs: Specs<'a>,
+        /// Whether this applies to every cache, including future ones, instead of the selected cache.
+        all: bool,
+    },
     /// Asks for the counters of this cache.
     Stats,
     /// Asks what is known of one object.
-    Explain { key: &'a [u8] },
+    Explain {
+        /// The object's key.
+        key: &'a [u8],
+    },
     /// Asks for the names of all caches.
     Caches,
     /// Asks for the state of the daemon and all caches, as JSON.
@@ -118,29 +207,38 @@ pub enum Query<'a> {
     Save,
     /// Ends the connection.
     Quit,
-    /// A `Hello` by the proxy that `feeder` stands for. While the cache of that name is another
-    /// proxy's, it gets one of its own.
+    /// A `Hello` that identifies the proxy. If another proxy already feeds the named cache, this
+    /// proxy gets a cache of its own.
     Feed {
+        /// The cache's name.
         cache: &'a str,
+        /// Who chooses the cache's victims.
         mode: Mode,
+        /// Identifies the proxy across restarts. It has the syntax of a cache's name.
         feeder: &'a str,
     },
-    /// Drops a cache that no connection feeds, from the snapshot too.
-    Forget { cache: &'a str },
-    /// States the limits of this cache, and asks whether the proxy would do better to evict for itself.
+    /// Removes a cache that no connection feeds, from memory and from the snapshot.
+    Forget {
+        /// The cache's name.
+        cache: &'a str,
+    },
+    /// States the limits of this cache, and asks whether the proxy's own eviction would do better.
     Limits(Limits),
-    /// The client no longer governs this cache, for a reason in printable ASCII. An empty one ends that.
-    Suspend { reason: &'a str },
+    /// Reports that the client has stopped, or resumed, governing this cache.
+    Suspend {
+        /// Why the client stopped, in printable ASCII. Empty when it resumes.
+        reason: &'a str,
+    },
 }
 
 /// Who chooses the victims of a cache.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Mode {
-    /// evictd does.
+    /// evictd chooses them.
     #[default]
     Govern,
-    /// The proxy does, and only reports what happens.
+    /// The proxy chooses them, and only reports what happens.
     Watch,
 }
 
@@ -149,7 +247,7 @@ pub enum Mode {
 pub struct Specs<'a>(pub &'a str);
 
 impl<'a> Specs<'a> {
-    /// Each spec.
+    /// Iterates over the specs.
     pub fn iter(self) -> impl Iterator<Item = &'a str> {
         self.0.split(' ').filter(|spec| !spec.is_empty())
     }

@@ -1,4 +1,4 @@
-//! Where the daemon's socket is.
+//! Finds the daemon's socket.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -11,7 +11,7 @@ pub const SERVICE_SOCKET: &str = "/run/evictd/evictd.sock";
 /// The configuration file, unless `EVICTD_CONFIG` names another.
 pub const DEFAULT_CONFIG: &str = "/etc/evictd/evictd.toml";
 
-/// The configuration file exists, but does not say where the socket is.
+/// The configuration file cannot be read, or its `socket` is not a string.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot learn evictd's socket from {}: {cause}", path.display())]
 pub struct ConfigError {
@@ -46,7 +46,7 @@ pub fn config_path() -> PathBuf {
     path_variable("EVICTD_CONFIG").unwrap_or_else(|| DEFAULT_CONFIG.into())
 }
 
-/// Where this user's daemon listens when nothing says otherwise.
+/// Where this user's daemon listens by default.
 pub fn default_for_user() -> PathBuf {
     let user = geteuid();
     if user.is_root() {
@@ -65,8 +65,8 @@ fn path_variable(name: &str) -> Option<PathBuf> {
         .map(PathBuf::from)
 }
 
-/// Reads on past mistakes in the file: the daemon refuses such a file and stays where it was, and
-/// its clients must still find it.
+/// Reads `socket` from the configuration file, skipping syntax errors. A running daemon rejects a
+/// broken file and keeps its socket, and clients must still find that socket.
 fn from_config(path: &Path) -> Result<Option<PathBuf>, ConfigError> {
     use io::{ErrorKind, Read};
     const MAX_CONFIG_BYTES: u64 = 1 << 20;

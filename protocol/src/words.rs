@@ -1,4 +1,4 @@
-//! The words of a line and the values they stand for.
+//! Splits a line into words, and validates and converts them.
 
 use crate::{
     MAX_CACHE_NAME_BYTES, MAX_KEY_BYTES, MAX_LATENCY_MS, MAX_REASON_BYTES, MAX_SIZE_BYTES,
@@ -19,10 +19,11 @@ pub fn is_valid_cache_name(name: &str) -> bool {
             .all(|byte| byte.is_ascii_alphanumeric() || b"._:/@-".contains(&byte))
 }
 
-/// How many bytes come before the first space or control character.
+/// The number of bytes before the first space or control character.
 ///
-/// Keys are most of the traffic, so this finds their end and checks them in one pass, eight bytes
-/// at a time. A borrow can set a false flag, but only above a true one, and the lowest is taken.
+/// Keys are most of the traffic, so this finds a key's end and validates it in one pass, eight
+/// bytes at a time (SWAR). A borrow in the subtraction can flag a valid byte, but only above a
+/// correctly flagged one, and the lowest flag is the one used.
 #[inline]
 fn graphic_prefix(bytes: &[u8]) -> usize {
     const ONES: u64 = u64::from_le_bytes([1; 8]);
@@ -42,14 +43,15 @@ fn graphic_prefix(bytes: &[u8]) -> usize {
             .count()
 }
 
-/// Splits `name=value`. A spec such as `luv:lambda=1` is no field: a name holds no colon.
+/// Splits `name=value`. A field's name has no colon, so a spec such as `luv:lambda=1` is not a
+/// field.
 #[inline]
 pub(crate) fn split_field(word: &[u8]) -> Option<(&[u8], &[u8])> {
     let end = word.iter().position(|&byte| byte == b'=' || byte == b':')?;
     (end > 0 && word[end] == b'=').then(|| (&word[..end], &word[end + 1..]))
 }
 
-/// Decimal digits only: no sign, no exponent.
+/// Parses an unsigned integer of decimal digits only: no sign, no exponent.
 #[inline]
 pub(crate) fn whole(word: &[u8]) -> Option<u64> {
     if word.is_empty() {
@@ -72,7 +74,7 @@ pub(crate) fn checked_size(size: u64) -> Result<u64, Malformed> {
 
 #[inline]
 pub(crate) fn checked_latency(ms: f32) -> Result<f32, Malformed> {
-    // `abs` turns a negative zero into the plain one.
+    // `abs` turns -0.0 into 0.0.
     if (0.0..=MAX_LATENCY_MS).contains(&ms) {
         Ok(ms.abs())
     } else {
@@ -158,7 +160,7 @@ impl<'a> Words<'a> {
         Ok(())
     }
 
-    /// Ends a request that has no fields of its own.
+    /// Finishes a request that defines no fields. Unknown fields may still follow.
     #[inline]
     pub fn end<T>(self, request: T) -> Result<T, Malformed> {
         self.fields(|_, _| Ok(())).map(|()| request)

@@ -1,4 +1,5 @@
-//! From a request to a line. Every argument is checked, so no text can smuggle in a second request.
+//! Writes a request as a line. Every argument is validated, so that none can inject a second
+//! request.
 
 use std::io::Write;
 

@@ -114,7 +114,7 @@ fn each_mistake_has_its_code_and_knows_whether_it_was_an_event() {
 }
 
 #[test]
-fn text_cannot_smuggle_in_a_second_line() {
+fn text_cannot_inject_a_second_line() {
     let mut out = b"PING\n".to_vec();
     assert!(Event::Hit { key: b"a\nQUIT" }.write(&mut out).is_err());
     assert!(
