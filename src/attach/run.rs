@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use evictd_plugin::{Contents, Event, Feeder, Gauge, Governor, Limits, Outbox, Reason, Standing};
+use evictd_plugin::{Contents, EntryState, Event, Feeder, Gauge, Governor, Limits, Outbox, Reason};
 
 use super::Proxy;
 use super::inventory::{Inventory, Key, size_of};
@@ -66,8 +66,8 @@ pub fn govern<P: Proxy>(proxy: P, settings: Settings, stop: &AtomicBool) -> Resu
             SHORTEST_NAP
         };
         if work < BACKLOG {
-            let haste = adapter.governor.haste(adapter.held.gauge());
-            std::thread::sleep(nap.min(haste.unwrap_or(nap)));
+            let next_tick_delay = adapter.governor.next_tick_delay(adapter.held.gauge());
+            std::thread::sleep(nap.min(next_tick_delay.unwrap_or(nap)));
         }
     }
     Ok(())
@@ -111,10 +111,10 @@ impl<P: Proxy> Contents for Held<P> {
         }
     }
 
-    fn standing(&self, key: &Key) -> Standing {
+    fn entry_state(&self, key: &Key) -> EntryState {
         match self.inventory.parts(key) {
-            [] => Standing::Absent,
-            parts => Standing::Idle {
+            [] => EntryState::Absent,
+            parts => EntryState::Idle {
                 bytes: size_of(parts),
             },
         }
@@ -131,7 +131,7 @@ impl<P: Proxy> Contents for Held<P> {
     fn list(&mut self, count: usize, events: &mut Vec<Event<Key>>) -> bool {
         let rest = self.unlisted.len().saturating_sub(count);
         for key in self.unlisted.split_off(rest).into_iter().rev() {
-            if let Standing::Idle { bytes: size } = self.standing(&key) {
+            if let EntryState::Idle { bytes: size } = self.entry_state(&key) {
                 events.push(Event::Have {
                     key,
                     size,
@@ -212,7 +212,7 @@ impl<P: Proxy> Adapter<P> {
             return Ok(0);
         }
         for done in 0..BATCH {
-            if let Some(key) = self.governor.surplus(&self.held, now) {
+            if let Some(key) = self.governor.take_excess_victim(&self.held, now) {
                 if !self.delete(&key)? {
                     self.governor.keep(key);
                     return Ok(done);

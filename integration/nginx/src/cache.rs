@@ -1,6 +1,6 @@
 //! One cache zone as its governor sees it: size, limits and contents.
 
-use evictd_plugin::{Contents, Digest, Event, Gauge, Limits, Standing};
+use evictd_plugin::{Contents, Digest, EntryState, Event, Gauge, Limits};
 
 use crate::nginx::log::{self, Level};
 use crate::nginx::zone::{End, Node, Usage, Zone};
@@ -160,12 +160,12 @@ impl Contents for Cache {
         limits
     }
 
-    fn standing(&self, key: &Digest) -> Standing {
+    fn entry_state(&self, key: &Digest) -> EntryState {
         let node = self.zone.lock().find(key);
         match node.and_then(|node| Some((node.file_bytes?, node.is_busy))) {
-            None => Standing::Absent,
-            Some((bytes, true)) => Standing::Busy { bytes },
-            Some((bytes, false)) => Standing::Idle { bytes },
+            None => EntryState::Absent,
+            Some((bytes, true)) => EntryState::Busy { bytes },
+            Some((bytes, false)) => EntryState::Idle { bytes },
         }
     }
 

@@ -100,7 +100,7 @@ impl Manager {
         self.governor.tick(&mut self.cache, now);
 
         self.is_busy |= self.lost_files.is_sweeping() || self.empty_nodes.is_walking();
-        let delay = self.governor.haste(self.cache.gauge());
+        let delay = self.governor.next_tick_delay(self.cache.gauge());
         let busy = self.is_busy.then_some(BUSY_TICK);
         let sooner = [delay, busy, self.rate_limit.pause(now)];
         sooner.into_iter().flatten().fold(TICK, Duration::min)

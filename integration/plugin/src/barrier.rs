@@ -1,4 +1,4 @@
-//! Keeps a panic from reaching the proxy.
+//! Stops a panic in the plugin from unwinding into the proxy.
 
 use std::env;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -21,14 +21,15 @@ impl Barrier {
         self.has_failed.load(Relaxed)
     }
 
-    /// `None` if `work` panics, and from then on: its state can no longer be trusted.
-    /// `on_failure` is called for the first panic.
+    /// Runs `work`, and calls `on_failure` on the first panic. Returns `None` for that call and all
+    /// later ones, because the plugin's state can no longer be trusted.
     #[inline]
     pub fn run<T>(&self, work: impl FnOnce() -> T, on_failure: impl FnOnce()) -> Option<T> {
         (!self.has_failed()).then(|| self.run_anyway(work, on_failure))?
     }
 
-    /// For what has to be done after a failure as well, such as giving back what is the proxy's.
+    /// Runs `work` even after an earlier panic. For cleanup, such as releasing the proxy's
+    /// resources.
     #[inline]
     pub fn run_anyway<T>(&self, work: impl FnOnce() -> T, on_failure: impl FnOnce()) -> Option<T> {
         let outcome = catch_unwind(AssertUnwindSafe(work)).ok();
@@ -39,7 +40,7 @@ impl Barrier {
     }
 }
 
-/// Lets the tests see a barrier hold: a debug build panics at the place that `EVICTD_PANIC_IN` names.
+/// Panics in a debug build if `EVICTD_PANIC_IN` names `place`, so that tests can check the barrier.
 #[inline]
 pub fn failpoint(place: &str) {
     if cfg!(debug_assertions) {

@@ -1,4 +1,4 @@
-//! What a proxy has to tell the daemon, as plain values that cost no formatting.
+//! A proxy's events as plain values, so that the proxy's thread does no formatting.
 
 use evictd_protocol::{Access, Fetch, Lifetime, Reason};
 
@@ -6,7 +6,8 @@ use crate::identity::Origin;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Event<K> {
-    /// A reply of the origin was stored, or renewed the copy. `size` is the room that the object takes.
+    /// An origin reply was stored, or renewed the stored copy. `size` is the space that the object
+    /// takes.
     Admit {
         key: K,
         size: u64,
@@ -18,15 +19,16 @@ pub enum Event<K> {
         key: K,
         access: Access,
     },
-    /// A miss that was not stored. `size` is the room that the object would take.
+    /// A miss that was not stored. `size` is the space that the object would take.
     Miss {
         key: K,
         size: Option<u64>,
         access: Access,
-        /// It was another cache's miss, which this cache would have served had it kept the object.
+        /// The miss belongs to another cache. This cache would have served it, had it kept the
+        /// object.
         uncounted: bool,
     },
-    /// A use that keeps the object as a hit does, and is counted as none.
+    /// Updates the object's rank as a hit does, but is in no counter.
     Touch {
         key: K,
     },
@@ -42,7 +44,7 @@ pub enum Event<K> {
         key: K,
         reason: Reason,
     },
-    /// Other replies take up `bytes` of the room as the requests that follow end.
+    /// Replies in transit occupy `bytes` of the cache while the following requests complete.
     InTransit {
         bytes: u64,
     },
@@ -57,7 +59,7 @@ pub enum Event<K> {
 }
 
 impl<K> Event<K> {
-    /// A hit of which only the bytes that it saved may be known.
+    /// A hit with no details except, optionally, the bytes that it saved.
     pub fn hit(key: K, bytes: Option<u64>) -> Self {
         let access = Access {
             bytes,
@@ -66,7 +68,7 @@ impl<K> Event<K> {
         Self::Hit { key, access }
     }
 
-    /// A removal of which it is known only whether the proxy chose the object to make room.
+    /// A removal whose reason is either eviction or unknown.
     pub fn remove(key: K, evicted: bool) -> Self {
         let reason = if evicted {
             Reason::Evicted
@@ -92,7 +94,7 @@ impl<K> Event<K> {
     }
 }
 
-/// The events that wait for the next batch.
+/// A bounded queue of events for the next batch.
 pub struct Outbox<K> {
     events: Vec<Event<K>>,
     is_open: bool,
@@ -108,7 +110,7 @@ impl<K> Default for Outbox<K> {
 }
 
 impl<K> Outbox<K> {
-    /// One more than this closes the outbox, and the daemon has to be told everything anew.
+    /// The most events queued. One more closes the outbox, which forces a resync.
     pub const LIMIT: usize = 32_768;
 
     /// Drops the event if the outbox is closed. Never allocates.
@@ -128,20 +130,21 @@ impl<K> Outbox<K> {
         self.is_open
     }
 
-    /// Empties the outbox and lets events in.
+    /// Empties the outbox and starts accepting events.
     pub(crate) fn open(&mut self) {
         self.events.clear();
         self.events.reserve(Self::LIMIT);
         self.is_open = true;
     }
 
-    /// Call when events were lost on their way here. A resync follows.
+    /// Discards the queue and forces a resync. Call it when events were lost before reaching the
+    /// outbox.
     pub fn close(&mut self) {
         self.events.clear();
         self.is_open = false;
     }
 
-    /// Hands over the events in exchange for a used buffer.
+    /// Swaps the queued events into `buffer`, and reuses the buffer's allocation.
     pub(crate) fn exchange(&mut self, buffer: &mut Vec<Event<K>>) {
         std::mem::swap(&mut self.events, buffer);
         self.open();

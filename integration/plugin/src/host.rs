@@ -1,4 +1,4 @@
-//! What the governor has to know of a proxy's cache.
+//! The interface between the governor and a proxy's cache.
 
 use std::time::Duration;
 
@@ -10,26 +10,27 @@ use crate::key::Key;
 /// How full a cache is, in bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Gauge {
-    /// Leaves out what the daemon has not been told of yet, such as a reply that is still arriving:
-    /// room made for that would be made before the policy could turn it away.
+    /// Excludes what the daemon does not know yet, such as a reply that is still arriving. Evicting
+    /// for such a reply would make room before the policy could reject it.
     pub used: u64,
-    /// What the cache is trimmed to.
+    /// The size that the cache is trimmed to.
     pub target: u64,
-    /// Above this the proxy evicts for itself, or stores nothing.
+    /// The size above which the proxy evicts for itself, or stores nothing.
     pub capacity: u64,
-    /// Up to this, the proxy may be put off for victims that are on their way or have yet to settle.
+    /// The size up to which the proxy may wait for victims that are requested or still settling.
     pub wait_limit: u64,
-    /// How many objects the proxy can delete in about a second. More would go stale as they wait.
+    /// The number of objects that the proxy can delete in about a second. More victims would go
+    /// stale while they wait.
     pub deletable: u32,
 }
 
-/// What the proxy says of a key.
+/// The state of a key in the proxy's cache.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Standing {
+pub enum EntryState {
     Absent,
-    /// In use, so that it cannot be deleted now.
+    /// In use, and cannot be deleted now.
     Locked,
-    /// In use, and likely to be free in a moment. For a second, no victim is sought in its place.
+    /// In use, but probably free in a moment. No replacement victim is requested for one second.
     Busy {
         bytes: u64,
     },
@@ -42,32 +43,35 @@ pub enum Standing {
 pub trait Contents {
     type Key: Key;
 
-    /// Who evicts without the daemon, as log lines call it.
+    /// The proxy's name in log messages.
     const HOST: &str;
 
-    /// How long clients that waited for a reply may take to notice that it is stored. It is not
-    /// deleted before, or each of them would fetch it anew.
+    /// How long clients that waited for a fetch may take to notice the stored reply. The object is
+    /// not deleted earlier, because each of those clients would then fetch it again.
     const SETTLING: Duration = Duration::ZERO;
 
-    /// Whether contents can change without an event. The daemon's bytes are then compared with
-    /// [`Gauge::used`], and a lasting difference brings a resync.
+    /// Whether contents can change without an event. If so, the daemon's byte count is compared
+    /// with [`Gauge::used`], and a lasting difference triggers a resync.
     const IS_AUDITED: bool = false;
 
-    /// Whether the proxy can be left to evict for itself, while the daemon finds that it does better so.
+    /// Whether eviction can be handed back to the proxy while the daemon finds that the proxy's own
+    /// does better.
     const CAN_DEFER: bool = true;
 
     fn gauge(&self) -> Gauge;
 
-    /// What the stock proxy would keep to. The daemon measures its gain against a cache with these limits.
+    /// The stock proxy's limits. The daemon measures its gain against an LRU cache with these
+    /// limits.
     fn limits(&self) -> Limits {
         let gauge = self.gauge();
         Limits::new(gauge.capacity, gauge.target)
     }
 
-    fn standing(&self, key: &Self::Key) -> Standing;
-    /// Starts a listing from the least recently used object, unless the contents are still loading.
+    fn entry_state(&self, key: &Self::Key) -> EntryState;
+    /// Starts a listing at the least recently used object. Returns false while the cache is still
+    /// loading.
     fn start_listing(&mut self) -> bool;
-    /// Appends up to `count` `Have` events, and says whether the listing is complete.
+    /// Appends up to `count` `Have` events, and returns whether the listing is complete.
     fn list(&mut self, count: usize, events: &mut Vec<Event<Self::Key>>) -> bool;
     fn log(&self, message: &str);
 

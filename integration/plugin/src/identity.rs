@@ -1,4 +1,4 @@
-//! The opaque words that tell one proxy from another, and one origin server from another.
+//! Opaque identifiers for proxies and origin servers.
 
 use std::fmt;
 use std::fs;
@@ -9,14 +9,15 @@ use std::path::Path;
 
 use siphasher::sip::SipHasher13;
 
-/// One proxy: the same after a reload or restart, and different for two that run at the same time.
+/// Identifies a proxy. It survives a reload or restart, and differs between two proxies that run at
+/// the same time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Feeder(u64);
 
 impl Feeder {
-    /// `place` is an absolute path that no other proxy of this system uses, such as the main
-    /// configuration file. Containers have the same paths, so the host's name, its network and the
-    /// folder that the path lies in count too.
+    /// `place` is an absolute path that no other proxy on this system uses, such as the main
+    /// configuration file. Containers share paths, so the hash also covers the host name, the
+    /// network namespace and the inode of the path's directory.
     pub fn at(place: &Path) -> Self {
         let mut hasher = SipHasher13::new();
         hasher.write(place.as_os_str().as_encoded_bytes());

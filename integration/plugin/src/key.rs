@@ -1,13 +1,13 @@
-//! A proxy's name for an object.
+//! The key by which a proxy identifies an object.
 
 use std::hash::Hash;
 use std::sync::Arc;
 
 pub trait Key: Clone + Eq + Hash + Send + 'static {
-    /// The word that stands for it in the protocol.
+    /// The key as written in the protocol.
     fn text(&self) -> impl AsRef<[u8]>;
 
-    /// `None` for a word that [`Key::text`] never gives.
+    /// The inverse of [`Key::text`]. Returns `None` for text that no key produces.
     fn parse(text: &[u8]) -> Option<Self>;
 }
 
@@ -38,7 +38,7 @@ impl<const UPPER_CASE: bool> Key for Digest<UPPER_CASE> {
     }
 }
 
-/// The word itself, which has to be one that the protocol allows.
+/// A key that is its own text, which must be valid in the protocol.
 impl Key for Arc<[u8]> {
     fn text(&self) -> impl AsRef<[u8]> {
         &**self

@@ -1,9 +1,10 @@
-//! What every integration needs, in safe Rust. It serves this repository and promises nothing to others.
+//! The code that all plugins and adapters share, in safe Rust. It is internal to this repository,
+//! and its API is not stable.
 //!
-//! A host turns what its proxy does into [`Event`]s. One [`Governor`] a cache sends these in batches
-//! through a thread of its own, and holds the victims that come back until the proxy needs room.
-//! The host describes the cache as [`Contents`], deletes the victims, and keeps its own LRU to fall
-//! back on at any moment. No call waits for the daemon.
+//! A host (a plugin or an adapter) translates its proxy's activity into [`Event`]s. Each cache has
+//! one [`Governor`], which sends the events in batches through its own thread, and holds the
+//! returned victims until the proxy needs room. The host describes the cache as [`Contents`],
+//! deletes the victims, and maintains the proxy's LRU as a fallback. No call waits for the daemon.
 
 mod barrier;
 mod event;
@@ -21,7 +22,7 @@ pub use barrier::{Barrier, failpoint};
 pub use event::{Event, Outbox};
 pub use evictd_protocol::{Access, Fetch, Lifetime, Limits, Reason};
 pub use governor::{Choice, Governor};
-pub use host::{Contents, Gauge, Standing};
+pub use host::{Contents, EntryState, Gauge};
 pub use identity::{Feeder, Origin};
 pub use key::{Digest, Key};
 pub use link::Settings;

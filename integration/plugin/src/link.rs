@@ -1,8 +1,8 @@
 //! The thread that talks to the daemon for one cache. All waiting, formatting and I/O happens here.
 //!
-//! A session has a single [`Batch`], which goes back and forth between the two threads. So the
-//! daemon never hears of anything newer than the question it is answering, and whatever happened
-//! meanwhile is still in the outbox when the victims arrive.
+//! A session has a single [`Batch`], which passes back and forth between the governor and this
+//! thread. The daemon therefore receives no event newer than the request it is answering, and all
+//! later events are still in the outbox when the victims arrive.
 
 use std::error::Error;
 use std::io;
@@ -21,10 +21,11 @@ use crate::key::Key;
 use crate::mode::Mode;
 use crate::peer::Peer;
 
-/// How often a missing daemon is looked for, the mode read, and the limits stated anew. The reply to
-/// those says who should evict, and tests a quiet connection.
+/// The interval for reconnecting, reading the mode file and repeating `LIMITS`. The reply to
+/// `LIMITS` says who should evict, and also detects a dead connection.
 const POLL: Duration = Duration::from_millis(500);
-/// The proxy falls back much sooner. This only ends a connection that will never answer.
+/// How long to wait before closing an unresponsive connection. The proxy falls back to LRU much
+/// sooner.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Which cache a link feeds, and where.
@@ -33,18 +34,18 @@ pub struct Settings {
     /// The cache's name in the daemon.
     pub cache: String,
     pub feeder: Feeder,
-    /// The daemon's socket, if it is not to be found as every client finds it.
+    /// The daemon's socket. If absent, [`socket::find`] locates it.
     pub socket: Option<PathBuf>,
-    /// The operator's switch. Without one, evictd governs.
+    /// The file that holds the operator's [`Mode`]. Without one, evictd governs.
     pub mode_file: Option<PathBuf>,
 }
 
-/// What is sent, in the order of the fields.
+/// One round trip to the daemon. Its fields are sent in the order of their declaration.
 #[derive(Debug)]
 pub struct Batch<K> {
-    /// Present where they have changed.
+    /// The cache's limits, if they have changed.
     pub limits: Option<Box<Limits>>,
-    /// Why the plugin has suspended itself, where that has changed. Empty once it has resumed.
+    /// Why the plugin is suspended, if that has changed. Empty when it has resumed.
     pub suspension: Option<String>,
     pub keeps: Vec<K>,
     pub events: Vec<Event<K>>,
@@ -55,7 +56,7 @@ pub struct Batch<K> {
     pub count: Option<u64>,
     /// Filled in by the link: the answer to `demand`.
     pub victims: Vec<K>,
-    /// Filled in by the link: the daemon's latest complaint about an event.
+    /// Filled in by the link: the daemon's latest warning about an event.
     pub warning: Option<String>,
 }
 
@@ -82,28 +83,28 @@ pub struct Demand {
     pub max: u32,
 }
 
-/// From the link to the governor.
+/// A message from the link to the governor.
 pub enum Notice<K> {
     Up {
         mode: Mode,
         port: Port<K>,
-        /// The cache's name, if the one asked for is another proxy's.
+        /// The name that the daemon assigned, if another proxy has the requested one.
         renamed: Option<String>,
     },
     Done(Batch<K>),
-    /// Whether the daemon finds that the proxy does better by its own eviction.
+    /// Whether the daemon has handed eviction back to the proxy.
     Defers(bool),
     Down(Mode, String),
 }
 
-/// Where the batches of one session go.
+/// The governor's handle for sending the batches of one session.
 pub struct Port<K> {
     batches: SyncSender<Batch<K>>,
     link: Thread,
 }
 
 impl<K> Port<K> {
-    /// A port that wakes the calling thread.
+    /// Creates a port whose sends wake the calling thread.
     pub fn new() -> (Self, Receiver<Batch<K>>) {
         let (batches, receiver) = sync_channel(1);
         (
@@ -117,7 +118,7 @@ impl<K> Port<K> {
 
     /// Never blocks, and takes no lock: the link parks instead of waiting on the channel.
     pub fn send(&self, batch: Batch<K>) {
-        // This fails only if the session has ended, and then a notice says so.
+        // This fails only if the session has ended, which a `Notice::Down` reports.
         let _ = self.batches.try_send(batch);
         self.link.unpark();
     }
@@ -131,7 +132,7 @@ pub struct Notices<K> {
 
 impl<K> Notices<K> {
     pub fn new() -> (SyncSender<Notice<K>>, Self) {
-        // Room for all that can be said between two ticks, so that sending does not block.
+        // Enough for all notices between two ticks, so that sending does not block.
         let (sender, receiver) = sync_channel(16);
         let listener = Arc::new(());
         (sender, Self { receiver, listener })
@@ -146,7 +147,8 @@ pub fn start<K: Key>(settings: Settings) -> io::Result<Notices<K>> {
         notices: sender,
         listener: Arc::clone(&notices.listener),
     };
-    // A proxy's signal handlers expect its own threads. A new thread inherits the mask of its parent.
+    // The proxy's signal handlers must run on its own threads, so block all signals in the new
+    // thread, which inherits this mask.
     let former = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
     let spawned = thread::Builder::new()
         .name("evictd".into())
@@ -165,9 +167,9 @@ struct Link<K> {
 type Failure = Box<dyn Error>;
 
 impl<K: Key> Link<K> {
-    /// Connects again and again, for as long as anyone listens to the notices.
+    /// Reconnects until the governor is dropped.
     fn run(mut self) {
-        while self.is_heard() {
+        while self.has_governor() {
             if let Err(failure) = self.session() {
                 let _ = self
                     .notices
@@ -177,11 +179,11 @@ impl<K: Key> Link<K> {
         }
     }
 
-    fn is_heard(&self) -> bool {
+    fn has_governor(&self) -> bool {
         Arc::strong_count(&self.listener) > 1
     }
 
-    /// Returns `Ok` when the mode has changed, or nobody listens any more.
+    /// Runs one connection. Returns `Ok` when the mode changes or the governor is dropped.
     fn session(&mut self) -> Result<(), Failure> {
         let mode = self.read_mode()?;
         let Settings {
@@ -218,7 +220,7 @@ impl<K: Key> Link<K> {
             }
             if now - polled >= POLL {
                 polled = now;
-                if !self.is_heard() || self.read_mode()? != mode {
+                if !self.has_governor() || self.read_mode()? != mode {
                     return Ok(());
                 }
                 peer.state_limits()?;
@@ -229,7 +231,7 @@ impl<K: Key> Link<K> {
         }
     }
 
-    /// A switch that cannot be understood counts as off.
+    /// Reads the mode file. An unreadable or invalid file counts as `off`.
     fn read_mode(&mut self) -> Result<Mode, Failure> {
         if let Some(file) = &self.settings.mode_file {
             let read = Mode::read(file).inspect_err(|_| self.mode = Mode::Off)?;

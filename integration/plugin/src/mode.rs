@@ -1,4 +1,4 @@
-//! The operator's switch: one word in `evictd.mode`, beside the proxy's configuration.
+//! The operator's choice of mode: one word in `evictd.mode`, beside the proxy's configuration.
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
@@ -10,15 +10,15 @@ use nix::libc::{EMFILE, ENFILE};
 pub enum Mode {
     /// evictd chooses the victims.
     Govern,
-    /// The proxy does, and evictd is told what happens.
+    /// The proxy chooses the victims, and evictd receives its events.
     Watch,
-    /// The proxy does, and evictd is told nothing.
+    /// The proxy chooses the victims, and evictd receives nothing.
     Off,
 }
 
 impl Mode {
-    /// No file means `Govern`. `None` if there is no telling just now: the file may be in the middle
-    /// of being written, or the proxy may have used up its descriptors.
+    /// A missing file means `Govern`. Returns `None` if the mode is unknown for now: the file is
+    /// empty because it is being written, or the proxy is out of file descriptors.
     pub(crate) fn read(path: &Path) -> Result<Option<Self>, String> {
         let mut word = String::new();
         match File::open(path).and_then(|file| file.take(64).read_to_string(&mut word)) {

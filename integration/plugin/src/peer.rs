@@ -1,4 +1,4 @@
-//! A connection to the daemon, of this release or an earlier one: from a batch to lines, and back.
+//! Translates batches to protocol lines and back, for a daemon of this release or an earlier one.
 
 use evictd_protocol::{self as protocol, Client, ClientError, Code, Event as Line, Limits, Query};
 
@@ -9,10 +9,10 @@ use crate::link::{Batch, Demand};
 pub struct Peer {
     client: Client,
     limits: Option<Limits>,
-    /// Whether the daemon lacks `LIMITS`, and so `MISS` and `SUSPEND` too. It would answer a `MISS`
-    /// with an error that no query awaits.
+    /// Whether the daemon lacks `LIMITS`, and therefore `MISS` and `SUSPEND` too. Such a daemon
+    /// answers `MISS` with an `ERR`, which would be taken for the next query's reply.
     is_old: bool,
-    /// The daemon's latest word on whether the proxy does better by its own eviction.
+    /// Whether the daemon's latest reply handed eviction back to the proxy.
     pub defers: bool,
 }
 
@@ -38,7 +38,8 @@ impl Peer {
         Ok(())
     }
 
-    /// The first batch of a connection has the limits, whose reply tells an old daemon from a new one.
+    /// Sends a batch and stores the replies in it. A connection's first batch carries the limits,
+    /// and the reply to those identifies an old daemon.
     pub fn deliver<K: Key>(&mut self, batch: &mut Batch<K>) -> Result<(), ClientError> {
         if let Some(limits) = batch.limits.take() {
             self.limits = Some(*limits);
@@ -63,7 +64,7 @@ impl Peer {
             }) else {
                 continue;
             };
-            // One absurd size or latency is no reason to start over.
+            // Skip an event with an invalid size or latency instead of reconnecting.
             send(client, &event).or_else(|error| match error.is_fatal() {
                 true => Err(error),
                 false => Ok(()),
@@ -90,7 +91,8 @@ impl Peer {
     }
 }
 
-/// An old daemon would take every refresh for a page that has changed, and rank the page down.
+/// Rewrites an event for a daemon without `LIMITS`. That daemon would treat every refresh as a
+/// changed object, and lower the object's rank.
 fn for_old_daemon<K>(event: Event<K>) -> Option<Event<K>> {
     match event {
         Event::Miss { .. } | Event::InTransit { .. } => None,

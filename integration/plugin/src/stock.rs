@@ -1,11 +1,12 @@
 //! Estimates how many objects the proxy would hold under its own LRU.
 //!
-//! A proxy spends memory on each object beside its storage. The operator has allowed for as many
-//! objects as LRU holds, so only those beyond that number are charged to the storage's size.
+//! A proxy needs memory for each object's metadata, outside its storage. The operator has budgeted
+//! for as many objects as LRU holds, so only the objects beyond that number are charged to the
+//! storage's size.
 //!
 //! The method is an LRU simulation on a spatial hash sample of the keys, with probability
-//! proportional to size: an object below `quantum` bytes stands for
-//! `weight = ceil(quantum / size)` objects, and is sampled with probability `1 / weight`.
+//! proportional to size: an object below `quantum` bytes stands for `weight = ceil(quantum / size)`
+//! objects, and is sampled with probability `1 / weight`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, Hash};
@@ -14,15 +15,15 @@ use std::time::Instant;
 use foldhash::HashMap;
 use foldhash::quality::FixedState;
 
-/// The most keys in the sample, at about 130 bytes each. The standard error of a count is about
-/// 1% at this many.
+/// The most keys in the sample, at about 130 bytes each. It gives the count a standard error of
+/// about 1%.
 const SAMPLE_LIMIT: u64 = 8192;
 
 struct Sampled {
-    /// Its place in `by_use`.
+    /// The object's key in `by_use`.
     serial: u64,
     expires_at: Option<Instant>,
-    /// What it stands for.
+    /// The number of objects, and of bytes, that this sample represents.
     objects: u64,
     bytes: u64,
 }
@@ -30,7 +31,7 @@ struct Sampled {
 pub struct StockLru {
     capacity: u64,
     quantum: u64,
-    /// By the hash of the key.
+    /// Indexed by the hash of the key.
     sample: HashMap<u64, Sampled>,
     by_use: BTreeMap<u64, u64>,
     by_expiry: BTreeSet<(Instant, u64)>,
@@ -53,7 +54,8 @@ impl StockLru {
         }
     }
 
-    /// An object was stored, hit or listed. `expires_at` is when the proxy deletes it for its age.
+    /// Records a store, hit or listing. `expires_at` is when the proxy deletes the object as
+    /// expired.
     pub fn reference(&mut self, key: &impl Hash, size: u64, expires_at: Option<Instant>) {
         let hash = hash_of(key);
         self.discard(hash);
@@ -80,12 +82,13 @@ impl StockLru {
         }
     }
 
-    /// An object has gone for a reason that LRU shares, such as a purge.
+    /// Records a removal that would also happen under LRU, such as a purge.
     pub fn remove(&mut self, key: &impl Hash) {
         self.discard(hash_of(key));
     }
 
-    /// Call it often: expired objects keep their room until then.
+    /// The estimated number of objects. Call it often, because only this call removes expired
+    /// objects.
     pub fn objects(&mut self, now: Instant) -> u64 {
         while let Some(&(at, hash)) = self.by_expiry.first()
             && at <= now
@@ -95,7 +98,7 @@ impl StockLru {
         self.objects
     }
 
-    /// The room that LRU would have left.
+    /// The space that would be free under LRU.
     pub fn free_bytes(&self) -> u64 {
         self.capacity - self.bytes
     }

@@ -1,7 +1,7 @@
-//! Objects that the daemon has named and the proxy still holds.
+//! Victims that the daemon has named and the proxy has not deleted yet.
 //!
-//! Only keys are kept, and each is looked up in the proxy at the moment it is used, so a victim can
-//! never be a freed entry.
+//! Only keys are stored. Each is looked up in the proxy when it is used, so a victim never refers
+//! to a freed entry.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -9,38 +9,43 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 
 use crate::event::Event;
-use crate::host::Standing;
+use crate::host::EntryState;
 use crate::key::Key;
 
-/// A victim that the proxy had no use for in this time may no longer be the right one.
-const SHELF_LIFE: Duration = Duration::from_secs(5);
-/// For this long a busy victim counts as good as gone.
-const GRACE: Duration = Duration::from_secs(1);
-const PER_ANSWER: usize = 1024;
-/// The daemon can take back only its last 16,384 victims. This leaves room for two more answers.
-const TAKE_BACK_WITHIN: u64 = 16_384 - 2 * PER_ANSWER as u64;
-const LIMIT: usize = 8192;
+/// How long a victim is held. After that its rank may be outdated, and it is returned to the
+/// daemon.
+const MAX_HOLD_TIME: Duration = Duration::from_secs(5);
+/// How long a busy victim still counts as freed space, so that no replacement is requested.
+const BUSY_WAIT: Duration = Duration::from_secs(1);
+/// The most victims requested in one `EVICT`.
+const MAX_PER_REPLY: usize = 1024;
+/// A victim is returned once this number of later victims has been named. `KEEP` works only for the
+/// daemon's last 16,384 victims, and two more replies may arrive before it is sent.
+const KEEP_WINDOW: u64 = 16_384 - 2 * MAX_PER_REPLY as u64;
+/// The most victims held at once.
+const MAX_HELD: usize = 8192;
 
 struct Victim {
-    /// How many were named before it.
+    /// The number of victims named before this one.
     serial: u64,
     named_at: Instant,
-    /// Before this, clients that waited for it to be stored may not have read it.
+    /// Until this time, clients that waited for the object's fetch may not have read it.
     settles_at: Option<Instant>,
-    /// What evicting it would free: nothing while it is locked. A locked victim is not given back
-    /// at once, because the daemon would only name it again.
+    /// The bytes that evicting the object would free; zero while it is locked. A locked victim is
+    /// not returned at once, because the daemon would name it again.
     bytes: u64,
-    /// Its size when it was named, if the proxy told it.
+    /// The object's size when it was named, or zero if it was locked.
     size: u64,
 }
 
 pub struct Victims<K> {
-    /// The best first. An element counts only while `held` has its key with the same serial.
+    /// Keys and serials in eviction order. An element is stale unless `held` has the same serial
+    /// for its key.
     order: VecDeque<(K, u64)>,
     held: HashMap<K, Victim>,
     bytes: u64,
     named: u64,
-    /// To be given back, ahead of the events that made it necessary.
+    /// Keys to send as `KEEP`, ahead of the hits that caused their return.
     keeps: Vec<K>,
 }
 
@@ -55,37 +60,38 @@ impl<K: Key> Victims<K> {
         }
     }
 
-    /// What evicting all of them would free.
+    /// The bytes that evicting all victims would free.
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
 
-    /// What the proxy holds of them, idle or not.
+    /// The victims' total size, whether they are idle or busy.
     pub fn size(&self) -> u64 {
         self.held.values().map(|victim| victim.size).sum()
     }
 
-    /// How many more may be asked for, where the proxy can delete this many in its next pass.
+    /// How many more victims may be requested, if the proxy can delete `deletable` in its next
+    /// pass.
     pub fn room(&self, deletable: u32) -> u32 {
-        let limit = LIMIT.min(deletable as usize);
-        limit.saturating_sub(self.held.len()).min(PER_ANSWER) as u32
+        let limit = MAX_HELD.min(deletable as usize);
+        limit.saturating_sub(self.held.len()).min(MAX_PER_REPLY) as u32
     }
 
-    /// Says whether the victim is of use.
+    /// Holds a newly named victim, and returns whether evicting it would free any space.
     pub fn add(
         &mut self,
         key: K,
-        standing: Standing,
+        entry_state: EntryState,
         settles_at: Option<Instant>,
         now: Instant,
     ) -> bool {
         let serial = self.named;
         self.named += 1;
-        let bytes = match standing {
+        let bytes = match entry_state {
             _ if self.held.contains_key(&key) => return false,
-            Standing::Absent => return false,
-            Standing::Locked => 0,
-            Standing::Busy { bytes } | Standing::Idle { bytes } => bytes,
+            EntryState::Absent => return false,
+            EntryState::Locked => 0,
+            EntryState::Busy { bytes } | EntryState::Idle { bytes } => bytes,
         };
         self.held.insert(
             key.clone(),
@@ -102,7 +108,7 @@ impl<K: Key> Victims<K> {
         bytes > 0
     }
 
-    /// Takes into account events that the daemon did not know of when it named the victims.
+    /// Applies events that the daemon had not received when it named the victims.
     pub fn revise(&mut self, events: &[Event<K>]) {
         for event in events {
             if self.held.is_empty() {
@@ -110,7 +116,7 @@ impl<K: Key> Victims<K> {
             }
             match event {
                 Event::Hit { key, .. } | Event::Touch { key } => self.give_back(key),
-                // The object that was named is gone, whether or not a new version has come.
+                // The named version is gone, whether or not a new one has replaced it.
                 Event::Admit { key, .. } | Event::Remove { key, .. } => {
                     self.forget(key);
                 }
@@ -119,11 +125,11 @@ impl<K: Key> Victims<K> {
         }
     }
 
-    /// Gives back those that were named too long ago.
+    /// Returns victims that were named too long ago to the daemon.
     pub fn expire(&mut self, now: Instant) {
         while let Some((key, serial)) = self.order.front().cloned() {
             if let Some(victim) = self.held.get(&key).filter(|victim| victim.serial == serial) {
-                if now - victim.named_at < SHELF_LIFE && self.named - serial < TAKE_BACK_WITHIN {
+                if now - victim.named_at < MAX_HOLD_TIME && self.named - serial < KEEP_WINDOW {
                     return;
                 }
                 self.give_back(&key);
@@ -132,12 +138,12 @@ impl<K: Key> Victims<K> {
         }
     }
 
-    /// Removes and returns the best victim that is idle right now, and had settled by `settled_by`
-    /// if that is given.
+    /// Removes and returns the first victim that is idle now. With `settled_by`, skips victims that
+    /// are still settling at that time.
     pub fn take(
         &mut self,
         settled_by: Option<Instant>,
-        standing: impl Fn(&K) -> Standing,
+        entry_state: impl Fn(&K) -> EntryState,
     ) -> Option<K> {
         let mut at = 0;
         while let Some((key, serial)) = self.order.get(at) {
@@ -150,18 +156,18 @@ impl<K: Key> Victims<K> {
                 at += 1;
                 continue;
             }
-            let standing = standing(key);
-            let is_busy = matches!(standing, Standing::Busy { .. });
-            if !(is_busy && settled_by.is_some_and(|now| now - victim.named_at < GRACE)) {
+            let entry_state = entry_state(key);
+            let is_busy = matches!(entry_state, EntryState::Busy { .. });
+            if !(is_busy && settled_by.is_some_and(|now| now - victim.named_at < BUSY_WAIT)) {
                 self.bytes -= std::mem::take(&mut victim.bytes);
             }
-            if is_busy || standing == Standing::Locked {
+            if is_busy || entry_state == EntryState::Locked {
                 at += 1;
                 continue;
             }
             let (key, _) = self.order.remove(at)?;
             self.held.remove(&key);
-            if standing != Standing::Absent {
+            if entry_state != EntryState::Absent {
                 return Some(key);
             }
         }
@@ -174,12 +180,12 @@ impl<K: Key> Victims<K> {
         }
     }
 
-    /// Gives back a victim that was taken, and then could not be deleted.
+    /// Returns a victim that was taken but could not be deleted to the daemon.
     pub fn keep(&mut self, key: K) {
         self.keeps.push(key);
     }
 
-    /// Moves the keys that are to be given back into `keeps`.
+    /// Moves the keys that are to be sent as `KEEP` into `keeps`.
     pub fn drain_keeps(&mut self, keeps: &mut Vec<K>) {
         keeps.append(&mut self.keeps);
     }

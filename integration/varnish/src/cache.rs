@@ -97,7 +97,7 @@ impl<'a> Cache<'a> {
         let is_in_charge = governor.is_in_charge() && !contents.is_paused;
         account.allow_overdraft(is_in_charge);
         if is_in_charge {
-            while let Some(key) = governor.surplus(contents, now) {
+            while let Some(key) = governor.take_excess_victim(contents, now) {
                 contents.move_to_reserve(&key);
             }
             contents.evict_superseded();
@@ -114,7 +114,7 @@ impl<'a> Cache<'a> {
         let gauge = self.reporter.contents.gauge();
         account.wake_after(gauge.target.saturating_sub(gauge.used) + account.reserve_bytes / 8);
         let is_behind = is_in_charge && gauge.used > gauge.target + account.reserve_bytes / 4;
-        (self.reporter.governor.haste(gauge)).or(is_behind.then_some(EVICTION_TICK))
+        (self.reporter.governor.next_tick_delay(gauge)).or(is_behind.then_some(EVICTION_TICK))
     }
 
     /// Deletes the victims that cannot wait until a fetch needs their room: those that repay the

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use evictd_plugin::{Contents, Event, Gauge, Lifetime, Limits, Standing, StockLru};
+use evictd_plugin::{Contents, EntryState, Event, Gauge, Lifetime, Limits, StockLru};
 use foldhash::HashMap;
 
 use crate::account::Account;
@@ -250,15 +250,15 @@ impl Contents for StorageContents<'_> {
     /// A victim that is being read is busy, so the governor soon picks others in its place: slow
     /// clients must not keep the storage over its size. The exception is a victim of more than half
     /// the storage, which stays on the overdraft rather than displace most of the cache.
-    fn standing(&self, key: &Key) -> Standing {
+    fn entry_state(&self, key: &Key) -> EntryState {
         let Some(copy) = self.catalog.get(key) else {
-            return Standing::Absent;
+            return EntryState::Absent;
         };
         let bytes = copy.size;
         let stays_on_overdraft = bytes > self.size / 2 && self.account.debt() > 0;
         match !stays_on_overdraft && SHARED.registry.is_in_use(copy.handle) {
-            true => Standing::Busy { bytes },
-            false => Standing::Idle { bytes },
+            true => EntryState::Busy { bytes },
+            false => EntryState::Idle { bytes },
         }
     }
 

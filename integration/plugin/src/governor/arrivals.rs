@@ -1,4 +1,5 @@
-//! Objects that were stored a moment ago, and that waiting clients may not have read yet.
+//! Tracks objects that are settling: stored so recently that clients who waited for the fetch may
+//! not have read them yet. See [`Contents::SETTLING`](crate::Contents::SETTLING).
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -8,11 +9,12 @@ use foldhash::HashMap;
 use crate::event::Event;
 use crate::key::Key;
 
-/// Beyond this many, the oldest count as settled.
+/// The most objects tracked. Beyond it, the oldest count as settled early.
 const LIMIT: usize = 16_384;
 
 pub struct Arrivals<K> {
-    /// An element counts only while `settling` has its key with the same time.
+    /// Keys and their deadlines, oldest first. An element is stale unless `settling` has the same
+    /// deadline for its key.
     order: VecDeque<(K, Instant)>,
     settling: HashMap<K, Instant>,
 }
@@ -25,7 +27,7 @@ impl<K: Key> Arrivals<K> {
         }
     }
 
-    /// Takes in the stores among events that the daemon is about to hear.
+    /// Records the admissions among `events`, and forgets objects that have settled.
     pub fn note(&mut self, events: &[Event<K>], settling: Duration, now: Instant) {
         if settling.is_zero() {
             return;

@@ -1,26 +1,31 @@
-//! Compares the daemon's bytes with the proxy's, where contents can change without an event.
+//! Detects drift between the daemon's byte count and the proxy's, for caches whose contents can
+//! change without an event.
 
 use std::time::{Duration, Instant};
 
+/// The time between two comparisons.
 const INTERVAL: Duration = Duration::from_millis(500);
-/// Events are a little behind the proxy's count, so the least of this many differences is believed.
+/// Comparisons per decision. Events lag behind the proxy's count, so the smallest difference is
+/// used.
 const SAMPLES: u32 = 3;
-/// A difference of 1% is borne for a second, and a smaller one for longer in proportion.
-const BEARABLE_SHARE_SECONDS: f64 = 0.01;
-/// No victims come during a listing, so the next one waits this many times as long as the last took.
-const REST_FACTOR: u32 = 100;
+/// A resync is due when `difference / expected bytes * seconds since the last resync` exceeds this:
+/// after 1 s for a difference of 1%, and after 10 s for 0.1%.
+const MAX_DRIFT_SHARE_SECONDS: f64 = 0.01;
+/// The least time between listings, as a multiple of the last listing's duration. No victims arrive
+/// during a listing, so this limits that gap to 1% of the time.
+const LISTING_INTERVAL_FACTOR: u32 = 100;
 
 #[derive(Default)]
 pub struct Audit {
     asked_at: Option<Instant>,
-    /// What the daemon should answer.
+    /// The byte count that the daemon should report.
     expected: u64,
     samples: u32,
     least: Option<i128>,
-    /// The difference for which the last resync was called.
+    /// The difference that triggered the last resync.
     cause: Option<i128>,
-    /// One that a resync did not cure, and so is the proxy's own miscount.
-    excused: i128,
+    /// A difference that survived a resync. It is the proxy's own miscount, and triggers no other.
+    known_offset: i128,
     listing_began: Option<Instant>,
     listing_took: Duration,
 }
@@ -35,7 +40,7 @@ impl Audit {
         self.asked_at = Some(now);
     }
 
-    /// Whether to ask the daemon now, which should then hold `expected` bytes.
+    /// Whether a comparison is due. If so, records the `expected` byte count.
     pub fn begin(&mut self, now: Instant, expected: impl FnOnce() -> u64) -> bool {
         let is_due = self.asked_at.is_none_or(|at| now - at >= INTERVAL);
         if is_due {
@@ -44,7 +49,7 @@ impl Audit {
         is_due
     }
 
-    /// Takes the daemon's answer, and says whether it calls for a resync.
+    /// Takes the daemon's byte count, and returns whether a resync is due.
     pub fn finish(&mut self, counted: u64, since_sync: Duration) -> bool {
         let sample = i128::from(self.expected) - i128::from(counted);
         let least = (self.least.take()).filter(|least| least.abs() < sample.abs());
@@ -55,12 +60,12 @@ impl Audit {
             return false;
         }
         if self.cause.take() == Some(difference) {
-            self.excused = difference;
+            self.known_offset = difference;
         }
-        let unexplained = difference.abs().min((difference - self.excused).abs());
-        let is_due = since_sync >= self.listing_took * REST_FACTOR
+        let unexplained = difference.abs().min((difference - self.known_offset).abs());
+        let is_due = since_sync >= self.listing_took * LISTING_INTERVAL_FACTOR
             && unexplained as f64 * since_sync.as_secs_f64()
-                > self.expected as f64 * BEARABLE_SHARE_SECONDS;
+                > self.expected as f64 * MAX_DRIFT_SHARE_SECONDS;
         self.cause = is_due.then_some(difference);
         is_due
     }
@@ -72,7 +77,8 @@ mod tests {
 
     const BYTES: u64 = 1_000_000;
 
-    /// The time until a resync is called, where the daemon is short by these amounts in turn.
+    /// The time until a resync is due, if the daemon's count falls short by each of `short` in
+    /// turn.
     fn resync_after(audit: &mut Audit, listing: Duration, short: &[u64]) -> Option<Duration> {
         let began = Instant::now();
         audit.note_listing_began(began);

@@ -1,10 +1,10 @@
-//! Room that is kept free beyond a cache's usual headroom, for as long as traffic proves it needed.
+//! Extra headroom that grows when a cache overflows, and decays exponentially afterwards.
 
 use std::time::{Duration, Instant};
 
 use crate::host::Gauge;
 
-/// It loses an eighth in this time.
+/// The margin shrinks by 1/8 at this interval, which halves it in about 26 s.
 const DECAY_STEP: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
@@ -14,7 +14,8 @@ pub struct Margin {
 }
 
 impl Margin {
-    /// The proxy has dropped `bytes` because the cache filled faster than victims came.
+    /// Grows the margin by `bytes`, which the proxy dropped because the cache filled faster than
+    /// victims arrived. The margin is capped at a quarter of the target.
     pub fn widen(&mut self, bytes: u64, gauge: Gauge) {
         self.bytes = (self.bytes + bytes).min(gauge.target / 4);
     }
@@ -26,7 +27,7 @@ impl Margin {
         }
     }
 
-    /// How far the cache is over its target, with the margin.
+    /// The bytes to evict: `used - (target - margin)`.
     pub fn excess(&self, gauge: Gauge) -> u64 {
         gauge
             .used

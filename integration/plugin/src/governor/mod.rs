@@ -1,9 +1,9 @@
-//! Decides, for one cache, what to tell the daemon, when to ask for victims and when to fall back.
-//! It runs on a thread of the proxy's, waits for nothing and reads no clock.
+//! Decides, for one cache, what to tell the daemon, when to ask for victims and when to fall back
+//! to LRU. It runs on one of the proxy's threads, never blocks and reads no clock.
 //!
-//! Victims are asked for as soon as the cache is over its target, and for the excess only. The
-//! daemon so sees an admit-first cache of exactly that size, as in a simulation, however long the
-//! proxy takes to delete them.
+//! Victims are requested as soon as the cache exceeds its target, and only for the excess. The
+//! daemon therefore sees an admit-first cache of exactly the target size, as in a simulation,
+//! however long the proxy takes to delete the victims.
 
 mod arrivals;
 mod audit;
@@ -27,28 +27,35 @@ use arrivals::Arrivals;
 use audit::Audit;
 use margin::Margin;
 
-/// How long the daemon may keep the proxy without victims before LRU takes over.
-const PATIENCE: Duration = Duration::from_secs(2);
-/// The least time between two resyncs, or two log lines, that are due to a useless daemon.
-const RESPITE: Duration = Duration::from_secs(60);
-/// Objects listed in one tick of a resync: about a millisecond of the proxy's time.
-const SLICE: usize = 2048;
-/// Events and excess are gathered for up to this long, as the daemon takes several times as long for an
-/// event that comes alone. But not beyond one part in that many of the cache, which would be enough to
-/// change the choice of victims.
-const LINGER: Duration = Duration::from_millis(200);
-const GATHERED_SHARE: u64 = 64;
-/// A smaller cache can get that much between two regular ticks.
+/// How long the proxy waits for usable victims before it falls back to LRU.
+const VICTIM_TIMEOUT: Duration = Duration::from_secs(2);
+/// The least time between two resyncs, or two warnings, caused by a daemon that names no usable
+/// victim.
+const RETRY_INTERVAL: Duration = Duration::from_secs(60);
+/// Objects listed per tick of a resync: about a millisecond of the proxy's time.
+const LISTING_SLICE_OBJECTS: usize = 2048;
+/// The longest time for which events are collected into one batch. A single event costs the daemon
+/// several times as much as one in a batch.
+const BATCH_DELAY: Duration = Duration::from_millis(200);
+/// A batch is sent early once the excess passes `capacity / 64`. A larger excess would change which
+/// victims the policy chooses.
+const BATCH_EXCESS_DIVISOR: u64 = 64;
+/// A cache below this size can gain 1/64 of its capacity between two regular ticks, so it ticks
+/// faster while it needs victims.
 const LARGE_CACHE_BYTES: u64 = 32 << 20;
-const SOON: Duration = Duration::from_millis(10);
-const AT_ONCE: Duration = Duration::from_millis(1);
+/// The tick interval of a small cache that needs victims.
+const SMALL_CACHE_TICK: Duration = Duration::from_millis(10);
+/// The tick interval during a listing, and while the outbox or the headroom is filling up.
+const URGENT_TICK: Duration = Duration::from_millis(1);
 
-/// The answer to the proxy's call for a victim.
+/// The answer when the proxy asks for a victim.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Choice<K> {
-    /// In the cache and not locked.
+    /// Evict this object. It is in the cache and not locked.
     Victim(K),
+    /// Victims are on their way. Ask again later.
     Later,
+    /// Evict by the proxy's own LRU.
     Lru,
 }
 
@@ -62,14 +69,15 @@ enum Phase {
 struct Session<K> {
     port: Port<K>,
     phase: Phase,
-    /// `None` while the link has it.
+    /// `None` while the link thread holds the batch.
     batch: Option<Batch<K>>,
     sent_at: Instant,
     synced_at: Instant,
-    /// What the daemon was last told.
+    /// The limits and suspension last sent to the daemon.
     limits: Option<Limits>,
     suspension: String,
-    /// Whether the daemon finds that the proxy does better by its own eviction.
+    /// Whether the daemon has handed eviction back to the proxy, because the proxy's own does
+    /// better.
     defers: bool,
 }
 
@@ -84,22 +92,23 @@ pub struct Governor<K> {
     arrivals: Arrivals<K>,
     margin: Margin,
     audit: Audit,
-    /// How many events of the outbox `victims` has been revised by.
+    /// The number of outbox events already applied to `victims`.
     revised: usize,
-    /// Since when victims have been wanted and no usable one has come.
+    /// When the current wait for a usable victim began.
     wanting_since: Option<Instant>,
     is_overdue: bool,
-    /// Whether the proxy has been put off since the cache went over its wait limit. It may be once: a
-    /// single large object can take it there an instant before the proxy asks.
+    /// Whether the proxy got [`Choice::Later`] since the cache passed its wait limit. That is
+    /// allowed once, because one large object can pass the limit just before the proxy asks.
     has_waited_over_limit: bool,
-    /// Those that the daemon has not been told of.
+    /// Evictions by the proxy's LRU that have not been reported to the daemon yet.
     fallbacks: u64,
     last_failure: String,
-    complained_at: Option<Instant>,
+    warned_at: Option<Instant>,
 }
 
 impl<K: Key> Governor<K> {
-    /// Starts the thread that talks to the daemon. That ends soon after the governor is dropped.
+    /// Starts the link thread, which talks to the daemon. It ends soon after the governor is
+    /// dropped.
     pub fn start(settings: Settings) -> io::Result<Self> {
         link::start(settings).map(Self::new)
     }
@@ -121,21 +130,21 @@ impl<K: Key> Governor<K> {
             has_waited_over_limit: false,
             fallbacks: 0,
             last_failure: String::new(),
-            complained_at: None,
+            warned_at: None,
         }
     }
 
-    /// Takes in what the link has brought, and gives it the next batch.
+    /// Processes the link's replies, and sends the next batch if one is due.
     pub fn tick<C: Contents<Key = K>>(&mut self, contents: &mut C, now: Instant) {
         self.catch_up(contents, now);
         let gauge = contents.gauge();
         let demand = self.demand(gauge);
-        let may_linger = !self.is_pressed(gauge)
-            && demand.is_none_or(|demand| demand.bytes <= gauge.capacity / GATHERED_SHARE);
+        let may_delay = !self.is_under_pressure(gauge)
+            && demand.is_none_or(|demand| demand.bytes <= gauge.capacity / BATCH_EXCESS_DIVISOR);
         let Some(session) = &mut self.session else {
             return;
         };
-        if may_linger && session.phase == Phase::Synced && now - session.sent_at < LINGER {
+        if may_delay && session.phase == Phase::Synced && now - session.sent_at < BATCH_DELAY {
             return;
         }
         let Some(mut batch) = session.batch.take() else {
@@ -160,7 +169,9 @@ impl<K: Key> Governor<K> {
         }
         self.revised = 0;
         self.arrivals.note(&batch.events, C::SETTLING, now);
-        if session.phase == Phase::Listing && contents.list(SLICE, &mut batch.events) {
+        if session.phase == Phase::Listing
+            && contents.list(LISTING_SLICE_OBJECTS, &mut batch.events)
+        {
             batch.events.push(Event::Resynced);
             (session.phase, session.synced_at) = (Phase::Synced, now);
             self.audit.note_listing_ended(now);
@@ -186,21 +197,21 @@ impl<K: Key> Governor<K> {
         }
     }
 
-    /// How soon the next tick is needed, if that is before the regular one.
-    pub fn haste(&self, gauge: Gauge) -> Option<Duration> {
+    /// The delay until the next tick, if one is needed before the regular tick.
+    pub fn next_tick_delay(&self, gauge: Gauge) -> Option<Duration> {
         let session = self.session.as_ref().filter(|_| !self.is_overdue)?;
         match session.phase {
             Phase::Unsynced => None,
-            Phase::Listing => Some(AT_ONCE),
-            Phase::Synced if self.is_pressed(gauge) => Some(AT_ONCE),
-            Phase::Synced => {
-                (gauge.capacity < LARGE_CACHE_BYTES && self.demand(gauge).is_some()).then_some(SOON)
-            }
+            Phase::Listing => Some(URGENT_TICK),
+            Phase::Synced if self.is_under_pressure(gauge) => Some(URGENT_TICK),
+            Phase::Synced => (gauge.capacity < LARGE_CACHE_BYTES && self.demand(gauge).is_some())
+                .then_some(SMALL_CACHE_TICK),
         }
     }
 
-    /// Whether a quarter of the outbox, or of the room above the target, is used up.
-    fn is_pressed(&self, gauge: Gauge) -> bool {
+    /// Whether a quarter of the outbox, or a quarter of the space between target and capacity, is
+    /// used.
+    fn is_under_pressure(&self, gauge: Gauge) -> bool {
         let slack = gauge.capacity.saturating_sub(gauge.target);
         self.outbox.events().len() > Outbox::<K>::LIMIT / 4
             || self
@@ -208,7 +219,7 @@ impl<K: Key> Governor<K> {
                 .is_some_and(|demand| demand.bytes > slack / 4)
     }
 
-    /// The proxy needs room now.
+    /// Chooses a victim when the proxy needs room now.
     pub fn choose<C: Contents<Key = K>>(&mut self, contents: &C, now: Instant) -> Choice<K> {
         self.catch_up(contents, now);
         let gauge = contents.gauge();
@@ -220,7 +231,7 @@ impl<K: Key> Governor<K> {
             self.has_waited_over_limit = gauge.used > gauge.wait_limit;
             Choice::Later
         } else {
-            if self.is_overdue && self.may_complain(now) {
+            if self.is_overdue && self.may_warn(now) {
                 contents.warn(&format!(
                     "evictd names no usable victims; {} evicts by LRU until it does",
                     C::HOST
@@ -230,22 +241,27 @@ impl<K: Key> Governor<K> {
         }
     }
 
-    /// A victim to delete unasked, while the cache is over its target. Call it right after a tick.
-    pub fn surplus(&mut self, contents: &impl Contents<Key = K>, now: Instant) -> Option<K> {
+    /// A victim to delete in the background while the cache exceeds its target. Call it right after
+    /// a tick.
+    pub fn take_excess_victim(
+        &mut self,
+        contents: &impl Contents<Key = K>,
+        now: Instant,
+    ) -> Option<K> {
         (self.margin.excess(contents.gauge()) > 0).then(|| self.take_victim(contents, now))?
     }
 
-    /// A victim could not be deleted after all.
+    /// Returns a victim that the proxy could not delete to the daemon.
     pub fn keep(&mut self, key: K) {
         self.victims.keep(key);
     }
 
-    /// Tells of an object that the proxy has turned out to hold, which is not a store.
+    /// Reports an object that was found in the cache, without counting it as an admission.
     pub fn adopt(&mut self, key: K, size: u64, lifetime: Option<Lifetime>) {
         let Some(session) = &self.session else {
             return;
         };
-        // `HAVE` needs an open resync, and one that is never closed drops nothing.
+        // `HAVE` needs an open resync. A resync that is never closed drops nothing.
         if session.phase == Phase::Synced {
             self.outbox.push(Event::Resync);
         }
@@ -257,7 +273,7 @@ impl<K: Key> Governor<K> {
         });
     }
 
-    /// Whether the link has yet to say how its first attempt went.
+    /// Whether the first connection attempt is still in progress.
     pub fn is_starting(&self) -> bool {
         self.session.is_none() && self.last_failure.is_empty()
     }
@@ -267,8 +283,8 @@ impl<K: Key> Governor<K> {
         self.phase() == Some(Phase::Synced)
     }
 
-    /// The operator's choice, as last read. But it is `Watch` in place of `Govern` while the plugin is
-    /// suspended, or the daemon leaves eviction to the proxy.
+    /// The mode in effect: the operator's, except that `Govern` becomes `Watch` while the plugin is
+    /// suspended or the daemon has handed eviction back to the proxy.
     pub fn mode(&self) -> Mode {
         let defers = self.session.as_ref().is_some_and(|session| session.defers);
         match self.mode {
@@ -277,8 +293,9 @@ impl<K: Key> Governor<K> {
         }
     }
 
-    /// Leaves eviction to the proxy while the plugin's view of it does not add up, and has the log and
-    /// `evictd status` say why. `None` resumes. Each new reason is logged, so it should hold no counter.
+    /// Leaves eviction to the proxy because the plugin's view of the cache is inconsistent. The log
+    /// and `evictd status` show `reason`, and `None` resumes. Each change of reason is logged, so a
+    /// reason should not contain a counter.
     pub fn suspend<C: Contents<Key = K>>(&mut self, contents: &C, reason: Option<&str>) {
         if reason.unwrap_or_default() == self.suspension {
             return;
@@ -290,12 +307,13 @@ impl<K: Key> Governor<K> {
         self.suspension = reason.unwrap_or_default().into();
     }
 
-    /// The proxy has evicted an object of its own choice.
+    /// Counts an eviction that the proxy chose itself.
     pub fn count_fallback(&mut self) {
         self.fallbacks += u64::from(self.mode() == Mode::Govern);
     }
 
-    /// The proxy has dropped an object of `bytes` from an overflowing cache, without asking for a victim.
+    /// Widens the headroom, because the proxy dropped `bytes` from an overflowing cache without
+    /// asking for a victim.
     pub fn note_overflow(&mut self, bytes: u64, gauge: Gauge) {
         if self.is_in_charge() {
             self.margin.widen(bytes, gauge);
@@ -310,13 +328,14 @@ impl<K: Key> Governor<K> {
     fn take_victim(&mut self, contents: &impl Contents<Key = K>, now: Instant) -> Option<K> {
         let gauge = contents.gauge();
         let settled_by = (gauge.used <= gauge.wait_limit).then_some(now);
-        self.victims.take(settled_by, |key| contents.standing(key))
+        self.victims
+            .take(settled_by, |key| contents.entry_state(key))
     }
 
-    fn may_complain(&mut self, now: Instant) -> bool {
-        let is_due = self.complained_at.is_none_or(|at| now - at > RESPITE);
+    fn may_warn(&mut self, now: Instant) -> bool {
+        let is_due = self.warned_at.is_none_or(|at| now - at > RETRY_INTERVAL);
         if is_due {
-            self.complained_at = Some(now);
+            self.warned_at = Some(now);
         }
         is_due
     }
@@ -354,16 +373,17 @@ impl<K: Key> Governor<K> {
             self.victims.give_back_all();
         }
         self.has_waited_over_limit &= gauge.used > gauge.wait_limit;
-        // A long listing is no sign of a useless daemon, as long as its batches come back.
+        // Victims are not expected during a listing. Only an unanswered batch counts as overdue
+        // then.
         let is_wanting = self.demand(gauge).is_some() && self.phase() != Some(Phase::Listing);
         self.wanting_since = is_wanting.then(|| self.wanting_since.unwrap_or(now));
-        let away_since = self
+        let in_flight_since = self
             .session
             .as_ref()
             .filter(|s| s.batch.is_none())
             .map(|s| s.sent_at);
-        let mut waits = self.wanting_since.into_iter().chain(away_since);
-        self.is_overdue = waits.any(|since| now - since > PATIENCE);
+        let mut waits = self.wanting_since.into_iter().chain(in_flight_since);
+        self.is_overdue = waits.any(|since| now - since > VICTIM_TIMEOUT);
     }
 
     fn read_notices<C: Contents<Key = K>>(&mut self, contents: &C, now: Instant) {
@@ -458,7 +478,7 @@ impl<K: Key> Governor<K> {
 
     fn answered(&mut self, mut batch: Batch<K>, contents: &impl Contents<Key = K>, now: Instant) {
         if let Some(warning) = batch.warning.take()
-            && self.may_complain(now)
+            && self.may_warn(now)
         {
             contents.warn(&format!("evictd says: {warning}"));
         }
@@ -468,28 +488,30 @@ impl<K: Key> Governor<K> {
         self.fallbacks -= batch.fallbacks;
         let mut was_useful = false;
         for key in batch.victims.drain(..) {
-            let (standing, settles_at) = (contents.standing(&key), self.arrivals.settles_at(&key));
-            was_useful |= self.victims.add(key, standing, settles_at, now);
+            let (entry_state, settles_at) =
+                (contents.entry_state(&key), self.arrivals.settles_at(&key));
+            was_useful |= self.victims.add(key, entry_state, settles_at, now);
         }
         self.revised = 0;
-        // A daemon that keeps naming nothing, or what the proxy does not have, has lost track.
+        // A daemon that keeps naming no victims, or only absent ones, is out of sync with the
+        // proxy.
         let is_lost = batch.demand.is_some()
             && !was_useful
             && self.is_overdue
-            && now - session.synced_at > RESPITE;
+            && now - session.synced_at > RETRY_INTERVAL;
         let has_drifted = (batch.count.take())
             .is_some_and(|count| self.audit.finish(count, now - session.synced_at));
         session.batch = Some(batch);
         if was_useful {
             self.wanting_since = None;
         }
-        // Without the events since the question, the answer cannot be trusted.
+        // If events were lost since the request, its victims may be stale.
         if is_lost || has_drifted || session.phase == Phase::Unsynced {
             self.resync();
         }
     }
 
-    /// Has the contents listed anew.
+    /// Discards queued events and held victims, and lists the cache's contents again.
     pub fn resync(&mut self) {
         self.outbox.close();
         self.revised = 0;

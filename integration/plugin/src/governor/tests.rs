@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 use std::sync::mpsc::{Receiver, SyncSender};
 
 use super::*;
-use crate::host::Standing;
+use crate::host::EntryState;
 use crate::key::Digest;
 
 const TARGET: u64 = 1000;
@@ -10,7 +10,7 @@ const TARGET: u64 = 1000;
 /// Objects of 100 bytes, each with whether it is locked.
 struct Model {
     objects: BTreeMap<u8, bool>,
-    /// Whether a locked one is only busy.
+    /// Whether a locked object is reported as `Busy` instead of `Locked`.
     locks_are_short: bool,
     is_loading: bool,
     deletable: u32,
@@ -31,12 +31,12 @@ impl Contents for Model {
         }
     }
 
-    fn standing(&self, key: &Digest) -> Standing {
+    fn entry_state(&self, key: &Digest) -> EntryState {
         match self.objects.get(&key.0[0]) {
-            None => Standing::Absent,
-            Some(true) if self.locks_are_short => Standing::Busy { bytes: 100 },
-            Some(true) => Standing::Locked,
-            Some(false) => Standing::Idle { bytes: 100 },
+            None => EntryState::Absent,
+            Some(true) if self.locks_are_short => EntryState::Busy { bytes: 100 },
+            Some(true) => EntryState::Locked,
+            Some(false) => EntryState::Idle { bytes: 100 },
         }
     }
 
@@ -83,7 +83,7 @@ fn up(mode: Mode, port: Port<Digest>) -> Notice<Digest> {
     }
 }
 
-/// A governor whose link is played by the test.
+/// A governor whose link is simulated by the test.
 struct Rig {
     governor: Governor<Digest>,
     model: Model,
@@ -157,7 +157,7 @@ fn events_are_gathered_for_a_while_unless_the_excess_is_a_share_of_the_cache() {
     rig.governor.outbox.push(hit(1));
     assert!(rig.tick().is_none());
     rig.governor.outbox.push(hit(2));
-    rig.now += LINGER;
+    rig.now += BATCH_DELAY;
     let batch = rig.tick().unwrap();
     assert_eq!(batch.events, [hit(1), hit(2)]);
     rig.answer(batch, &[]);
@@ -214,9 +214,9 @@ fn lru_takes_over_from_a_silent_daemon() {
     let mut rig = Rig::connected(11, Mode::Govern);
     rig.tick().unwrap();
     assert_eq!(rig.choose(), Choice::Later);
-    rig.now += PATIENCE * 2;
+    rig.now += VICTIM_TIMEOUT * 2;
     assert_eq!(rig.choose(), Choice::Lru);
-    assert_eq!(rig.governor.haste(rig.model.gauge()), None);
+    assert_eq!(rig.governor.next_tick_delay(rig.model.gauge()), None);
 }
 
 #[test]
@@ -229,10 +229,10 @@ fn a_nearly_full_cache_waits_only_once() {
 }
 
 #[test]
-fn a_daemon_that_names_only_strangers_is_overruled_and_then_resynced() {
+fn a_daemon_that_names_only_absent_keys_is_bypassed_and_then_resynced() {
     let mut rig = Rig::connected(11, Mode::Govern);
     rig.exchange(&[99]);
-    rig.now += RESPITE * 2;
+    rig.now += RETRY_INTERVAL * 2;
     assert_eq!(rig.choose(), Choice::Lru);
     rig.exchange(&[99]);
     assert_eq!(rig.tick().unwrap().events[0], Event::Resync);
@@ -334,7 +334,7 @@ fn with_a_fresh_victim() -> Rig {
 fn a_victim_that_was_just_stored_settles_first_and_no_other_goes_in_its_place() {
     let mut rig = with_a_fresh_victim();
     assert_eq!(rig.choose(), Choice::Later);
-    assert_eq!(rig.governor.surplus(&rig.model, rig.now), None);
+    assert_eq!(rig.governor.take_excess_victim(&rig.model, rig.now), None);
     assert!(rig.tick().is_none());
     rig.now += Model::SETTLING;
     assert_eq!(rig.choose(), Choice::Victim(key(10)));

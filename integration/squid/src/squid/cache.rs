@@ -268,16 +268,16 @@ impl Cache {
     }
 
     /// An unlinked victim to drop from memory, until enough of it is free. Disks are Squid's to trim.
-    pub fn surplus(&mut self) -> Option<Entry> {
-        let key = self
-            .store()
-            .is_memory()
-            .then(|| self.governor.surplus(&self.members, Instant::now()))??;
+    pub fn take_excess_victim(&mut self) -> Option<Entry> {
+        let key = self.store().is_memory().then(|| {
+            self.governor
+                .take_excess_victim(&self.members, Instant::now())
+        })??;
         self.unlink(key)
     }
 
-    pub fn haste(&self) -> Option<Duration> {
-        self.governor.haste(self.members.gauge())
+    pub fn next_tick_delay(&self) -> Option<Duration> {
+        self.governor.next_tick_delay(self.members.gauge())
     }
 
     fn settle(&mut self) {

@@ -45,7 +45,7 @@ fn with_cache<T>(policy: *mut Policy, work: impl FnOnce(&mut Plugin, usize) -> T
         let cache = plugin.index_of(policy)?;
         let outcome = work(plugin, cache);
         if !plugin.is_hurrying {
-            let delay = plugin.cache(cache).haste();
+            let delay = plugin.cache(cache).next_tick_delay();
             hurry_after(plugin, delay);
         }
         Some(outcome)
@@ -179,11 +179,11 @@ extern "C" fn follow(_: *const Engine, _: c_int) -> c_int {
 fn tick() {
     barrier::with(|plugin| plugin.tick(Instant::now()));
     // Outside `with`, because dropping an entry comes back through the callbacks.
-    while let Some((store, entry)) = barrier::with(Plugin::surplus).flatten() {
+    while let Some((store, entry)) = barrier::with(Plugin::take_excess_victim).flatten() {
         // SAFETY: the entry has just been found, idle, in the memory cache.
         unsafe { store.drop_from_memory(entry) };
     }
-    barrier::with(|plugin| hurry_after(plugin, plugin.haste()));
+    barrier::with(|plugin| hurry_after(plugin, plugin.next_tick_delay()));
 }
 
 fn hurry_after(plugin: &mut Plugin, delay: Option<Duration>) {

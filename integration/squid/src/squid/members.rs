@@ -5,7 +5,7 @@
 //! Some entries are read after their callback has returned: `lookup`, `cursor` and those in `arriving`.
 //! All are members, and a member is never freed before [`Members::left`] has heard of it.
 
-use evictd_plugin::{Access, Contents, Event, Gauge, Limits, Outbox, Reason, Standing};
+use evictd_plugin::{Access, Contents, EntryState, Event, Gauge, Limits, Outbox, Reason};
 use foldhash::{HashMap, HashSet};
 
 use super::abi::Key;
@@ -384,13 +384,13 @@ impl Contents for Members {
         self.room.limits()
     }
 
-    fn standing(&self, &key: &Key) -> Standing {
+    fn entry_state(&self, &key: &Key) -> EntryState {
         // SAFETY: what `find` returns is alive.
-        self.find(key).map_or(Standing::Absent, |entry| unsafe {
+        self.find(key).map_or(EntryState::Absent, |entry| unsafe {
             if self.store.abi.is_locked(entry) {
-                Standing::Locked
+                EntryState::Locked
             } else {
-                Standing::Idle {
+                EntryState::Idle {
                     bytes: self.store.size(entry),
                 }
             }

@@ -248,15 +248,15 @@ impl Plugin {
         self.caches.iter_mut().for_each(|cache| cache.tick(now));
     }
 
-    pub fn surplus(&mut self) -> Option<(Store, Entry)> {
+    pub fn take_excess_victim(&mut self) -> Option<(Store, Entry)> {
         self.caches
             .iter_mut()
-            .find_map(|cache| Some((*cache.store(), cache.surplus()?)))
+            .find_map(|cache| Some((*cache.store(), cache.take_excess_victim()?)))
     }
 
     /// How soon a cache needs its next tick, if that is before the next heartbeat.
-    pub fn haste(&self) -> Option<Duration> {
-        self.caches.iter().filter_map(Cache::haste).min()
+    pub fn next_tick_delay(&self) -> Option<Duration> {
+        self.caches.iter().filter_map(Cache::next_tick_delay).min()
     }
 
     /// Call it before Squid next waits for its sockets, and so before it writes to a client.
