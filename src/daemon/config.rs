@@ -1,4 +1,4 @@
-//! The configuration: a TOML file, with the flags of `serve` laid over it.
+//! The configuration: a TOML file, overridden by the flags of `serve`.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -17,6 +17,7 @@ use super::period::Period;
 use super::tuning::{Change, Shadows, Tuning};
 use crate::policy::Spec;
 
+/// The largest configuration file accepted.
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// What the command line says. Each wins over the file's top-level key of the same name.
@@ -73,7 +74,7 @@ impl Default for Config {
 #[derive(Clone, Copy, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
-    /// In each cache.
+    /// The most objects in one cache.
     pub objects: NonZeroU32,
     pub caches: NonZeroU32,
     pub connections: NonZeroU32,
@@ -142,7 +143,7 @@ impl Config {
         }
     }
 
-    /// Takes from `running` what cannot change without a restart, and names what was different.
+    /// Copies the settings that need a restart from `running`, and returns the keys that differed.
     pub fn keep_fixed_settings_of(&mut self, running: &Self) -> Vec<&'static str> {
         fn keep<T: Clone + PartialEq>(new: &mut T, running: &T) -> bool {
             std::mem::replace(new, running.clone()) != *running
@@ -160,7 +161,7 @@ impl Config {
             .collect()
     }
 
-    /// For a cache that no section names.
+    /// The settings of a cache that no section matches.
     pub fn default_tuning(&self) -> Tuning {
         Tuning {
             policy: self.policy.clone(),
@@ -168,7 +169,7 @@ impl Config {
         }
     }
 
-    /// Each setting comes from the most specific section that has it.
+    /// The settings of the cache `name`. Each comes from the most specific section that has it.
     pub fn tuning(&self, name: &str) -> Tuning {
         // Patterns that match one name are prefixes of each other, so they sort by specificity.
         let sections = self
@@ -203,7 +204,7 @@ fn state_dir_from_systemd() -> Option<PathBuf> {
     std::env::split_paths(&directories).find(|path| path.is_absolute())
 }
 
-/// A cache's name, or the beginning of names followed by `*`.
+/// A cache's name, or a prefix followed by `*`.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(try_from = "String")]
 struct CachePattern {
@@ -246,7 +247,7 @@ fn address<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SocketAddr>, D::
         .map_err(D::Error::custom)
 }
 
-/// An IP address or `localhost`, and a port. No name is looked up.
+/// Parses an IP address or `localhost`, and a port. There is no DNS lookup.
 pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
     let numeric = text
         .strip_prefix("localhost:")
@@ -255,7 +256,8 @@ pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
     address.map_err(|_| format!("{text:?} is not an address and a port, such as 127.0.0.1:9537"))
 }
 
-/// The daemon and its clients read the same file from different working directories.
+/// Paths must be absolute, because the daemon and its clients read the file from different working
+/// directories.
 fn absolute_path<'de, D: Deserializer<'de>>(from: D) -> Result<Option<PathBuf>, D::Error> {
     let path = PathBuf::deserialize(from)?;
     if path.is_absolute() {

@@ -1,4 +1,4 @@
-//! Moves bytes between the sockets and their sessions, and takes turns.
+//! Moves bytes between sockets and their sessions, and shares the event loop fairly among them.
 
 use std::pin::pin;
 use std::rc::Rc;
@@ -18,13 +18,13 @@ use super::socket::{Received, Socket};
 use super::state::Daemon;
 use crate::throttle::Throttle;
 
-/// How long connections get at shutdown to apply what they were already sent.
+/// How long connections may take at shutdown to apply the lines already received.
 const DRAIN_TIME: Duration = Duration::from_secs(1);
 
-/// Serves connections until `stop`, and returns when the last has ended.
+/// Serves connections until `stop` is cancelled, and returns when the last has ended.
 pub async fn accept(listener: UnixListener, daemon: Rc<Daemon>, stop: CancellationToken) {
     let mut connections = JoinSet::new();
-    let mut complaint = Throttle::default();
+    let mut warnings = Throttle::default();
     loop {
         let accepted = tokio::select! {
             biased;
@@ -38,13 +38,13 @@ pub async fn accept(listener: UnixListener, daemon: Rc<Daemon>, stop: Cancellati
                 connections.spawn_local(serve(socket, Session::new(daemon.clone()), stop.clone()));
                 continue;
             }
-            Ok(socket) => turn_away(&socket, limit),
+            Ok(socket) => refuse(&socket, limit),
             Err(error) => {
                 tokio::time::sleep(ACCEPT_PAUSE).await;
                 error.to_string()
             }
         };
-        complaint.warn(format_args!("cannot take a connection: {trouble}"));
+        warnings.warn(format_args!("cannot take a connection: {trouble}"));
     }
     drop(listener);
     let drained = async { while connections.join_next().await.is_some() {} };
@@ -53,7 +53,7 @@ pub async fn accept(listener: UnixListener, daemon: Rc<Daemon>, stop: Cancellati
     }
 }
 
-fn turn_away(socket: &Socket, limit: u32) -> String {
+fn refuse(socket: &Socket, limit: u32) -> String {
     let message = format!("evictd takes at most {limit} connections (limits.connections)");
     let mut line = Vec::new();
     Reply::Err {
@@ -89,12 +89,12 @@ async fn serve(mut socket: Socket, mut session: Session, stop: CancellationToken
             while let Some(pause) = session.apply(&mut lines) {
                 session.flush(&socket).await;
                 match pause {
-                    Pause::Turn => yield_now().await,
+                    Pause::Yield => yield_now().await,
                     Pause::Job(job) => {
-                        // Boxed, as it is rare and would make every connection's future large.
+                        // Boxed, because jobs are rare and would enlarge every connection's future.
                         Box::pin(session.run(job)).await;
                         session.flush(&socket).await;
-                        // A pipeline of jobs that each find little to do would never yield.
+                        // Without this, a pipeline of short jobs would never yield.
                         yield_now().await;
                         session.begin_batch();
                     }
@@ -103,7 +103,8 @@ async fn serve(mut socket: Socket, mut session: Session, stop: CancellationToken
             }
         }
         session.flush(&socket).await;
-        // What a peer wrote before it left must not land after the resync of its successor.
+        // A closed connection is drained without yielding, so that its last events cannot be
+        // applied after the resync of the connection that replaces it.
         if received == Received::Batch && !socket.has_hung_up().await {
             yield_now().await;
         }

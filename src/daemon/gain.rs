@@ -1,4 +1,5 @@
-//! What evictd has spared the origin, why that cannot be known, or why there is nothing to decide.
+//! Derives from a cache's statistics the traffic that the origin was spared, or why that is
+//! unknown, and whether eviction matters in the cache at all.
 
 use std::time::Duration;
 
@@ -6,23 +7,26 @@ use serde::{Deserialize, Serialize};
 
 use crate::cache::{Counters, Stats};
 
-/// The gain is given only if it is likely to be right within this share of all requests, and of all bytes.
+/// The gain is reported only if each source of error is below this share of all requests, or of all
+/// bytes.
 const TOLERANCE: f64 = 0.015;
 
-/// LRU is at a cliff if twice the room would raise its hit ratio by `CLIFF_RISE`, and to more than
-/// `CLIFF_FACTOR` times as much. Independent requests can at most double it; a loop does far more.
+/// LRU is at a performance cliff if doubling the capacity would raise its hit ratio by more than
+/// this, and also by more than `CLIFF_FACTOR`. The gain is then reported as unknown.
 const CLIFF_RISE: f64 = 0.15;
+/// The ratio of LRU's hit ratios, at twice and at once the capacity, that marks a cliff.
+/// Independent requests can at most double the hit ratio; a loop raises it far more.
 const CLIFF_FACTOR: f64 = 2.5;
 
-/// Eviction has little to decide where it accounts for less than this share of the objects that left,
-/// once `LEAST_DEPARTURES` have.
-const LEAST_EVICTED_SHARE: f64 = 0.25;
-const LEAST_DEPARTURES: u64 = 20;
+/// Eviction has little effect if it accounts for less than this share of the departures.
+const MIN_EVICTED_SHARE: f64 = 0.25;
+/// The departures needed before `MIN_EVICTED_SHARE` is tested.
+const MIN_DEPARTURES: u64 = 20;
 
 /// nginx's default for `inactive`, in seconds. Few caches fill in that time.
-const SHORT_INACTIVE: f32 = 600.0;
+const SHORT_INACTIVE_SECONDS: f32 = 600.0;
 
-/// What the origin would have got from the stock proxy, less what it got. Negative for a loss.
+/// The origin's traffic under the stock proxy, minus its actual traffic. Negative for a loss.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Spared {
     pub requests: i64,
@@ -32,8 +36,8 @@ pub struct Spared {
 /// Why objects left the cache.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Departures {
-    /// To make room, by evictd's choice or the proxy's. Victims that were given back count too, so that
-    /// it never falls.
+    /// Evicted by evictd or by the proxy. Includes victims that were given back, so that the
+    /// counter never falls.
     pub evicted: u64,
     /// Dropped or replaced once stale.
     pub expired: u64,
@@ -46,7 +50,7 @@ pub struct Departures {
 pub struct NothingToDecide {
     pub cause: String,
     pub remedy: String,
-    /// False where the cache may merely be new.
+    /// False if the cache may simply be too new to have filled.
     pub is_lasting: bool,
 }
 
@@ -70,7 +74,7 @@ impl Departures {
     }
 }
 
-/// The error is a clause for people.
+/// The traffic that the origin was spared, or a clause that tells the operator why it is unknown.
 pub fn spared(stats: &Stats) -> Result<Spared, &'static str> {
     let counters = &stats.counters;
     let limits = (stats.limits).ok_or("no client has stated the proxy's limits")?;
@@ -128,9 +132,9 @@ pub fn nothing_to_decide(stats: &Stats) -> Option<NothingToDecide> {
         ..
     } = Departures::of(&stats.counters);
     let left = evicted.saturating_add(expired).saturating_add(inactive);
-    let is_outrun =
-        left >= LEAST_DEPARTURES && (evicted as f64) < left as f64 * LEAST_EVICTED_SHARE;
-    if evicted > 0 && !is_outrun {
+    let is_rarely_evicted =
+        left >= MIN_DEPARTURES && (evicted as f64) < left as f64 * MIN_EVICTED_SHARE;
+    if evicted > 0 && !is_rarely_evicted {
         return None;
     }
     let seconds = Duration::try_from_secs_f32(limits.inactive.unwrap_or(0.0).round());
@@ -139,17 +143,20 @@ pub fn nothing_to_decide(stats: &Stats) -> Option<NothingToDecide> {
     let (cause, remedy, is_lasting) = if evicted == 0 && limits.bytes.is_none() {
         let remedy = "give it one (max_size in nginx), and a long inactive";
         ("the cache has no limit on its size".into(), remedy, true)
-    } else if is_outrun && inactive >= expired {
+    } else if is_rarely_evicted && inactive >= expired {
         let cause = format!("inactive={span} removes most objects before their room is needed");
         (cause, longer_inactive, true)
-    } else if is_outrun {
+    } else if is_rarely_evicted {
         let remedy = "let replies live longer, or be revalidated or served when stale";
         (
             "most objects expire before their room is needed".into(),
             remedy,
             true,
         )
-    } else if limits.inactive.is_some_and(|it| it <= SHORT_INACTIVE) {
+    } else if limits
+        .inactive
+        .is_some_and(|it| it <= SHORT_INACTIVE_SECONDS)
+    {
         let cause = format!("the cache has never been full, and inactive={span} may keep it so");
         (cause, longer_inactive, true)
     } else {

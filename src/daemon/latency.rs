@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// The upper ends of the buckets, in microseconds.
+/// The buckets' upper bounds, in microseconds.
 const BOUNDS: [u64; 12] = [
     5,
     10,
@@ -25,7 +25,7 @@ pub struct Histogram {
 }
 
 impl Histogram {
-    /// Notes that `queries` were each answered after this long.
+    /// Records `queries` queries that each took `latency`.
     pub fn record(&mut self, queries: u32, latency: Duration) {
         let microseconds = latency.as_micros() as u64;
         self.counts[BOUNDS.partition_point(|&bound| bound < microseconds)] += u64::from(queries);
@@ -36,7 +36,8 @@ impl Histogram {
         self.counts.iter().sum()
     }
 
-    /// Each bucket's upper end in seconds, the last being `f64::MAX`, and what fell into it alone.
+    /// Each bucket's upper bound in seconds, and its count (not cumulative). The last bound is
+    /// `f64::MAX`.
     pub fn buckets(&self) -> Vec<(f64, u64)> {
         let seconds = |bound| {
             if bound == u64::MAX {

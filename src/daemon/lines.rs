@@ -1,4 +1,4 @@
-//! Cuts a byte stream into runs of whole lines, in bounded memory.
+//! Splits a byte stream into runs of whole lines, in bounded memory.
 
 use std::io;
 
@@ -7,15 +7,16 @@ use evictd_protocol::MAX_LINE_BYTES;
 use memchr::{memchr, memrchr};
 use tokio_util::codec::Decoder;
 
-/// Enough of an overlong line for the parser to refuse it, even if it ends in a CR.
+/// The bytes kept of an overlong line: enough for the parser to refuse it, even if it ends in a CR.
 const KEPT_BYTES: usize = MAX_LINE_BYTES + 2;
 
-/// Yields all the whole lines that have arrived as one item, so that a batch costs one allocation
-/// at most. Of a line that outgrows the limit, it yields the beginning and discards the rest.
+/// Yields all complete lines that have arrived as one item, so that a batch costs at most one
+/// allocation. An overlong line is truncated to `KEPT_BYTES`, and its remainder discarded.
 #[derive(Default)]
 pub struct LineRuns {
     discarding: bool,
-    /// How much of the buffer is known to hold no LF, so that a trickle is not searched again.
+    /// The length of the buffer's prefix that is known to have no LF, so that it is searched only
+    /// once.
     searched: usize,
 }
 
@@ -51,8 +52,8 @@ mod tests {
 
     use super::*;
 
-    /// What the parser makes of each line when the stream arrives in pieces of this size.
-    fn verdicts(stream: &[u8], piece: usize) -> Vec<String> {
+    /// The parser's result for each line, when the stream arrives in pieces of `piece` bytes.
+    fn results(stream: &[u8], piece: usize) -> Vec<String> {
         let (mut codec, mut buffer, mut all) = (LineRuns::default(), BytesMut::new(), Vec::new());
         for piece in stream.chunks(piece) {
             buffer.extend_from_slice(piece);
@@ -66,24 +67,24 @@ mod tests {
     }
 
     #[test]
-    fn the_verdict_on_a_line_does_not_depend_on_how_it_arrives() {
+    fn a_line_parses_the_same_however_it_is_split() {
         let mut stream = String::new();
         for length in (MAX_LINE_BYTES - 1..MAX_LINE_BYTES + 5).chain([100_000]) {
             for ending in ["\n", "\r\n"] {
                 stream += &format!("HIT k x={}{ending}PING\n", "y".repeat(length - 8));
             }
         }
-        let whole = verdicts(stream.as_bytes(), stream.len());
+        let whole = results(stream.as_bytes(), stream.len());
         assert_eq!(
             whole
                 .iter()
-                .filter(|verdict| verdict.contains("TooLong"))
+                .filter(|result| result.contains("TooLong"))
                 .count(),
             10
         );
         for piece in [1, 7, 4096, 65_536] {
             assert_eq!(
-                verdicts(stream.as_bytes(), piece),
+                results(stream.as_bytes(), piece),
                 whole,
                 "pieces of {piece}"
             );

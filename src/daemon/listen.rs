@@ -12,7 +12,7 @@ use evictd_protocol::{Client, ClientError, socket};
 use rustix::fs::{FlockOperation, Mode, flock};
 use rustix::process::{geteuid, umask};
 
-/// The socket's file, which goes when this is dropped, unless it is systemd's.
+/// The socket's file. Dropping this deletes the file, unless systemd owns it.
 pub struct SocketFile {
     pub path: PathBuf,
     own_inode: Option<u64>,
@@ -22,7 +22,7 @@ impl Drop for SocketFile {
     fn drop(&mut self) {
         let inode = fs::symlink_metadata(&self.path).map(|file| file.ino()).ok();
         if self.own_inode.is_some() && self.own_inode == inode {
-            // One that stays is replaced at the next start.
+            // If this fails, the next start replaces the file.
             let _ = fs::remove_file(&self.path);
         }
     }
@@ -51,7 +51,7 @@ pub fn open(path: Option<&Path>, group: Option<&str>) -> Result<(UnixListener, S
     bind(&path, group).with_context(|| format!("cannot listen on {}", path.display()))
 }
 
-/// The user's default, in a directory that nobody else can have prepared.
+/// The user's default socket. Checks that its directory belongs to the user.
 fn default_path() -> Result<PathBuf> {
     let path = socket::default_for_user();
     if !geteuid().is_root() {
@@ -85,7 +85,7 @@ fn bind(path: &Path, group: Option<&str>) -> Result<(UnixListener, SocketFile)> 
         .recursive(true)
         .mode(0o755)
         .create(parent(path))?;
-    let _turn = take_turn(parent(path));
+    let _lock = lock_directory(parent(path));
     remove_if_stale(path)?;
     // The socket must never exist with a wider mode than 0660, so chmod would come too late.
     let usual = umask(Mode::from_raw_mode(0o117));
@@ -103,9 +103,10 @@ fn bind(path: &Path, group: Option<&str>) -> Result<(UnixListener, SocketFile)> 
     Ok((listener, file))
 }
 
-/// Keeps two daemons that start at once from each taking the other's socket for a stale one. Anyone
-/// can lock a directory such as /tmp, so after a second this goes on without the lock.
-fn take_turn(directory: &Path) -> Option<File> {
+/// Locks the socket's directory, so that two daemons starting at once cannot each delete the
+/// other's socket as stale. Gives up after a second, because anyone can lock a directory such as
+/// /tmp.
+fn lock_directory(directory: &Path) -> Option<File> {
     let directory = File::open(directory).ok()?;
     for _ in 0..100 {
         if flock(&directory, FlockOperation::NonBlockingLockExclusive).is_ok() {

@@ -1,4 +1,4 @@
-//! A report in Prometheus's terms.
+//! Renders a report as Prometheus metrics.
 
 use std::fmt;
 
@@ -30,19 +30,19 @@ const OF_SNAPSHOT: &[Metric<SnapshotReport>] = &[
     (Counter, "snapshots", "Snapshots written", |it| Some(it.saves as f64)),
     (Counter, "snapshot_failures", "Snapshots that could not be written", |it| Some(it.failures as f64)),
     (Gauge, "snapshot_bytes", "Size of the last good snapshot", |it| Some(it.bytes as f64)),
-    (Gauge, "snapshot_timestamp_seconds", "When it was written", |it| Some(it.saved_at_unix_seconds? as f64)),
+    (Gauge, "snapshot_timestamp_seconds", "When the last good snapshot was written", |it| Some(it.saved_at_unix_seconds? as f64)),
 ];
 
 #[rustfmt::skip]
 const OF_CACHE: &[Metric<CacheReport>] = &[
     (Gauge, "objects", "Resident objects", |it| Some(it.objects as f64)),
-    (Gauge, "resident_bytes", "Their sizes added up", |it| Some(it.bytes as f64)),
+    (Gauge, "resident_bytes", "Total size of the resident objects", |it| Some(it.bytes as f64)),
     (Gauge, "capacity_bytes", "What the proxy holds when full", |it| Some(it.capacity_bytes? as f64)),
     (Gauge, "cache_connections", "Connections that feed the cache", |it| Some(it.connections.into())),
     (Gauge, "watch_only", "1 if the proxy evicts for itself", |it| Some(it.watch_only.into())),
     (Counter, "hits", "Requests served from the cache", |it| Some(it.hits as f64)),
     (Counter, "unknown_hits", "Hits on objects that evictd did not know", |it| Some(it.unknown_hits as f64)),
-    (Counter, "hit_bytes", "Bytes that the origin would have sent for them", |it| Some(it.hit_bytes as f64)),
+    (Counter, "hit_bytes", "Bytes that the origin would have sent for the hits", |it| Some(it.hit_bytes as f64)),
     (Counter, "admits", "Misses that were stored", |it| Some(it.admits as f64)),
     (Counter, "admitted_bytes", "Bytes stored", |it| Some(it.admitted_bytes as f64)),
     (Counter, "requests", "Requests of the clients", |it| Some(it.origin.requests as f64)),
@@ -50,17 +50,17 @@ const OF_CACHE: &[Metric<CacheReport>] = &[
     (Counter, "origin_requests", "Requests that reached the origin", |it| Some(it.origin.origin_requests as f64)),
     (Counter, "origin_bytes", "Bytes that the origin sent", |it| Some(it.origin.origin_bytes as f64)),
     (Gauge, "spared_requests", "Requests that the origin was spared against the stock proxy; absent where unknown", |it| Some(it.origin.spared?.requests as f64)),
-    (Gauge, "spared_bytes", "The same in bytes", |it| Some(it.origin.spared?.bytes as f64)),
+    (Gauge, "spared_bytes", "Bytes that the origin was spared against the stock proxy; absent where unknown", |it| Some(it.origin.spared?.bytes as f64)),
     (Gauge, "suspended", "1 if the plugin has stopped governing", |it| Some(it.origin.suspended.is_some().into())),
-    (Gauge, "nothing_to_decide", "1 if room is not what limits the cache", |it| Some(it.origin.nothing_to_decide.is_some().into())),
+    (Gauge, "nothing_to_decide", "1 if capacity is not what limits the cache", |it| Some(it.origin.nothing_to_decide.is_some().into())),
     (Counter, "delay_saved_seconds", "Fetch time of the objects hit", |it| Some(it.delay_saved_seconds)),
     (Counter, "delay_spent_seconds", "Fetch time of the objects stored", |it| Some(it.delay_spent_seconds)),
     (Counter, "evictions", "Victims named", |it| Some(it.evictions as f64)),
-    (Counter, "evicted_bytes", "Their sizes added up", |it| Some(it.evicted_bytes as f64)),
+    (Counter, "evicted_bytes", "Total size of the victims", |it| Some(it.evicted_bytes as f64)),
     (Counter, "kept", "Victims that the proxy gave back", |it| Some(it.kept as f64)),
     (Counter, "removes", "Objects that the proxy dropped itself", |it| Some(it.removes as f64)),
     (Counter, "fallbacks", "Victims that the proxy had to choose itself", |it| Some(it.fallbacks as f64)),
-    (Counter, "aged", "Reference counts that aging cut", |it| Some(it.aged as f64)),
+    (Counter, "aged", "Reference counts that aging lowered", |it| Some(it.aged as f64)),
     (Counter, "rejected_lines", "Events that were refused", |it| Some(it.rejected as f64)),
     (Counter, "leader_changes", "Times that auto changed its leader", |it| Some(it.leader.as_ref()?.changes as f64)),
 ];
@@ -77,24 +77,25 @@ const OF_UNKNOWN_GAIN: &[Metric<()>] = &[
 
 #[rustfmt::skip]
 const OF_SHADOW: &[Metric<Estimate>] = &[
-    (Gauge, "shadow_ratio", "What a shadow would have earned", |it| Some(it.value)),
-    (Gauge, "shadow_gain_ratio", "That less what the live cache earned", |it| Some(it.value - it.live)),
-    (Gauge, "shadow_error_ratio", "Half the 95% interval of both", |it| Some(it.error)),
+    (Gauge, "shadow_ratio", "A shadow's hit ratio, byte hit ratio or delay savings", |it| Some(it.value)),
+    (Gauge, "shadow_gain_ratio", "A shadow's ratio minus the live cache's on the same requests", |it| Some(it.value - it.live)),
+    (Gauge, "shadow_error_ratio", "Half the 95% confidence interval of shadow_ratio and shadow_gain_ratio", |it| Some(it.error)),
 ];
 
 #[rustfmt::skip]
 const OF_RESIZED: &[Metric<Estimate>] = &[
-    (Gauge, "resized_ratio", "What the policy would have earned at another capacity", |it| Some(it.value)),
-    (Gauge, "resized_error_ratio", "Half its 95% interval", |it| Some(it.error)),
+    (Gauge, "resized_ratio", "The policy's ratio at another capacity", |it| Some(it.value)),
+    (Gauge, "resized_error_ratio", "Half the 95% confidence interval of resized_ratio", |it| Some(it.error)),
 ];
 
 #[rustfmt::skip]
 const OF_LRU_MATCH: &[Metric<LruMatch>] = &[
-    (Gauge, "lru_match_bytes", "The capacity at which LRU would have earned as much", |it| Some(it.bytes as f64)),
-    (Gauge, "lru_match_error_bytes", "Half its 95% interval", |it| Some(it.error_bytes as f64)),
+    (Gauge, "lru_match_bytes", "The capacity at which LRU would match the policy", |it| Some(it.bytes as f64)),
+    (Gauge, "lru_match_error_bytes", "Half the 95% confidence interval of lru_match_bytes", |it| Some(it.error_bytes as f64)),
 ];
 
-/// Cache names, specs and the reasons of `gain.rs` hold no quote, backslash or line break, so no value needs escaping.
+/// Values need no escaping: cache names, specs and the reasons in `gain.rs` have no quote,
+/// backslash or line break.
 type Labels<'a> = Vec<(&'static str, &'a str)>;
 
 pub fn render(report: Report, latency: Histogram) -> Result<String, fmt::Error> {

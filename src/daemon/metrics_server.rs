@@ -1,4 +1,4 @@
-//! Just enough HTTP for a Prometheus scrape.
+//! A minimal HTTP server for Prometheus scrapes.
 
 use std::cell::Cell;
 use std::io;
@@ -14,8 +14,11 @@ use tokio::task::{JoinHandle, spawn_blocking, spawn_local};
 use super::state::Daemon;
 use super::{ACCEPT_PAUSE, metrics};
 
+/// The most scrapes served at once. Further connections are closed.
 const MAX_SCRAPES: u32 = 16;
+/// The longest request head accepted.
 const MAX_REQUEST_BYTES: u64 = 8192;
+/// The time allowed for one scrape, from its request to the end of the reply.
 const SCRAPE_TIMEOUT: Duration = Duration::from_secs(5);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -39,7 +42,7 @@ impl MetricsServer {
     /// Returns when the address is free again.
     pub async fn stop(self) {
         self.0.abort();
-        // The error only says that it was aborted.
+        // The only possible error reports the abort.
         let _ = self.0.await;
     }
 }
@@ -57,7 +60,7 @@ async fn serve(listener: TcpListener, daemon: Rc<Daemon>) {
         scrapes.set(scrapes.get() + 1);
         let (scrapes, daemon) = (scrapes.clone(), daemon.clone());
         spawn_local(async move {
-            // A scraper that is slow or gone concerns nobody else.
+            // A slow or vanished scraper affects nothing else, so its error is ignored.
             let _ = tokio::time::timeout(SCRAPE_TIMEOUT, answer(stream, &daemon)).await;
             scrapes.set(scrapes.get() - 1);
         });
@@ -89,7 +92,7 @@ async fn answer(mut stream: TcpStream, daemon: &Daemon) -> io::Result<()> {
     stream.write_all(response.as_bytes()).await
 }
 
-/// The request up to its blank line, if that comes within the limit.
+/// Reads the request up to its blank line. Returns `None` if it is cut off or over the limit.
 async fn read_head(stream: &mut TcpStream) -> io::Result<Option<Vec<u8>>> {
     let mut limited = stream.take(MAX_REQUEST_BYTES);
     let mut head = Vec::with_capacity(1024);

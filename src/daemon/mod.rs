@@ -1,7 +1,7 @@
 //! `evictd serve`: sockets, timers and signals around the caches.
 //!
-//! One thread does all work on the caches, in turns of about a millisecond. Other threads only write
-//! snapshots, render metrics and free memory.
+//! One thread does all work on the caches, in time slices of about a millisecond. Other threads
+//! only write snapshots, render metrics and free memory.
 
 pub mod config;
 mod connection;
@@ -44,7 +44,7 @@ use self::snapshot::Saver;
 use self::state::Daemon;
 use self::timer::Timer;
 
-/// After a failed accept: trying again at once would spin for as long as descriptors are short.
+/// The pause after a failed accept. Retrying at once would spin while file descriptors are short.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Runs the daemon until SIGTERM or SIGINT.
@@ -55,7 +55,7 @@ pub fn serve(flags: Flags) -> Result<()> {
         .enable_all()
         .max_blocking_threads(8)
         .build_local(Default::default())?;
-    // Before the socket exists, so that no signal can leave it behind.
+    // Catch signals before the socket exists, so that none can leave the socket's file behind.
     let signals = runtime.block_on(async { Signals::catch() })?;
     let (listener, file) = listen::open(config.socket.as_deref(), config.socket_group.as_deref())?;
     let outcome = runtime.block_on(run(listener, file, signals, config, flags));
@@ -77,20 +77,20 @@ async fn run(
     let metrics = MetricsServer::start(address, &daemon).await?;
     end_on_panic();
 
-    let mut chores = JoinSet::new();
-    chores.spawn_local(reload::on_each(
+    let mut tasks = JoinSet::new();
+    tasks.spawn_local(reload::on_each(
         signals.reload,
         flags,
         daemon.clone(),
         metrics,
     ));
-    chores.spawn_local(every(
+    tasks.spawn_local(every(
         Timer::new()?,
         daemon.clone(),
         |config| config.aging_period,
         Daemon::age,
     ));
-    chores.spawn_local(every(
+    tasks.spawn_local(every(
         Timer::new()?,
         daemon.clone(),
         |config| config.snapshot_period,
@@ -108,11 +108,11 @@ async fn run(
 
     signals.stop.arrival().await;
     systemd::stopping();
-    // While it still listens, so that the file cannot be a successor's.
+    // Delete the file while still listening. Later, the path might belong to a new daemon.
     drop(file);
     stop.cancel();
     connections.await?;
-    chores.shutdown().await;
+    tasks.shutdown().await;
     let saved = daemon.save().await;
     saved.map_err(|_| anyhow!("stopped without a final snapshot"))?;
     tracing::info!("stopped");
@@ -142,12 +142,12 @@ async fn start(config: Config, socket: PathBuf) -> Result<Rc<Daemon>> {
     Ok(daemon)
 }
 
-/// Does `chore`, with a rest of `period` before each time. A reload can change the period.
+/// Runs `task` repeatedly, pausing for `period` before each run. A reload can change the period.
 async fn every(
     mut timer: Timer,
     daemon: Rc<Daemon>,
     period: fn(&Config) -> Period,
-    chore: impl AsyncFn(&Daemon),
+    task: impl AsyncFn(&Daemon),
 ) {
     let mut last = Instant::now();
     loop {
@@ -155,7 +155,7 @@ async fn every(
         tokio::select! {
             () = daemon.reconfigured.notified() => {}
             () = timer.sleep(rest) => {
-                chore(&daemon).await;
+                task(&daemon).await;
                 last = Instant::now();
             }
         }
@@ -169,10 +169,11 @@ async fn save_if_changed(daemon: &Daemon) {
     }
 }
 
-/// The usual soft limit of 1024 descriptors is there for programs that use `select`.
+/// Raises the descriptor limit. The usual soft limit of 1024 exists only for programs that use
+/// `select`.
 fn allow_many_connections() {
     let limit = getrlimit(Resource::Nofile);
-    // With the limit as it was, the daemon only takes fewer connections, and logs that.
+    // If this fails, the daemon accepts fewer connections, and logs when it runs out.
     let _ = setrlimit(
         Resource::Nofile,
         Rlimit {
@@ -182,8 +183,8 @@ fn allow_many_connections() {
     );
 }
 
-/// tokio would end only the task. But a cache that was left half changed must neither answer nor
-/// reach a snapshot, and proxies are built to go on without the daemon.
+/// Aborts the process on a panic, where tokio would end only the task. A half-updated cache must
+/// neither answer queries nor reach a snapshot, and proxies carry on without the daemon.
 fn end_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

@@ -1,4 +1,4 @@
-//! What a connection has yet to send. Replies wait for the peer; warnings never do.
+//! A connection's send buffer. Replies wait for a slow peer; warnings are dropped instead.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -8,21 +8,24 @@ use tokio::task::yield_now;
 
 use super::socket::Socket;
 
-/// Beyond this, no more requests are read until the peer has taken its replies.
+/// Once the buffer reaches this size, no more requests are read until the peer has read its
+/// replies.
 const FULL_BYTES: usize = 64 * 1024;
+/// The number of warnings that a connection can get at once.
 const WARNING_BURST: u32 = 100;
+/// The time between warnings once the burst is used up.
 const WARNING_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Outbox {
-    /// The pieces of a very long reply, which go before `bytes`.
+    /// The pieces of a very long reply, which are sent before `bytes`.
     pieces: VecDeque<Vec<u8>>,
     bytes: Vec<u8>,
     holds_reply: bool,
-    /// The peer had no room for earlier warnings.
+    /// Whether earlier warnings are still unsent because the peer is not reading.
     stalled: bool,
-    /// When all warnings so far will have been paid for, at one per interval.
-    warnings_paid_at: Option<Instant>,
+    /// The rate limiter's state: the theoretical arrival time of the generic cell rate algorithm.
+    next_warning_at: Option<Instant>,
 }
 
 impl Outbox {
@@ -31,7 +34,8 @@ impl Outbox {
         self.holds_reply = true;
     }
 
-    /// A reply of victims whose keys, each after a space, are too many to copy in one turn.
+    /// Queues a `VICTIMS` reply that is too long to copy in one time slice. Each key in `keys`
+    /// follows a space.
     pub fn reply_in_pieces(&mut self, count: u32, bytes: u64, keys: Vec<Vec<u8>>) {
         self.reply(Reply::Victims(Victims::new(count, bytes, b"")));
         let line_ending = self.bytes.split_off(self.bytes.len() - 1);
@@ -40,13 +44,13 @@ impl Outbox {
         self.pieces.extend(keys);
     }
 
-    /// `message` is not made for a warning that is dropped.
+    /// Queues a warning, subject to the rate limit. `message` is formatted only if it is sent.
     pub fn warn(&mut self, now: Instant, line: u64, code: Code, message: &dyn std::fmt::Display) {
-        let paid_at = self.warnings_paid_at.map_or(now, |at| at.max(now)) + WARNING_INTERVAL;
-        if self.stalled || paid_at > now + WARNING_INTERVAL * WARNING_BURST {
+        let next_at = self.next_warning_at.map_or(now, |at| at.max(now)) + WARNING_INTERVAL;
+        if self.stalled || next_at > now + WARNING_INTERVAL * WARNING_BURST {
             return;
         }
-        self.warnings_paid_at = Some(paid_at);
+        self.next_warning_at = Some(next_at);
         let warning = Reply::Warn {
             line,
             code: code.as_str(),
@@ -59,7 +63,7 @@ impl Outbox {
         self.bytes.len() >= FULL_BYTES || !self.pieces.is_empty()
     }
 
-    /// Sends everything, waiting for the peer only if a reply is owed.
+    /// Sends the buffer. Waits for the peer only if the buffer holds a reply.
     pub async fn flush(&mut self, socket: &Socket) {
         while let Some(piece) = self.pieces.pop_front() {
             send(socket, &piece, true).await;
@@ -72,8 +76,8 @@ impl Outbox {
     }
 }
 
-/// Returns how many bytes are dealt with. Those for a peer that is gone are dropped without more
-/// ado: the events that it sent before it left still count.
+/// Returns the number of bytes sent or discarded. Output for a closed peer is discarded without an
+/// error, because the events that it sent before closing must still be applied.
 async fn send(socket: &Socket, bytes: &[u8], may_wait: bool) -> usize {
     let mut sent = 0;
     while sent < bytes.len() {

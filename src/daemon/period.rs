@@ -1,4 +1,4 @@
-//! How often a timer fires, as flags and the configuration say it.
+//! A timer's period, as written in flags and in the configuration.
 
 use std::str::FromStr;
 use std::time::Duration;

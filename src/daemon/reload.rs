@@ -1,4 +1,4 @@
-//! SIGHUP: a new configuration in full, or the old one untouched.
+//! Reloads the configuration on SIGHUP. A reload applies completely or not at all.
 
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -53,7 +53,7 @@ async fn reload(
     Ok(())
 }
 
-/// The old address goes first, as the new one may be the same port on more interfaces.
+/// Releases the old address first, because the new one may be the same port on more interfaces.
 async fn move_metrics(
     server: &mut Option<MetricsServer>,
     from: Option<SocketAddr>,

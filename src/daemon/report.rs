@@ -1,4 +1,4 @@
-//! The state of the daemon as `REPORT`, `status`, `top`, `doctor` and the metrics tell it.
+//! The daemon's state, as used by `REPORT`, `status`, `top`, `doctor` and the metrics.
 //!
 //! The field names are those of `evictd status --json`, and so are public: add, never rename.
 
@@ -19,7 +19,8 @@ pub struct Report {
     pub connections: u32,
     pub queries: u64,
     pub query_seconds: f64,
-    /// What a new cache gets, unless the configuration names it and none was set for all at run time.
+    /// The policy of a new cache: the one set for all caches at run time, else the configuration's
+    /// top-level one. A section that matches the cache overrides only the latter.
     pub default_policy: String,
     /// Why the last reload was refused.
     pub config_error: Option<String>,
@@ -33,7 +34,7 @@ pub struct Report {
 pub struct CacheReport {
     pub name: String,
     pub policy: String,
-    /// What the configuration says, where another policy was set at run time.
+    /// The configured policy, if another was set at run time.
     pub configured_policy: Option<String>,
     pub watch_only: bool,
     pub connections: u32,
@@ -70,61 +71,67 @@ pub struct CacheReport {
     pub origin: OriginReport,
 }
 
-/// How a cache stands with its origin and its proxy. The default stands in for an older daemon's.
+/// A cache's traffic at the origin, and the state of its plugin. Fields that an older daemon omits
+/// take their defaults.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct OriginReport {
-    /// Of the clients, and what the origin would have sent for them with no cache.
+    /// The clients' requests. `requested_bytes` is what the origin would have sent without a cache.
     pub requests: u64,
     pub requested_bytes: u64,
     pub origin_requests: u64,
     pub origin_bytes: u64,
-    /// Misses that were not stored, fetches in the background, and fetches that got a 304.
+    /// Misses that were not stored.
     pub misses: u64,
+    /// Fetches in the background.
     pub refreshes: u64,
+    /// Fetches that got a 304.
     pub revalidations: u64,
     pub departures: Departures,
-    /// Absent where `gain_unknown` says why.
+    /// Absent if the gain is unknown; `gain_unknown` then says why.
     pub spared: Option<Spared>,
     pub gain_unknown: Option<String>,
     pub nothing_to_decide: Option<NothingToDecide>,
-    /// Whether its misses go to another cache of the same proxy, so that it spares the origin nothing.
+    /// Whether the cache's misses go to another cache of the same proxy, so that it spares the
+    /// origin nothing.
     pub front: bool,
-    /// Why the plugin has stopped governing it.
+    /// Why the plugin has stopped governing the cache.
     pub suspended: Option<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct AgingPassReport {
     pub at_unix_seconds: u64,
-    /// It struck objects idle for longer. Absent where none could be as yet.
+    /// The pass demoted objects that had been idle for more requests than this. Absent if no object
+    /// could be that idle yet.
     pub idle_requests: Option<u64>,
-    /// The counts that it lowered.
+    /// The number of reference counts that the pass lowered.
     pub cut: u64,
-    /// The latest pass before it that lowered any.
+    /// The time of the latest earlier pass that lowered any count.
     pub earlier_at_unix_seconds: Option<u64>,
     pub earlier_cut: Option<u64>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct SizingReport {
-    /// What the policy would have earned at half and at twice the capacity.
+    /// The policy's estimated ratios at half the capacity.
     pub half: Measures<Estimate>,
+    /// The policy's estimated ratios at twice the capacity.
     pub twice: Measures<Estimate>,
     pub lru_match: Measures<LruMatch>,
 }
 
-/// The capacity at which LRU would have earned as much as the policy.
+/// The capacity at which LRU would match the policy.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct LruMatch {
     pub bytes: u64,
-    /// Half the 95% interval.
+    /// Half the 95% confidence interval.
     pub error_bytes: u64,
-    /// Whether even that, the largest that is tried, earned less.
+    /// Whether LRU falls short even at `bytes`, the largest capacity simulated.
     pub at_least: bool,
 }
 
-/// Each is absent until there is something to divide by.
+/// A value for each goal. Each is absent while its denominator is zero.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Measures<T> {
     pub hit_ratio: Option<T>,
@@ -168,9 +175,9 @@ pub struct ShadowReport {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Estimate {
     pub value: f64,
-    /// Half the 95% interval.
+    /// Half the 95% confidence interval.
     pub error: f64,
-    /// What the live cache earned on the same requests.
+    /// The live cache's ratio on the same requests.
     pub live: f64,
 }
 
@@ -211,7 +218,7 @@ impl Report {
         at.ok().map(|at| &self.caches[at])
     }
 
-    /// What the operator should know, a sentence each.
+    /// Warnings for the operator, one sentence each.
     pub fn problems(&self) -> impl Iterator<Item = String> {
         let config = self
             .config_error
@@ -383,12 +390,12 @@ impl From<(cache::Sizing, u64)> for SizingReport {
     }
 }
 
-/// What part of the two together `won` is.
+/// `won / (won + lost)`, or `None` if both are zero.
 pub fn share(won: f64, lost: f64) -> Option<f64> {
     (won + lost > 0.0).then(|| won / (won + lost))
 }
 
-/// What part of all that was `requested` the origin did not get.
+/// `1 - at_origin / requested`, or `None` if nothing was requested.
 pub fn saved_share(requested: u64, at_origin: u64) -> Option<f64> {
     (requested > 0).then(|| requested.saturating_sub(at_origin) as f64 / requested as f64)
 }

@@ -1,4 +1,4 @@
-//! Signals, as things to await.
+//! Signals as futures.
 
 use std::ffi::c_int;
 use std::io;
@@ -15,7 +15,8 @@ pub struct Signals {
 
 impl Signals {
     pub fn catch() -> io::Result<Self> {
-        // Caught, a snapshot over the file size limit is a failed write and not the daemon's end.
+        // Catch SIGXFSZ, so that a snapshot over the file size limit fails its write instead of
+        // killing the daemon.
         signal_hook::flag::register(SIGXFSZ, Arc::default())?;
         Ok(Self {
             reload: Signal::catch(&[SIGHUP])?,
@@ -36,7 +37,7 @@ impl Signal {
         tokio::net::UnixStream::from_std(reader).map(Self)
     }
 
-    /// Several that came in a row count as one.
+    /// Waits for the signal. Several that arrive in a row count as one.
     pub async fn arrival(&mut self) {
         // The handlers keep the other end open for ever, so the read cannot fail.
         let _ = self.0.read(&mut [0; 64]).await;

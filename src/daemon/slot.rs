@@ -10,18 +10,20 @@ use crate::memory::drop_giving_way;
 
 pub struct Slot {
     pub name: String,
-    /// Never borrowed across an `await`, which is all the locking that one thread needs.
+    /// Never borrowed across an `await`. On a single thread, no other locking is needed.
     pub cache: RefCell<Cache>,
-    /// What the configuration last said. Only a change to that overrules a choice made at run time.
+    /// The settings last read from the configuration. A setting made at run time stays until these
+    /// change.
     pub configured: RefCell<Tuning>,
     pub rejected: Cell<u64>,
-    /// Those that feed it, not those that only look.
+    /// The connections that feed the cache. Those that only inspect it are not counted.
     pub connections: Cell<u32>,
-    /// The proxy that it belongs to, if one has said who it is.
+    /// The proxy that owns the cache, if one has identified itself.
     pub feeder: RefCell<Option<String>>,
-    /// Why its client has stopped governing it, if it has.
+    /// Why the cache's client has stopped governing it, if it has.
     pub suspended: RefCell<Option<String>>,
-    /// Gone from the daemon, though a connection that only looks may still have it selected.
+    /// The cache was removed by `FORGET`, though an inspecting connection may still have it
+    /// selected.
     pub is_forgotten: Cell<bool>,
 }
 
@@ -40,7 +42,7 @@ impl Slot {
         }
     }
 
-    /// Whether the proxy that it belongs to is connected.
+    /// Whether the proxy that owns the cache is connected.
     pub fn is_taken(&self) -> bool {
         self.connections.get() > 0 && self.feeder.borrow().is_some()
     }
@@ -58,11 +60,11 @@ impl Slot {
         }
     }
 
-    /// Completes whatever was started on the cache. Others have their turn after every slice.
+    /// Completes the cache's pending jobs, yielding to other tasks after each time slice.
     pub async fn finish_work(&self) {
         loop {
             let is_more = self.cache.borrow_mut().work();
-            self.take_out_garbage();
+            self.free_garbage();
             if !is_more {
                 return;
             }
@@ -70,14 +72,15 @@ impl Slot {
         }
     }
 
-    /// Frees the contents on another thread. A job that is still at them finds nothing left to do.
+    /// Frees the contents on another thread. A job still running on the cache then finds it empty.
     pub fn discard(&self) {
         let contents = self.cache.replace_with(|cache| Cache::new(cache.spec(), 1));
         spawn_blocking(|| drop_giving_way(contents));
     }
 
-    /// Freeing the ordering of millions of objects would hold up the loop.
-    pub fn take_out_garbage(&self) {
+    /// Frees discarded orderings on another thread. Freeing millions of objects would stall the
+    /// event loop.
+    pub fn free_garbage(&self) {
         if let Some(garbage) = self.cache.borrow_mut().take_garbage() {
             spawn_blocking(|| drop_giving_way(garbage));
         }

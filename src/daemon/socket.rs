@@ -1,4 +1,4 @@
-//! One accepted connection, at the least cost in system calls.
+//! An accepted connection, using as few system calls as possible.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
@@ -9,18 +9,18 @@ use rustix::net::{SendFlags, Shutdown, send, shutdown};
 use tokio::io::{AsyncReadExt, Interest};
 use tokio::net::unix::pipe::{Receiver, Sender};
 
-/// About a millisecond of work, which is how long one connection may keep the others waiting.
+/// The most bytes read at once: about a millisecond of work, during which other connections wait.
 const BATCH_BYTES: usize = 64 * 1024;
 
-/// tokio's `UnixStream` also listens for room to write, so the loop would wake a second time
-/// whenever the peer reads a reply. Its pipe types each listen in one direction only.
+/// Uses tokio's pipe types, which each poll in one direction. Its `UnixStream` also polls for
+/// writability, which would wake the loop again whenever the peer reads a reply.
 pub struct Socket(Receiver);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Received {
     /// Everything that had arrived.
     All,
-    /// A whole batch, so more is likely to wait.
+    /// A full batch, so more input is probably waiting.
     Batch,
     /// The peer has finished, or the connection broke.
     End,
@@ -73,7 +73,7 @@ impl Socket {
         let _ = shutdown(&self.0, direction);
     }
 
-    /// Sends what the kernel takes at once, and says how much that was.
+    /// Sends without blocking, and returns the number of bytes that the kernel accepted.
     pub fn try_send(&self, bytes: &[u8]) -> io::Result<usize> {
         match send(&self.0, bytes, SendFlags::NOSIGNAL).map_err(io::Error::from) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(0),

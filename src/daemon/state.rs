@@ -17,18 +17,18 @@ use super::snapshot::{Contents, Saver};
 use super::tuning::{Change, Tuning};
 use crate::cache::Cache;
 
-/// Caches that a quick walk visits before others get a turn.
-const CACHES_A_TURN: usize = 32;
+/// The number of caches visited in one time slice.
+const CACHES_PER_SLICE: usize = 32;
 
-/// Proxies that may ask for the same name.
+/// The most proxies that may ask for the same cache name.
 const MAX_FEEDERS: usize = 99;
 
 pub struct Daemon {
     config: RefCell<Config>,
     slots: RefCell<BTreeMap<String, Rc<Slot>>>,
-    /// What was set at run time for all caches, and so goes for new ones too.
+    /// The settings made at run time for all caches. They also apply to new caches.
     pub for_all: RefCell<Change>,
-    /// Whether there is anything that the last snapshot lacks.
+    /// Whether anything has changed since the last snapshot.
     pub changed: Cell<bool>,
     pub saver: Option<Saver>,
     pub reconfigured: Notify,
@@ -81,21 +81,21 @@ impl Daemon {
         self.config.borrow()
     }
 
-    /// Counted on from the start, so that a step of the system clock ages nothing.
+    /// Unix time, advanced by the monotonic clock, so that a step of the system clock ages nothing.
     pub fn unix_ms(&self, now: Instant) -> u64 {
         (self.started_unix + (now - self.started)).as_millis() as u64
     }
 
-    /// Every cache there is now, by name.
+    /// All caches, sorted by name.
     pub fn slots(&self) -> Vec<Rc<Slot>> {
         self.slots.borrow().values().cloned().collect()
     }
 
-    /// Calls `visit` on every cache, in turns.
+    /// Calls `visit` on every cache, yielding between time slices.
     pub async fn each_slot(&self, mut visit: impl AsyncFnMut(&Slot)) {
         for (index, slot) in self.slots().iter().enumerate() {
             visit(slot).await;
-            if (index + 1) % CACHES_A_TURN == 0 {
+            if (index + 1) % CACHES_PER_SLICE == 0 {
                 yield_now().await;
             }
         }
@@ -140,7 +140,8 @@ impl Daemon {
         Ok(slot)
     }
 
-    /// The limit on caches never keeps this one out, as an event could not be told so.
+    /// The default cache. It is exempt from the limit on caches, because an event that needs it
+    /// gets no reply that could report the limit.
     pub fn default_slot(&self) -> Rc<Slot> {
         self.find(DEFAULT_CACHE)
             .unwrap_or_else(|| self.create(DEFAULT_CACHE))
@@ -159,7 +160,7 @@ impl Daemon {
         slot
     }
 
-    /// Drops a cache that nobody feeds, and returns when the snapshot lacks it too.
+    /// Removes a cache that nobody feeds, and returns once it is gone from the snapshot too.
     pub async fn forget(&self, name: &str) -> Result<(), ForgetError> {
         let cache = name.to_owned();
         let slot = match self.find(name) {
@@ -172,12 +173,12 @@ impl Daemon {
         self.changed.set(true);
         tracing::info!("cache {name} is forgotten");
         let saved = self.save().await;
-        // Only now is it certain that no earlier snapshot is halfway through this cache.
+        // Only after the save is it certain that no earlier snapshot is still copying this cache.
         slot.discard();
         saved.map_err(|why| ForgetError::NotSaved { cache, why })
     }
 
-    /// What a new cache gets, unless the configuration names it.
+    /// The settings of a new cache that no section of the configuration matches.
     pub fn default_tuning(&self) -> Tuning {
         self.config().default_tuning().with(&self.for_all.borrow())
     }
@@ -205,7 +206,8 @@ impl Daemon {
         saved.inspect_err(|_| self.changed.set(true))
     }
 
-    /// Takes in a snapshot's caches. The configuration may have changed since it was written.
+    /// Installs a snapshot's caches. The configuration may have changed since the snapshot was
+    /// written.
     pub async fn restore(&self, contents: Contents) {
         self.for_all.replace(contents.for_all);
         self.slots.replace(contents.slots);
@@ -220,23 +222,23 @@ impl Daemon {
 
     /// The latest change wins: a setting made at run time stays until the configuration changes it.
     async fn follow_config(&self, default_before: &Tuning) {
-        let news = default_before.change_to(&self.config().default_tuning());
-        self.for_all.borrow_mut().yield_to(&news);
-        self.note(&news);
+        let change = default_before.change_to(&self.config().default_tuning());
+        self.for_all.borrow_mut().clear_overridden(&change);
+        self.mark_changed(&change);
         self.each_slot(async |slot| {
             slot.cache
                 .borrow_mut()
                 .set_max_objects(self.config().limits.objects.get() as usize);
             let configured = self.config().tuning(&slot.name);
-            let news = slot.configured.borrow().change_to(&configured);
-            slot.change(&news).await;
+            let change = slot.configured.borrow().change_to(&configured);
+            slot.change(&change).await;
             slot.configured.replace(configured);
-            self.note(&news);
+            self.mark_changed(&change);
         })
         .await;
     }
 
-    fn note(&self, change: &Change) {
+    fn mark_changed(&self, change: &Change) {
         if *change != Change::default() {
             self.changed.set(true);
         }

@@ -1,4 +1,4 @@
-//! What the daemon tells systemd. Without systemd, all of it does nothing.
+//! Notifications to systemd. Without systemd they do nothing.
 
 use std::time::Duration;
 
@@ -28,7 +28,8 @@ pub fn stopping() {
     notify(&[NotifyState::Stopping]);
 }
 
-/// Runs on the loop that serves the proxies, so if that is stuck, systemd restarts the daemon.
+/// Runs on the event loop that serves the proxies, so that systemd restarts the daemon if the loop
+/// hangs.
 pub async fn feed_watchdog(mut timer: Timer) {
     let mut microseconds = 0;
     if !sd_notify::watchdog_enabled(false, &mut microseconds) {

@@ -1,5 +1,5 @@
-//! The timers that always run. One of tokio's would give each wait of the loop a timeout, and setting
-//! that up adds about a microsecond to every query.
+//! A timerfd for the timers that always run. A tokio timer would give every wait of the event loop
+//! a timeout, and setting that up adds about a microsecond to each query.
 
 use std::io;
 use std::time::Duration;
@@ -20,7 +20,7 @@ impl Timer {
         Receiver::from_owned_fd_unchecked(timer).map(Self)
     }
 
-    /// A sleep that was dropped halfway does not shorten the next.
+    /// Cancelling a sleep does not shorten the next one.
     pub async fn sleep(&mut self, duration: Duration) {
         if self.try_sleep(duration).await.is_err() {
             tokio::time::sleep(duration).await;

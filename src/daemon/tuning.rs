@@ -25,7 +25,7 @@ pub struct Tuning {
     pub shadows: Shadows,
 }
 
-/// New values for some of a [`Tuning`].
+/// New values for some fields of a [`Tuning`].
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Change {
@@ -57,14 +57,14 @@ impl Change {
         self.shadows = later.shadows.clone().or(self.shadows.take());
     }
 
-    /// Forgets the settings that a later change makes anew.
-    pub fn yield_to(&mut self, later: &Self) {
+    /// Clears the settings that `later` overrides.
+    pub fn clear_overridden(&mut self, later: &Self) {
         self.policy.take_if(|_| later.policy.is_some());
         self.shadows.take_if(|_| later.shadows.is_some());
     }
 }
 
-/// A short list of different policies.
+/// A list of at most `MAX_SHADOWS` distinct policies.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Vec<Spec>")]
 pub struct Shadows(Vec<Spec>);
@@ -78,7 +78,7 @@ pub enum ShadowsError {
 }
 
 impl Shadows {
-    /// From the words of a request or a command line: specs, or `none`.
+    /// Parses the words of a request or a command line: specs, or `none`.
     pub fn parse<'a>(words: impl IntoIterator<Item = &'a str>) -> Result<Self, ShadowsError> {
         match words.into_iter().collect::<Vec<_>>()[..] {
             [word] if word.eq_ignore_ascii_case("none") => Ok(Self(Vec::new())),

@@ -1,4 +1,4 @@
-//! Events: applied to the cache, and answered only when refused.
+//! Applies events to the cache. An event gets a reply only if it is refused.
 
 use evictd_protocol::{Code, Event, Fetch};
 
@@ -19,7 +19,7 @@ impl From<Full> for Refusal {
 }
 
 impl Session {
-    /// `key` is the event's, already hashed.
+    /// `key` is the event's key, already hashed.
     #[inline]
     pub(super) fn event(&mut self, event: Event<'_>, key: Option<Key<'_>>) -> Option<Pause> {
         if self.is_cache_forgotten() {

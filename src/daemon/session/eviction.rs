@@ -1,18 +1,19 @@
-//! `EVICT`, a turn's worth of victims at a time.
+//! Serves `EVICT`, one time slice of victims at a time.
 
 use evictd_protocol::{Reply, Victims};
 
-use super::{Session, TURN};
+use super::{SLICE_EVENTS, Session};
 use crate::cache::{Demand, Evicted};
 
-/// In events: a victim comes from the cold end of every table.
+/// The cost of naming a victim, in events. A victim's data is rarely in the CPU's caches.
 const VICTIM_COST: usize = 8;
-const KEPT_ROOM_BYTES: usize = 64 * 1024;
+/// The capacity that the buffer of victims' keys keeps between requests.
+const KEY_BUFFER_BYTES: usize = 64 * 1024;
 
 pub struct Eviction {
     demand: Demand,
     done: Evicted,
-    /// The keys of each earlier turn.
+    /// The keys named in each earlier time slice.
     pieces: Vec<Vec<u8>>,
 }
 
@@ -27,7 +28,7 @@ impl Eviction {
 }
 
 impl Session {
-    /// Names a turn's worth of victims. If that completes the eviction, replies and returns true.
+    /// Names one time slice of victims. If that completes the eviction, replies and returns true.
     pub(super) fn evict_slice(&mut self, eviction: &mut Eviction) -> bool {
         let Eviction {
             demand,
@@ -35,7 +36,7 @@ impl Session {
             pieces,
         } = eviction;
         let mut keys = std::mem::take(&mut self.victims);
-        let max = (demand.max - done.count).min(TURN / VICTIM_COST);
+        let max = (demand.max - done.count).min(SLICE_EVENTS / VICTIM_COST);
         let slice = Demand {
             bytes: demand.bytes - done.bytes,
             max,
@@ -67,7 +68,7 @@ impl Session {
             );
             self.outbox.reply(Reply::Victims(victims));
             keys.clear();
-            keys.shrink_to(KEPT_ROOM_BYTES);
+            keys.shrink_to(KEY_BUFFER_BYTES);
             self.victims = keys;
         } else {
             pieces.push(keys);

@@ -1,4 +1,4 @@
-//! Requests that take many turns. The connection that made one waits for it; the others go on.
+//! Requests that take many time slices. The requesting connection waits, and the others continue.
 
 use evictd_protocol::{Code, Reply};
 use tokio::task::yield_now;
@@ -10,7 +10,7 @@ use crate::daemon::tuning::Change;
 
 pub enum Job {
     Evict(Eviction),
-    /// Drops what a resync left out.
+    /// Removes the objects that a resync did not list.
     Sweep,
     Change {
         change: Box<Change>,

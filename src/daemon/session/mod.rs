@@ -1,4 +1,4 @@
-//! The meaning of one connection's lines.
+//! Interprets one connection's lines.
 
 mod events;
 mod eviction;
@@ -20,41 +20,41 @@ use super::socket::Socket;
 use super::state::Daemon;
 use crate::cache::{Key, Resync};
 
-/// Lines parsed ahead, so that their objects are fetched from memory together and not one by one.
+/// The number of lines parsed ahead, so that their objects can be prefetched together.
 const LOOKAHEAD: usize = 32;
-/// The work of one turn on the loop, in events: about a millisecond.
-const TURN: usize = 2048;
-/// Ends a turn early where events are slow, as when every shadow of a small cache sees each.
-const TURN_TIME: Duration = Duration::from_millis(2);
+/// The work of one time slice, in events: about a millisecond.
+const SLICE_EVENTS: usize = 2048;
+/// Ends a time slice early if events are slow, as in a small cache whose shadows see every event.
+const SLICE_TIME: Duration = Duration::from_millis(2);
 
 const FORGOTTEN: &str = "the selected cache was forgotten; say HELLO again";
 
 /// Why a session stopped before the end of its lines.
 pub enum Pause {
-    /// Others are due a turn, or the peer its replies.
-    Turn,
-    /// Later lines must wait for this.
+    /// The time slice is used up, or the send buffer is full.
+    Yield,
+    /// Later lines must wait for this job.
     Job(Job),
     Quit,
 }
 
 pub struct Session {
     daemon: Rc<Daemon>,
-    /// None until a line needs a cache, so that looking at the daemon creates nothing.
+    /// `None` until a line needs a cache, so that merely inspecting the daemon creates none.
     selected: Option<Selected>,
     outbox: Outbox,
     line_number: u64,
     /// When the current batch was received.
     now: Instant,
-    /// Work done in this turn.
+    /// The work done in this time slice, in events.
     spent: usize,
     /// Queries whose replies are in the outbox.
     answered: u32,
-    /// Room for the keys of one turn's victims, kept so that an `EVICT` allocates nothing.
+    /// A reusable buffer for one time slice's victim keys, so that `EVICT` allocates nothing.
     victims: Vec<u8>,
 }
 
-/// A connection's hold on a cache.
+/// The cache that a connection has selected.
 struct Selected {
     slot: Rc<Slot>,
     resync: Option<Resync>,
@@ -74,7 +74,7 @@ impl Drop for Selected {
 
 struct Line<'a> {
     request: Result<Option<Request<'a>>, Malformed>,
-    /// The lines after it.
+    /// The input after this line.
     rest: &'a [u8],
 }
 
@@ -93,7 +93,7 @@ impl Session {
         }
     }
 
-    /// One reading of the clock serves all lines that arrived together.
+    /// Reads the clock once for all lines that arrived together.
     pub fn begin_batch(&mut self) {
         (self.now, self.spent) = (Instant::now(), 0);
         if let Some(Selected { slot, .. }) = &self.selected {
@@ -103,7 +103,8 @@ impl Session {
         }
     }
 
-    /// Applies whole lines and takes them off `lines`, until none is left or there is a pause.
+    /// Applies whole lines and removes them from `lines`, until none is left or the session must
+    /// pause.
     pub fn apply(&mut self, lines: &mut &[u8]) -> Option<Pause> {
         let began = Instant::now();
         while !lines.is_empty() {
@@ -128,22 +129,22 @@ impl Session {
                     }
                 };
                 self.spent += 1;
-                if pause.is_some() || self.spent > TURN || self.outbox.is_full() {
+                if pause.is_some() || self.spent > SLICE_EVENTS || self.outbox.is_full() {
                     self.spent = 0;
-                    return pause.or(Some(Pause::Turn));
+                    return pause.or(Some(Pause::Yield));
                 }
             }
-            if !lines.is_empty() && began.elapsed() > TURN_TIME {
+            if !lines.is_empty() && began.elapsed() > SLICE_TIME {
                 self.spent = 0;
-                return Some(Pause::Turn);
+                return Some(Pause::Yield);
             }
         }
         None
     }
 
-    /// Sends what there is to send.
+    /// Sends the queued replies and warnings.
     pub async fn flush(&mut self, socket: &Socket) {
-        // Before the write, so that a peer that is slow to read is not held against the daemon.
+        // Measure before the write, so that a slow reader does not count as the daemon's latency.
         if self.answered > 0 {
             let answered = std::mem::take(&mut self.answered);
             self.daemon
@@ -153,11 +154,12 @@ impl Session {
         }
         self.outbox.flush(socket).await;
         if let Some(Selected { slot, .. }) = &self.selected {
-            slot.take_out_garbage();
+            slot.free_garbage();
         }
     }
 
-    /// The peer is done. Half an event could be a whole one with a wrong size, so it is refused.
+    /// Handles the end of input. An event without its line ending is refused, because a truncated
+    /// size would still parse.
     pub fn end(&mut self, half_line: &[u8]) {
         if let Ok(Some(Request::Event(_))) | Err(Malformed { is_event: true, .. }) =
             Request::parse(half_line)
@@ -188,7 +190,7 @@ impl Session {
         }
     }
 
-    /// For an event.
+    /// Refuses an event with `WARN`.
     #[cold]
     fn reject(&mut self, code: Code, why: &dyn Display) {
         self.selected()
@@ -198,7 +200,7 @@ impl Session {
         self.outbox.warn(self.now, self.line_number, code, why);
     }
 
-    /// For a query.
+    /// Refuses a query with `ERR`.
     #[cold]
     fn refuse(&mut self, code: Code, why: &dyn Display) {
         self.outbox.reply(Reply::Err {

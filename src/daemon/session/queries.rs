@@ -6,14 +6,14 @@ use evictd_protocol::{Code, Mode, Query, Reply, Specs, VERSION};
 
 use super::eviction::Eviction;
 use super::jobs::Job;
-use super::{FORGOTTEN, Pause, Session, TURN, select};
+use super::{FORGOTTEN, Pause, SLICE_EVENTS, Session, select};
 use crate::cache::{Demand, Key};
 use crate::daemon::report::CacheReport;
 use crate::daemon::slot::Slot;
 use crate::daemon::state::NoRoom;
 use crate::daemon::tuning::{Change, Shadows, ShadowsError};
 
-/// What a reply in words costs, in events.
+/// The cost of formatting a text reply, in events.
 const TEXT_COST: usize = 32;
 
 impl Session {
@@ -46,7 +46,7 @@ impl Session {
                 mode,
             } if create => self.feed(self.daemon.find_or_create(cache), mode),
             Query::Hello { cache, .. } => match self.daemon.find(cache) {
-                Some(slot) => self.greet(slot, false),
+                Some(slot) => self.answer_hello(slot, false),
                 None => self.refuse(Code::NoCache, &format_args!("there is no cache {cache}")),
             },
             Query::Feed {
@@ -142,16 +142,16 @@ impl Session {
         slot.cache.borrow_mut().set_in_transit(0);
         slot.suspended.take();
         self.daemon.changed.set(true);
-        // Watching adds a shadow, which has to be filled; the proxy need not wait for that.
+        // Watch mode adds a shadow. Fill it in the background, so that the proxy need not wait.
         if slot.cache.borrow_mut().work() {
             let slot = slot.clone();
             tokio::task::spawn_local(async move { slot.finish_work().await });
-            self.spent += TURN;
+            self.spent += SLICE_EVENTS;
         }
-        self.greet(slot, true);
+        self.answer_hello(slot, true);
     }
 
-    fn greet(&mut self, slot: Rc<Slot>, is_feeding: bool) {
+    fn answer_hello(&mut self, slot: Rc<Slot>, is_feeding: bool) {
         self.answer(&format!("version={VERSION} cache={}", slot.name));
         self.selected = Some(select(slot, is_feeding, self.daemon.unix_ms(self.now)));
     }

@@ -23,7 +23,7 @@ fn encoding() -> impl Config {
     bincode::config::standard().with_limit::<{ 8 * MAX_FRAME_BYTES }>()
 }
 
-/// Why a file cannot be used. Each reads on from "the snapshot".
+/// Why a snapshot cannot be used. Each message continues a sentence that begins "the snapshot".
 #[derive(Debug, thiserror::Error)]
 pub enum LoadError {
     #[error("is not a snapshot of evictd")]
@@ -125,7 +125,8 @@ impl<R: Read> Reader<R> {
             return Err(LoadError::corrupt("a frame is over 64 MiB"));
         }
         self.frame.clear();
-        // The buffer grows with what is there, not with what the length claims.
+        // Grow the buffer as bytes arrive, so that a corrupt length cannot cause a large
+        // allocation.
         (&mut self.from)
             .take(length.into())
             .read_to_end(&mut self.frame)?;

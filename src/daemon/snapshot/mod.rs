@@ -19,11 +19,11 @@ use super::tuning::{Change, Tuning};
 use crate::cache::Restorer;
 use crate::cache::image::Part;
 
-/// Format version 2: `Start`, then for each cache its `Part`s, a `Cache` and perhaps a `Feeder`, then
-/// `End`. Version 1 has no `Feeder`.
+/// The records of a file: `Start`; then for each cache its `Part`s, a `Cache` and optionally a
+/// `Feeder`; then `End`. Format version 1 has no `Feeder`.
 ///
-/// Released snapshots must open for ever. To change a field or the order of variants, here or in
-/// the types within, add a format version.
+/// Released snapshots must open in every later release. To change a field or the order of variants,
+/// here or in any nested type, add a format version.
 #[derive(Serialize, Deserialize)]
 enum Record {
     Start {
@@ -44,7 +44,7 @@ enum Record {
 }
 
 pub struct Contents {
-    /// What the configuration said of caches that it did not name.
+    /// The configuration's top-level settings when the snapshot was taken.
     pub configured: Tuning,
     pub for_all: Change,
     pub slots: BTreeMap<String, Rc<Slot>>,
@@ -104,7 +104,7 @@ pub fn load(from: impl Read) -> Result<Contents, LoadError> {
     })
 }
 
-/// Loads a snapshot as if its checksums were right, which lets a fuzzer reach what lies behind them.
+/// Loads a snapshot without verifying its checksums, so that a fuzzer can reach the decoding.
 #[cfg(feature = "internals")]
 pub fn load_unchecked(file: &[u8]) -> Result<Vec<crate::cache::Cache>, LoadError> {
     let mut file = file.to_vec();

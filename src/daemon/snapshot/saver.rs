@@ -1,5 +1,5 @@
-//! Takes snapshots without holding up the loop, which only copies slices: another thread encodes
-//! and writes them.
+//! Takes snapshots without stalling the event loop. The loop only copies the caches in slices;
+//! another thread encodes and writes them.
 
 use std::cell::{Cell, RefCell};
 use std::fs::File;
@@ -17,7 +17,8 @@ use super::frames::Writer;
 use super::state_dir::StateDir;
 use super::{Contents, LoadError, Record, load};
 
-/// Slices that may wait for a slow disk, of about a megabyte at most. Then the copying waits.
+/// The most records, of up to about a megabyte each, that wait for a slow disk before copying
+/// pauses.
 const QUEUED_RECORDS: usize = 8;
 
 /// The field names are those of `evictd status --json`: add, never rename.
@@ -31,12 +32,12 @@ pub struct SnapshotReport {
     pub failures: u64,
     /// Why the last attempt failed.
     pub error: Option<String>,
-    /// Why the daemon started empty, and where the file that it could not use is now.
+    /// Why the daemon started empty, and where the unusable file was moved.
     pub set_aside: Option<String>,
 }
 
 pub struct Saver {
-    /// One snapshot at a time.
+    /// The mutex allows only one snapshot at a time.
     state_dir: Arc<Mutex<StateDir>>,
     /// When the last good snapshot began.
     covers: Cell<Option<Instant>>,
@@ -76,8 +77,8 @@ impl Saver {
         ))
     }
 
-    /// Returns when a snapshot that began after this call is on disk, or says why not. `contents` is
-    /// called when it is this call's turn, unless another's snapshot serves for both.
+    /// Returns when a snapshot that began after this call is on disk. Concurrent calls may share
+    /// one snapshot, in which case `contents` is not called.
     pub async fn save(&self, contents: impl FnOnce() -> Contents) -> Result<(), String> {
         let asked = Instant::now();
         let state_dir = self.state_dir.clone().lock_owned().await;
@@ -86,10 +87,11 @@ impl Saver {
         }
         let began = Instant::now();
         let (sender, receiver) = mpsc::channel(QUEUED_RECORDS);
-        // The thread holds the lock and hands it back, so neither half can overlap the next snapshot.
+        // The writer holds the lock and returns it, so that neither copying nor writing overlaps
+        // the next snapshot.
         let writer =
             spawn_blocking(move || (state_dir.replace(|out| write(receiver, out)), state_dir));
-        // Copying fails only because the writer has, which knows why.
+        // Copying fails only if the writer has failed, and the writer reports the cause.
         let _ = copy_caches(contents(), sender).await;
         let written = writer
             .await
@@ -128,7 +130,7 @@ fn read(path: &Path, report: &mut SnapshotReport) -> Result<Option<Contents>, Lo
         file => file?,
     };
     let metadata = file.metadata()?;
-    // A file that trips a bug must not keep the daemon from ever starting again.
+    // A file that triggers a bug must not prevent the daemon from starting.
     let contents = std::panic::catch_unwind(|| load(BufReader::new(file)));
     let contents = contents.unwrap_or_else(|_| Err(LoadError::corrupt("loading it failed")))?;
     report.bytes = metadata.len();
@@ -161,7 +163,7 @@ async fn copy_caches(
         slot.cache.borrow_mut().begin_snapshot();
         let next_part = || slot.cache.borrow_mut().snapshot_slice();
         while let Some(part) = next_part() {
-            slot.take_out_garbage();
+            slot.free_garbage();
             out.send(Record::Part(part)).await?;
             yield_now().await;
         }

@@ -17,10 +17,10 @@ pub struct StateDir {
 }
 
 impl StateDir {
-    /// Creates the directory if need be, and keeps other daemons out of it.
+    /// Creates the directory if it is missing, and locks it against other daemons.
     pub fn open(directory: &Path) -> Result<Self> {
         let context = || format!("cannot use the state directory {}", directory.display());
-        // Keys are often URLs, which are nobody else's business.
+        // Keys are often URLs, so keep them private.
         DirBuilder::new()
             .recursive(true)
             .mode(0o700)
@@ -46,8 +46,8 @@ impl StateDir {
         self.directory.join(SNAPSHOT)
     }
 
-    /// Puts what `write` writes in the snapshot's place, and returns its size. If anything fails,
-    /// the previous snapshot stays.
+    /// Atomically replaces the snapshot with the output of `write`, and returns its size. If
+    /// anything fails, the previous snapshot stays.
     pub fn replace(
         &self,
         write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>,
@@ -66,7 +66,7 @@ impl StateDir {
         attempt().inspect_err(|_| self.discard_unfinished())
     }
 
-    /// Moves the snapshot to a name that no file has, and returns that.
+    /// Renames the snapshot to an unused name, and returns the new path.
     pub fn set_aside(&self) -> io::Result<PathBuf> {
         for number in 1.. {
             let aside = self.directory.join(format!("{SNAPSHOT}.rejected-{number}"));
@@ -82,7 +82,8 @@ impl StateDir {
     }
 
     fn discard_unfinished(&self) {
-        // Usually there is none; one that cannot go makes the next snapshot fail, which says so.
+        // The file is usually absent. If it cannot be deleted, the next snapshot fails and reports
+        // that.
         let _ = fs::remove_file(self.directory.join(UNFINISHED));
     }
 }
