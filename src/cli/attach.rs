@@ -40,7 +40,7 @@ struct Common {
     #[arg(long, value_name = "SIZE", value_parser = capacity)]
     #[arg(required_unless_present = "print_config")]
     capacity: Option<u64>,
-    /// The share of the capacity kept free for what arrives before an eviction takes effect
+    /// The share of the capacity kept free for objects that arrive before an eviction takes effect
     #[arg(long, value_name = "PERCENT", value_parser = headroom, default_value = "5%")]
     headroom: f64,
     /// The cache's name in the daemon [default: the proxy's name]
@@ -84,7 +84,7 @@ struct NginxArgs {
 /// Follow Varnish's log, and evict by PURGE
 #[derive(clap::Args)]
 struct VarnishArgs {
-    /// A loopback address where Varnish takes HTTP
+    /// A loopback address where Varnish accepts HTTP
     #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:6081")]
     proxy: SocketAddr,
     /// The -n of varnishd, if it has one
@@ -96,7 +96,8 @@ struct VarnishArgs {
     /// A request header besides Host that vcl_hash uses; may be repeated
     #[arg(long = "hash-header", value_name = "NAME")]
     hash_headers: Vec<String>,
-    /// How long objects that the log missed may exceed the capacity before they are banned
+    /// How long objects missing from the log may keep the cache over its capacity before they are
+    /// banned
     #[arg(long, value_name = "DURATION", default_value = "10m")]
     #[arg(value_parser = humantime::parse_duration)]
     ban_after: Duration,
@@ -210,7 +211,7 @@ fn print(text: &str) -> Result<()> {
     Ok(io::stdout().write_all(text.as_bytes())?)
 }
 
-/// A forgotten unit must not empty the cache.
+/// Refuses sizes below 1 MiB, so that a forgotten unit cannot empty the cache.
 fn capacity(text: &str) -> Result<u64, &'static str> {
     let bytes = text.parse::<ByteSize>().ok().map(|size| size.as_u64());
     bytes

@@ -16,7 +16,7 @@ pub struct Args {
     /// The file [default: $EVICTD_CONFIG, then /etc/evictd/evictd.toml]
     file: Option<PathBuf>,
 
-    /// The same, as `serve` takes it
+    /// The file, given as for `serve`
     #[arg(long, value_name = "FILE", conflicts_with = "file")]
     config: Option<PathBuf>,
 }

@@ -9,10 +9,10 @@ use evictd_protocol::{Client, ClientError, Code, Mode, Query, socket};
 
 use crate::daemon::report::Report;
 
-/// For a question, which a healthy daemon answers in milliseconds.
-const ASKING: Duration = Duration::from_secs(10);
-/// For an order, which may have to walk a hundred million objects.
-const ORDERING: Duration = Duration::from_secs(600);
+/// The timeout for a query, which a healthy daemon answers in milliseconds.
+const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
+/// The timeout for a change, which may have to visit a hundred million objects.
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(clap::Args)]
 pub struct SocketArg {
@@ -27,13 +27,13 @@ impl SocketArg {
     }
 
     pub fn connect(&self) -> Result<Client> {
-        self.connect_within(ASKING)
+        self.connect_within(QUERY_TIMEOUT)
     }
 
-    /// A patient connection, to a daemon that has shown that it answers.
-    pub fn connect_to_order(&self) -> Result<Client> {
+    /// Connects with the long timeout, after a `PING` has shown that the daemon responds.
+    pub fn connect_for_change(&self) -> Result<Client> {
         self.connect()?.ask(Query::Ping)?;
-        self.connect_within(ORDERING)
+        self.connect_within(CHANGE_TIMEOUT)
     }
 
     pub fn connect_within(&self, timeout: Duration) -> Result<Client> {
@@ -83,7 +83,7 @@ pub fn select(client: &mut Client, cache: &str) -> Result<()> {
     ask_of_cache(client, hello)
 }
 
-/// Makes a query that names a cache. If there is no such cache, the error lists those there are.
+/// Sends a query that names a cache. If the cache does not exist, the error lists those that do.
 pub fn ask_of_cache(client: &mut Client, query: Query<'_>) -> Result<()> {
     match client.ask(query) {
         Err(error) if error.is(Code::NoCache) => Err(match &caches(client)?[..] {

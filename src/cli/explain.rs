@@ -11,18 +11,15 @@ use md5::{Digest, Md5};
 use super::connect::{self, SocketArg};
 use super::text::table;
 
-/// Each field of the reply, and what follows its value.
+/// Each field of the reply, and the text that follows its value.
 const FIELDS: [(&str, &str); 9] = [
     ("size", " bytes"),
     ("refs", ""),
     ("latency", " ms"),
     ("age", " requests since it was admitted"),
     ("idle", " requests since it was last used"),
-    ("chance", " of being asked for again"),
-    (
-        "within",
-        " requests, which is as long as it pays best to wait",
-    ),
+    ("chance", " of being requested again"),
+    ("within", " requests, the horizon with the best hit density"),
     ("worth", " is what a hit would save, by the policy's goal"),
     ("value", " (the lowest goes first)"),
 ];
@@ -33,7 +30,8 @@ const FIELDS: [(&str, &str); 9] = [
   evictd explain /logo.png
   evictd explain http://example.com/logo.png --cache squid:disk0")]
 pub struct Args {
-    /// The key as the proxy reports it. For the Squid plugin, the URL of an object without Vary will do
+    /// The key as the proxy reports it. For the Squid plugin, the URL of an object without Vary
+    /// also works
     key: OsString,
 
     /// Look only in this cache [default: all]
@@ -83,7 +81,7 @@ pub fn run(args: Args) -> Result<()> {
     Ok(write!(io::stdout(), "{}", found.join("\n"))?)
 }
 
-/// Tries the key as it is, and then as the URL of a GET, which Squid knows by a digest.
+/// Looks the key up as it is, and then as the URL of a GET, whose key in Squid is an MD5 digest.
 fn look_up(client: &mut Client, key: &[u8]) -> Result<Option<String>> {
     const SQUID_GET: [u8; 1] = [1];
     let squid_key = format!(

@@ -8,8 +8,8 @@ use super::connect::{SocketArg, ask_of_cache};
 
 /// Drop a cache that no proxy feeds any more
 ///
-/// Its objects, history, counters and metrics go, from the snapshot too. Nothing is deleted in any
-/// proxy, and one that attaches under the same name later starts afresh.
+/// Its objects, history, counters and metrics are removed, from the snapshot too. Nothing is
+/// deleted in any proxy. A proxy that later attaches under the same name starts afresh.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   evictd forget nginx:old-site
@@ -24,6 +24,6 @@ pub struct Args {
 
 pub fn run(Args { cache, socket }: Args) -> anyhow::Result<()> {
     let forget = Query::Forget { cache: &cache };
-    ask_of_cache(&mut socket.connect_to_order()?, forget)?;
+    ask_of_cache(&mut socket.connect_for_change()?, forget)?;
     Ok(writeln!(io::stdout(), "forgot {cache}")?)
 }

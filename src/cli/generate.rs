@@ -11,7 +11,7 @@ use clap_complete::Shell;
 #[derive(clap::Args)]
 #[command(hide = true)]
 pub struct Args {
-    /// Where they go
+    /// The output directory
     #[arg(value_name = "DIR")]
     directory: PathBuf,
 }

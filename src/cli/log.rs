@@ -1,4 +1,4 @@
-//! Log lines on standard error, in the form that suits where they go.
+//! Logs to standard error, formatted for a terminal or for the journal.
 
 use std::fmt;
 
@@ -9,7 +9,8 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
 pub fn init() {
-    // A second call in one process finds the first one's subscriber, which is as good.
+    // This fails only on a second call in one process, when the first subscriber is already in
+    // place.
     let _ = tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
         .log_internal_errors(false)
@@ -19,7 +20,8 @@ pub fn init() {
         .try_init();
 }
 
-/// The variable is inherited by programs whose output goes elsewhere, so it names the stream.
+/// Compares `JOURNAL_STREAM` with stderr's device and inode, because programs whose output goes
+/// elsewhere inherit the variable too.
 fn stderr_is_journal() -> bool {
     let (Ok(named), Ok(file)) = (
         std::env::var("JOURNAL_STREAM"),

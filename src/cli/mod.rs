@@ -29,9 +29,9 @@ use clap::{Parser, Subcommand};
 #[derive(Parser)]
 #[command(name = "evictd", version, max_term_width = 100)]
 #[command(after_help = "Examples:
-  evictd simulate access.log     which policy would earn most on this log
+  evictd simulate access.log     which policy would do best on this log
   evictd serve                   run the daemon
-  evictd status                  what each cache holds and earns
+  evictd status                  what each cache holds and saves
   evictd policy auto:goal=bytes  swap the policy while it runs")]
 struct Cli {
     #[command(subcommand)]
@@ -82,14 +82,14 @@ pub fn run() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            // With standard error closed too, the exit code is all that is left to say it.
+            // If standard error is closed too, only the exit code reports the failure.
             let _ = writeln!(io::stderr(), "evictd: {error:#}");
             ExitCode::FAILURE
         }
     }
 }
 
-/// The reader of `evictd ... | head` has seen enough, which is no failure.
+/// A reader that closes the pipe early, as in `evictd ... | head`, is not a failure.
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error
         .downcast_ref::<io::Error>()

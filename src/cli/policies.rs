@@ -16,7 +16,7 @@ pub struct Args {
     #[arg(value_name = "NAME")]
     only: Option<Spec>,
 
-    /// Show those of every policy
+    /// Show the formula and parameters of every policy
     #[arg(long, conflicts_with = "only")]
     all: bool,
 }

@@ -1,4 +1,4 @@
-//! What `policy` and `shadows` share: showing or changing one setting of some caches.
+//! Shows or changes one setting of one or all caches, for `policy` and `shadows`.
 
 use std::io::{self, Write};
 
@@ -19,9 +19,10 @@ pub struct Target {
 }
 
 impl Target {
-    /// Makes the query, which is given whether it is for all caches, and prints the reply.
+    /// Sends the query and prints the reply. The argument of `query` says whether it is for all
+    /// caches.
     pub fn change<'a>(&self, query: impl Fn(bool) -> Query<'a>) -> Result<()> {
-        let mut client = self.socket.connect_to_order()?;
+        let mut client = self.socket.connect_for_change()?;
         if let Some(cache) = &self.cache {
             connect::select(&mut client, cache)?;
         }

@@ -5,10 +5,10 @@ use evictd_protocol::{Query, Specs};
 use super::setting::Target;
 use crate::daemon::tuning::Shadows;
 
-/// Show or set the policies that run beside the live one
+/// Show or set the policies that are simulated beside the live one
 ///
-/// A shadow evicts nothing. It follows a sample of the live traffic, and `evictd status` shows what
-/// it would have earned. Keep lru in the list to see evictd's gain over it.
+/// A shadow evicts nothing. It follows a sample of the live traffic, and `evictd status` shows the
+/// hit ratios that it would have had. Keep lru in the list to see evictd's gain over LRU.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   evictd shadows

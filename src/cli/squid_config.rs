@@ -4,14 +4,14 @@ use std::path::Path;
 
 use super::doctor::tail::tail;
 
-/// Files that are read for one pattern of an `include`.
+/// The most files read for one pattern of an `include`.
 const MAX_INCLUDES: usize = 256;
 
 /// Names and values, in the order in which Squid reads them.
 pub struct SquidConfig(Vec<(String, String)>);
 
 impl SquidConfig {
-    /// A relative `include` starts from `folder`. Those in included files are not followed.
+    /// A relative `include` is resolved from `folder`. Nested includes are not followed.
     pub fn new(text: &str, folder: &Path) -> Self {
         let included = |pattern: &str| {
             let files = glob::glob(&folder.join(pattern).to_string_lossy()).into_iter();

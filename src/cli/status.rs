@@ -9,7 +9,7 @@ use super::connect::{SocketArg, parse_report};
 use super::text::{bytes, count, counted, duration, estimate, lru_match, percent, points, table};
 use crate::daemon::report::{AgingPassReport, CacheReport, OriginReport, Report, SnapshotReport};
 
-/// Show what each cache holds and earns
+/// Show what each cache holds and saves
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   evictd status
@@ -56,7 +56,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             "\n{}\n{}\n{}",
             cache.name,
             table("  ", &facts(cache)),
-            table("  ", &earnings(cache))
+            table("  ", &ratios(cache))
         )?;
     }
     if report.caches.iter().any(|cache| !cache.shadows.is_empty()) {
@@ -191,7 +191,7 @@ fn origin_facts(origin: &OriginReport) -> Vec<(&'static str, String)> {
     let left = reasons.map(|(reason, &objects)| format!("{} {reason}", count(objects)));
     let spared = match (origin.spared, &origin.gain_unknown) {
         (_, Some(why)) => format!("unknown: {why}"),
-        // An older daemon says none of this.
+        // An older daemon reports none of these fields.
         (None, None) => return Vec::new(),
         _ if origin.front => "nothing: its misses go to the proxy's disk cache".into(),
         (Some(spared), _) => {
@@ -223,7 +223,7 @@ fn origin_facts(origin: &OriginReport) -> Vec<(&'static str, String)> {
 }
 
 /// A header, then a row for the live cache, each shadow, the gain over LRU, and other capacities.
-pub fn earnings(cache: &CacheReport) -> Vec<Vec<String>> {
+pub fn ratios(cache: &CacheReport) -> Vec<Vec<String>> {
     let row = |label: String, cells: [String; 3]| [label].into_iter().chain(cells).collect();
     let live = if cache.watch_only {
         "live (the proxy's own)"

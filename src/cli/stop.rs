@@ -1,4 +1,4 @@
-//! How a subcommand that runs in a loop is told to end.
+//! Stops a long-running subcommand on a signal.
 
 use std::io;
 use std::sync::Arc;

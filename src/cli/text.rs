@@ -1,4 +1,4 @@
-//! Figures as people read them.
+//! Formats figures and tables for people.
 
 use std::time::Duration;
 
@@ -31,7 +31,7 @@ pub fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
 }
 
-/// A count with its noun, which takes an s unless there is one.
+/// A count followed by its noun, in the plural unless the count is 1.
 pub fn counted(number: u64, noun: &str) -> String {
     format!(
         "{} {noun}{}",
@@ -60,7 +60,7 @@ pub fn percent(ratio: Option<f64>) -> String {
 
 /// In percentage points, with the sampling error where there is one.
 pub fn points(Gain { value, error }: Gain) -> String {
-    // Rounded first, and added to zero, so that a loss too small to show is not "-0.0".
+    // Round first and add 0.0, so that a loss too small to show is not printed as "-0.0".
     let points = (value * 1000.0).round() / 10.0 + 0.0;
     let error = if error > 0.0 {
         format!(" ±{:.1}", error * 100.0)
@@ -70,7 +70,7 @@ pub fn points(Gain { value, error }: Gain) -> String {
     format!("{points:+.1}{error}")
 }
 
-/// What a shadow would have earned, and how far that is from the live cache.
+/// A shadow's ratio, and its difference from the live cache's.
 pub fn estimate(estimate: Option<Estimate>) -> String {
     estimate.map_or("-".into(), |Estimate { value, error, live }| {
         format!(
@@ -84,7 +84,7 @@ pub fn estimate(estimate: Option<Estimate>) -> String {
     })
 }
 
-/// The size of the LRU cache that would earn as much.
+/// The capacity at which LRU would match the policy.
 pub fn lru_match(found: Option<LruMatch>) -> String {
     match found {
         None => "-".into(),

@@ -1,4 +1,4 @@
-//! One line of the doctor's report, and what to do about it.
+//! One line of the doctor's report, with its fix.
 
 use std::fmt;
 
@@ -52,7 +52,8 @@ impl fmt::Display for Finding {
             Level::Warn => "warn",
             Level::Fail => "FAIL",
         };
-        // Some of the text comes from other users' command lines and logs.
+        // Strip control characters: some of the text comes from other users' command lines and
+        // logs.
         let plain = |text: &str| text.replace(char::is_control, " ");
         writeln!(f, "{level:<6}{}", plain(&self.text))?;
         self.fix

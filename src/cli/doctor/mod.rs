@@ -23,8 +23,8 @@ use super::text::{count, counted};
 use crate::daemon::config::{Config, Flags};
 use crate::daemon::report::{CacheReport, Report, share};
 
-/// A healthy proxy chooses fewer of its victims itself.
-const TOLERABLE_FALLBACKS: f64 = 0.01;
+/// The share of victims that a proxy may choose itself before the doctor warns.
+const MAX_FALLBACK_SHARE: f64 = 0.01;
 
 /// Check the configuration, the socket, and each running Squid, nginx and Varnish, and say what to fix
 ///
@@ -198,7 +198,7 @@ fn cache(cache: &CacheReport) -> Vec<Finding> {
         });
     }
     let own = share(*fallbacks as f64, *evictions as f64).filter(|_| !cache.watch_only);
-    if let Some(own) = own.filter(|&own| own > TOLERABLE_FALLBACKS) {
+    if let Some(own) = own.filter(|&own| own > MAX_FALLBACK_SHARE) {
         let finding = Finding::warn(format!(
             "cache {name}: the proxy chose {:.0}% of the victims itself",
             own * 100.0

@@ -1,4 +1,4 @@
-//! What is asked of a running nginx and a running Varnish alike: does evictd's module work in it?
+//! The checks that nginx and Varnish share: whether evictd's module is loaded and connected.
 
 use std::path::{Path, PathBuf};
 
@@ -14,9 +14,9 @@ pub struct Host<'a> {
     pub process: &'a Process,
     pub is_loaded: bool,
     pub mode_file: PathBuf,
-    /// How to load the module.
+    /// Instructions for loading the module.
     pub loading: String,
-    /// Where the module says why it is not connected, or what it says.
+    /// The module's last log line, or where to find it.
     pub log: String,
     pub admission: Admission,
 }

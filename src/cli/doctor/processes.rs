@@ -44,7 +44,7 @@ impl Process {
                 .split_terminator('\0')
                 .map(String::from)
                 .collect(),
-            // The last of the four ids is the one that files are opened with.
+            // The last of the four ids is the file system id, which decides access to files.
             user: numbers("Uid:").next_back()?,
             groups: numbers("Groups:")
                 .chain(numbers("Gid:").next_back())
@@ -64,7 +64,7 @@ impl Process {
         }
     }
 
-    /// The group that its files get.
+    /// The process's file system group.
     pub fn group(&self) -> Option<u32> {
         self.groups.last().copied()
     }
@@ -73,7 +73,7 @@ impl Process {
         fs::read_link(format!("/proc/{}/exe", self.pid)).ok()
     }
 
-    /// `None` where the caller may not look.
+    /// Whether the process has mapped `library`. `None` if the caller may not read its maps.
     pub fn has_loaded(&self, library: &str) -> Option<bool> {
         let maps = fs::read(format!("/proc/{}/maps", self.pid)).ok()?;
         Some(memchr::memmem::find(&maps, library.as_bytes()).is_some())
@@ -89,7 +89,7 @@ impl Process {
         })
     }
 
-    /// The first file on the way to `socket` whose mode keeps this process out.
+    /// The first component of the path `socket` whose permissions deny this process access.
     pub fn obstacle_to(&self, socket: &Path) -> Option<PathBuf> {
         const SEARCH: u32 = 1;
         const WRITE: u32 = 2;
@@ -114,13 +114,14 @@ impl Process {
         self.user == 0 || (file.mode() >> shift | self.listed_access(path)) & access != 0
     }
 
-    /// What a file's access list grants this process by name.
+    /// The permission bits that the file's POSIX ACL grants to this process's user and groups.
     fn listed_access(&self, path: &Path) -> u32 {
         const USER: u32 = 2;
         const GROUP: u32 = 8;
         let mut list = [0; 4096];
         let length = rustix::fs::getxattr(path, "system.posix_acl_access", &mut list).unwrap_or(0);
-        // A version, and then for each entry its kind, its rights and an id.
+        // The attribute is a version, then for each entry a 16-bit tag, 16 permission bits and a
+        // 32-bit id.
         let (words, _) = list[..length].as_chunks::<4>();
         let entries = words.get(1..).unwrap_or_default().chunks_exact(2);
         entries.fold(0, |granted, entry| {

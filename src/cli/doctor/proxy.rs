@@ -1,4 +1,4 @@
-//! What is asked of every running proxy alike.
+//! The checks that all proxies share.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -8,7 +8,7 @@ use super::finding::{Finding, Level};
 use super::processes::{Process, group_name, user_name};
 use crate::daemon::report::Report;
 
-/// How to let a user open a socket that belongs to a group.
+/// Builds the command that gives a user access to a socket owned by a group.
 pub type Admission = fn(user: &str, group: &str, socket: &Path) -> String;
 
 /// The names of the caches that some proxy feeds.
@@ -27,13 +27,15 @@ impl<'a> Fed<'a> {
         self.0.iter().any(|name| name.starts_with(&prefix))
     }
 
-    /// A proxy that is governed from outside must not be told to load its plugin as well.
+    /// A finding if `evictd attach` governs the proxy, which then must not be told to load its
+    /// plugin too.
     pub fn by_adapter(&self, proxy: &str) -> Option<Finding> {
         (self.0.contains(&proxy))
             .then(|| Finding::ok(format!("`evictd attach {proxy}` is connected")))
     }
 
-    /// That of a proxy which is not attached. Beside one that is, it may well be meant to stay so.
+    /// The severity of a proxy that is not attached: only a warning if another proxy is, because
+    /// leaving this one out may be deliberate.
     pub fn level(&self) -> Level {
         match self.0.is_empty() {
             true => Level::Fail,
@@ -42,7 +44,7 @@ impl<'a> Fed<'a> {
     }
 }
 
-/// What keeps a process of the proxy called `name` from the socket, and the remedy.
+/// Reports the permission that keeps a process of the proxy `name` from the socket, with its fix.
 pub fn obstacle(
     name: &str,
     process: &Process,
@@ -64,7 +66,7 @@ pub fn obstacle(
     Some(Finding::new(level, text).fix(fix))
 }
 
-/// The findings for each process that `only` allows, or a failure if that names none of them.
+/// Examines every master process, or just the pid `only`. Fails if `only` is not among them.
 pub fn examine_each<'a>(
     masters: impl Iterator<Item = &'a Process>,
     only: Option<u32>,

@@ -57,7 +57,7 @@ impl<'a> Squid<'a> {
                 workers
             },
             name: master.option("-n").unwrap_or("squid"),
-            // The master stays in the folder that a relative path starts from.
+            // The master keeps its working directory, so a relative path resolves from there.
             config: fs::read_link(format!("/proc/{}/cwd", master.pid))
                 .unwrap_or_default()
                 .join(master.option("-f").unwrap_or(USUAL_CONFIG)),
@@ -75,28 +75,28 @@ impl<'a> Squid<'a> {
             &program.unwrap_or(USUAL_PROGRAM.into()),
             &self.config,
         ));
-        let is_at_work = self
+        let is_active = self
             .workers
             .iter()
             .all(|worker| worker.has_thread(PLUGIN_THREAD));
         let fed = Fed::of(report);
-        if let Some(adapter) = fed.by_adapter("squid").filter(|_| !is_at_work) {
+        if let Some(adapter) = fed.by_adapter("squid").filter(|_| !is_active) {
             findings.push(adapter);
             return findings;
         }
         findings.extend(self.shared_memory());
-        if fed.by_plugin(self.name) && is_at_work {
+        if fed.by_plugin(self.name) && is_active {
             findings.push(Finding::ok("the plugin is loaded and connected"));
             let log = self.plugin_log();
             let last_attached = log.iter().rposition(|line| line.contains(": attached to "));
-            let stands = |&(at, line): &(usize, &String)| {
-                let is_made_good = line.contains("tries again") && Some(at) < last_attached;
-                line.contains("left alone") && !line.contains("a shared memory") && !is_made_good
+            let still_applies = |&(at, line): &(usize, &String)| {
+                let was_retried = line.contains("tries again") && Some(at) < last_attached;
+                line.contains("left alone") && !line.contains("a shared memory") && !was_retried
             };
             let refusals = log
                 .iter()
                 .enumerate()
-                .filter(stands)
+                .filter(still_applies)
                 .map(|(_, line)| line.clone());
             findings.extend(refusals.map(Finding::warn));
             return findings;
@@ -107,15 +107,15 @@ impl<'a> Squid<'a> {
                 format!("adduser {user} {group} && squid -k reconfigure")
             })
         });
-        findings.extend(self.chroot().filter(|_| !is_at_work));
-        findings.push(match is_at_work {
-            false => self.why_not_at_work(level),
+        findings.extend(self.chroot().filter(|_| !is_active));
+        findings.push(match is_active {
+            false => self.why_inactive(level),
             true if report.is_none() || obstacle.is_some() => Finding::ok("the plugin is loaded"),
             true => Finding::new(
                 level,
                 format!(
                     "the plugin is loaded, but not connected{}",
-                    self.last_words()
+                    self.last_log_line()
                 ),
             )
             .fix(format!(
@@ -127,7 +127,8 @@ impl<'a> Squid<'a> {
         findings
     }
 
-    /// By what a worker has mapped, since a reconfigure changes the setting but not the cache.
+    /// Checks the worker's memory maps, because a reconfigure changes the setting but not the
+    /// cache.
     fn shared_memory(&self) -> Option<Finding> {
         self.workers[0].has_loaded("-cache_mem_")?.then(|| {
             Finding::warn("Squid's memory cache is shared, so the plugin cannot govern it")
@@ -155,7 +156,7 @@ impl<'a> Squid<'a> {
         config.last(directive).map(String::from)
     }
 
-    fn why_not_at_work(&self, level: Level) -> Finding {
+    fn why_inactive(&self, level: Level) -> Finding {
         let load = if self.config.with_file_name("conf.d").is_dir() {
             let folder = self.config.with_file_name("conf.d/");
             format!(
@@ -167,13 +168,13 @@ impl<'a> Squid<'a> {
             format!("echo include {SNIPPET} >> {config} && squid -k reconfigure")
         };
         match self.workers[0].has_loaded(PLUGIN) {
-            Some(true) if self.last_words().contains(NOT_YET) => {
-                Finding::fail(format!("the plugin is loaded{}", self.last_words()))
+            Some(true) if self.last_log_line().contains(NOT_YET) => {
+                Finding::fail(format!("the plugin is loaded{}", self.last_log_line()))
                     .fix("run `squid -k reconfigure` when the machine is less busy")
             }
             Some(true) => Finding::fail(format!(
                 "the plugin is loaded, but leaves Squid alone{}",
-                self.last_words()
+                self.last_log_line()
             ))
             .fix("remove the cause and restart Squid, or use `evictd attach squid`"),
             Some(false) => Finding::new(level, "the plugin is not loaded").fix(load),
@@ -181,7 +182,7 @@ impl<'a> Squid<'a> {
                 level,
                 format!(
                     "the plugin is not loaded, or leaves Squid alone{}",
-                    self.last_words()
+                    self.last_log_line()
                 ),
             )
             .fix(load),
@@ -189,14 +190,14 @@ impl<'a> Squid<'a> {
     }
 
     /// The plugin's last line in cache.log, as the end of a sentence.
-    fn last_words(&self) -> String {
+    fn last_log_line(&self) -> String {
         self.plugin_log()
             .pop()
             .map(|line| format!("; {line}"))
             .unwrap_or_default()
     }
 
-    /// Quotations of what the plugin has logged since Squid started.
+    /// The lines that the plugin has logged since Squid started, each with the log's name.
     fn plugin_log(&self) -> Vec<String> {
         let setting = self.setting("cache_log");
         let log = (setting.as_ref()).map_or(USUAL_LOG, |path| path.trim_start_matches("stdio:"));

@@ -1,4 +1,5 @@
-//! Whether the plugin can govern a Squid program. It is tried in a private copy, which serves nothing.
+//! Tests whether the plugin can govern a Squid binary, by loading it into a private instance that
+//! serves nothing.
 
 use std::fs::{self, File, Permissions};
 use std::net::{Ipv4Addr, TcpListener};
@@ -16,15 +17,16 @@ use super::finding::Finding;
 use super::tail::tail;
 
 pub const PLUGIN: &str = "libevictd_squid.so";
-const PATIENCE: Duration = Duration::from_secs(30);
+/// How long the private instance may take to report an outcome, and then to exit.
+const TRIAL_TIMEOUT: Duration = Duration::from_secs(30);
 /// The user and group `nobody`.
 const NOBODY: u32 = 65_534;
-/// Squid says this right after it has loaded its modules.
+/// Squid logs this right after it has loaded its modules.
 const LOADED: &str = "plugin modules loaded";
-/// The plugin says this when it will try again.
+/// The plugin logs this when it will try again.
 pub const NOT_YET: &str = "not attached yet";
 
-/// Paths are relative to the trial's folder, whose name squid.conf may be unable to quote.
+/// Paths are relative to the trial's directory, whose name squid.conf may be unable to quote.
 const CONFIG: &str = "\
 http_access deny all
 visible_hostname localhost
@@ -38,7 +40,8 @@ cache_mem 1 MB
 cache_dir ufs cache 1 1 1
 ";
 
-/// Nothing if the program is absent. Any user can name a process squid, so only root's own is run.
+/// Returns `None` unless `program` exists and belongs to root. Any user can name a process squid,
+/// so no other binary is run.
 pub fn examine(program: &Path, config: &Path) -> Option<Finding> {
     let is_roots =
         |path: &Path| fs::metadata(path).is_ok_and(|it| it.uid() == 0 && it.mode() & 0o002 == 0);
@@ -56,7 +59,7 @@ pub fn examine(program: &Path, config: &Path) -> Option<Finding> {
     })
 }
 
-/// The one that came with this program, in a build folder or under a prefix.
+/// The plugin that belongs to this evictd binary, in a build directory or under an install prefix.
 pub fn installed_plugin() -> Option<PathBuf> {
     let program = env::current_exe().ok()?;
     let (folder, prefix) = (program.parent()?, program.parent()?.parent()?);
@@ -69,9 +72,9 @@ pub fn installed_plugin() -> Option<PathBuf> {
     (folders.map(|folder| folder.join(PLUGIN)).into_iter()).find(|plugin| plugin.is_file())
 }
 
-/// Returns what the copy logged.
+/// Runs the private instance, and returns its log.
 fn try_plugin(program: &Path, plugin: &Path, layout: &Path) -> Result<String> {
-    // Root's TMPDIR may be closed to others.
+    // Use /tmp, because root's TMPDIR may be unreadable to other users.
     let folder = tempfile::Builder::new()
         .prefix("evictd-trial-")
         .tempdir_in("/tmp")?;
@@ -81,7 +84,7 @@ fn try_plugin(program: &Path, plugin: &Path, layout: &Path) -> Result<String> {
         fs::set_permissions(here(name), Permissions::from_mode(0o644))
     };
     fs::set_permissions(&folder, Permissions::from_mode(0o755))?;
-    // A copy cannot be loaded where /tmp is mounted noexec, so it is made only if it must be.
+    // Prefer a symlink, because a copy cannot be loaded if /tmp is mounted noexec.
     let is_open = |path: &Path| fs::metadata(path).is_ok_and(|it| it.mode() & 0o004 != 0);
     if plugin.ancestors().all(is_open) {
         symlink(plugin, here(PLUGIN))?;
@@ -91,7 +94,7 @@ fn try_plugin(program: &Path, plugin: &Path, layout: &Path) -> Result<String> {
     if layout.is_file() {
         write("evictd.layout", tail(layout).as_bytes())?;
     }
-    // The daemon is not to hear of this Squid.
+    // Keep this Squid from connecting to the daemon.
     write("evictd.mode", b"off")?;
 
     let port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
@@ -128,17 +131,19 @@ fn try_plugin(program: &Path, plugin: &Path, layout: &Path) -> Result<String> {
     Ok(tail(&here("log")))
 }
 
-/// On a loaded machine the plugin may run out of time at load, and then tries again.
+/// Whether the plugin has finished. On a busy machine it may time out while loading, and then
+/// retries.
 fn has_outcome(log: &str) -> bool {
-    let last_words = log.lines().rfind(|line| line.contains("| evictd: "));
-    log.contains(LOADED) && !last_words.is_some_and(|line| line.contains(NOT_YET))
+    let last_line = log.lines().rfind(|line| line.contains("| evictd: "));
+    log.contains(LOADED) && !last_line.is_some_and(|line| line.contains(NOT_YET))
 }
 
-/// Waits for `condition`, and says whether the child has ended.
+/// Waits until the child ends, `condition` holds or the timeout passes. Returns whether the child
+/// ended.
 fn ends_or(child: &mut Child, condition: impl Fn() -> bool) -> bool {
     let started = Instant::now();
     while matches!(child.try_wait(), Ok(None)) {
-        if condition() || started.elapsed() > PATIENCE {
+        if condition() || started.elapsed() > TRIAL_TIMEOUT {
             return false;
         }
         thread::sleep(Duration::from_millis(20));

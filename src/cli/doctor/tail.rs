@@ -1,12 +1,13 @@
-//! The end of a file that may be huge, or no file at all.
+//! Reads the end of a file that may be huge, or may not be a regular file.
 
 use std::fs::{self, File};
 use std::io::{Read, Seek, SeekFrom};
 use std::path::Path;
 
+/// The most bytes read.
 const TAIL_BYTES: u64 = 1 << 20;
 
-/// Empty if it is not a regular file that can be read.
+/// Returns an empty string unless `path` is a readable regular file.
 pub fn tail(path: &Path) -> String {
     let read = || {
         let length = fs::metadata(path).ok().filter(fs::Metadata::is_file)?.len();

@@ -5,12 +5,12 @@ use std::time::Instant;
 
 use crate::daemon::report::{CacheReport, Report, saved_share};
 
-/// About as many as a graph has dots across.
+/// The samples kept for each cache: about the width of a graph in dots.
 const SAMPLES: usize = 120;
 
 pub struct History {
     pub latest: Report,
-    /// The mean of the last interval.
+    /// The mean query latency in the last interval.
     pub query_seconds: Option<f64>,
     samples: BTreeMap<String, VecDeque<Sample>>,
 }
@@ -70,7 +70,8 @@ impl History {
 
 impl Sample {
     fn between(old: &CacheReport, new: &CacheReport, seconds: f64) -> Self {
-        // The counters of a cache that was forgotten in between have begun anew.
+        // Saturating, because the counters of a cache that was forgotten in between restart from
+        // zero.
         let rise = |counter: fn(&CacheReport) -> u64| counter(new).saturating_sub(counter(old));
         let requests = rise(|it| it.origin.requests);
         let lru = lru_hits_and_requests(old).zip(lru_hits_and_requests(new));

@@ -15,8 +15,8 @@ use self::history::History;
 use super::connect::{self, SocketArg};
 use crate::daemon::period::Period;
 
-/// The screen takes no keys while it waits for a daemon that is stuck.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// The timeout of a reading. It is short because the screen ignores keys while it waits.
+const READ_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Watch the caches live, with graphs
 ///
@@ -58,7 +58,7 @@ fn watch(
     while !stop.load(Ordering::Relaxed) {
         if Instant::now() >= due {
             // A connection for each reading, so that top outlives restarts of the daemon.
-            let client = args.socket.connect_within(PATIENCE);
+            let client = args.socket.connect_within(READ_TIMEOUT);
             let report = client.and_then(|mut client| connect::report(&mut client));
             trouble = report
                 .map(|report| history.push(report))
@@ -68,7 +68,9 @@ fn watch(
         }
         selected = selected.min(history.latest.caches.len().saturating_sub(1));
         terminal.draw(|frame| view::draw(frame, &history, selected, trouble.as_deref()))?;
-        let wait = due.saturating_duration_since(Instant::now()).min(PATIENCE);
+        let wait = due
+            .saturating_duration_since(Instant::now())
+            .min(READ_TIMEOUT);
         if event::poll(wait)?
             && let Event::Key(key) = event::read()?
         {

@@ -9,7 +9,7 @@ use ratatui::text::{Line, Span};
 use ratatui::widgets::{Axis, Block, Chart, Dataset, GraphType, Paragraph, Row, Table, TableState};
 
 use super::history::{History, Sample};
-use crate::cli::status::{earnings, facts, headline};
+use crate::cli::status::{facts, headline, ratios};
 use crate::cli::text::{bytes, count, counted, duration, percent, table};
 use crate::daemon::report::CacheReport;
 
@@ -20,7 +20,7 @@ type Curve = (&'static str, Color, fn(&Sample) -> Option<f64>);
 
 struct Graph {
     curves: &'static [Curve],
-    /// The top of the scale, where it is not the highest value.
+    /// The top of the scale. `None` scales to the highest value.
     top: Option<f64>,
     label: fn(f64) -> String,
 }
@@ -80,8 +80,8 @@ pub fn draw(frame: &mut Frame, history: &History, selected: usize, trouble: Opti
         &mut TableState::new().with_selected(selected),
     );
 
-    // The graphs come first on a small screen: the text gives way from its end.
-    let text = table("", &earnings(cache)) + &table("", &facts(cache));
+    // On a small screen the graphs keep their height, and the text is cut from its end.
+    let text = table("", &ratios(cache)) + &table("", &facts(cache));
     let text_height = (text.lines().count() as u16).min(rest.height.saturating_sub(GRAPH_HEIGHT));
     let [graphs, details] = Layout::vertical([Fill(1), Length(text_height)]).areas(rest);
     frame.render_widget(Paragraph::new(text), details);
