@@ -15,7 +15,7 @@
 #include <cstddef>
 #include <cstdio>
 
-// What src/squid/policy.rs takes to be the same in every build.
+// The structures that src/squid/policy.rs assumes to be the same in every build.
 static_assert(sizeof(void *) == 8 && SM_PAGE_SIZE == 4096, "pointers and pages");
 static_assert(offsetof(RemovalPolicy, _data) == 8 && offsetof(RemovalPolicy, Add) == 24 &&
               offsetof(RemovalPolicy, Remove) == 32 && offsetof(RemovalPolicy, Referenced) == 40 &&

@@ -1,8 +1,9 @@
-//! Where the fields that the plugin reads lie in a build of Squid, as `name = value` lines.
+//! The offsets of the fields that the plugin reads in a build of Squid, as `name = value` lines.
 //!
-//! Values are offsets in bytes, but for `entry_private_bit`. In a name, `entry` is `StoreEntry`, `mem`
-//! is `MemObject`, `request` is `HttpRequest`, `disk` is `Store::Disk`, `config` is `SquidConfig`,
-//! `transaction` is `ClientHttpRequest` and `record` is `AccessLogEntry`.
+//! Values are offsets in bytes, except for those that are named as bits, tags, methods or the
+//! freshness lead. In a name, `entry` is `StoreEntry`, `mem` is `MemObject`, `request` is
+//! `HttpRequest`, `disk` is `Store::Disk`, `config` is `SquidConfig`, `transaction` is
+//! `ClientHttpRequest` and `record` is `AccessLogEntry`.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -10,11 +11,12 @@ use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::path::Path;
 
-/// No class of Squid's that the plugin reads is larger.
+/// An upper bound, in bytes, on the size of every Squid class that the plugin reads.
 pub const MAX_OFFSET: usize = 4096;
+/// The most bytes read of a layout file.
 const MAX_FILE_BYTES: u64 = 64 << 10;
 
-/// What a layout file is for. A distribution's revision is no part of it.
+/// The build that a layout file applies to. A distribution's package revision is ignored.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Build {
     pub version: String,

@@ -1,26 +1,28 @@
-//! The memory that Squid spends on each object of its memory cache, and does not count in `cache_mem`.
+//! The memory that Squid uses for each object of its memory cache, and does not count in
+//! `cache_mem`.
 //!
-//! The operator has allowed for that with as many objects as stock Squid holds. A policy that prefers
-//! small objects holds more, so each further one is charged to `cache_mem`:
+//! The operator has budgeted that overhead for as many objects as stock Squid holds. A policy that
+//! prefers small objects holds more, so each additional object is charged to `cache_mem`:
 //!
-//! `charge = overhead * (objects - objects under LRU) - cache_mem / 64`, and at least 0.
+//! `charge = max(0, overhead * (objects - objects under LRU) - cache_mem / 64)`
 
 use std::hash::Hash;
 use std::time::Instant;
 
 use evictd_plugin::StockLru;
 
-/// An object's overhead in bytes is about this, and the next times the length of its head, whose fields
-/// are kept parsed. From the resident memory of Squid 5.7 on amd64 with 3,000 objects: 2.8 KB each
-/// for heads of 170 bytes, and 5.5 KB for heads of 580 to 1,030 bytes.
+/// The constant term of `overhead = FIXED_BYTES + BYTES_PER_HEAD_BYTE * head length`. Fitted to the
+/// resident memory of Squid 5.7 on amd64 with 3,000 objects: 2.8 KB each for heads of 170 bytes,
+/// and 5.5 KB for heads of 580 to 1,030 bytes.
 const FIXED_BYTES: f64 = 2000.0;
+/// The memory per byte of a reply's head, which Squid keeps parsed. From the fit of `FIXED_BYTES`.
 const BYTES_PER_HEAD_BYTE: f64 = 5.0;
-/// The length of a head until some have been seen.
+/// The initial estimate of a head's length.
 const USUAL_HEAD_BYTES: f64 = 400.0;
 /// The window of the moving average of the heads' lengths, in replies.
-const HEADS_REMEMBERED: f64 = 256.0;
-/// The count under LRU is an estimate, whose errors must not evict from a set that fits. So `cache_mem /
-/// TOLERANCE_SHARE` bytes of overhead are not charged.
+const HEAD_WINDOW: f64 = 256.0;
+/// `cache_mem / TOLERANCE_SHARE` bytes of overhead are not charged. The count under LRU is an
+/// estimate, and its error must not cause evictions from a working set that fits.
 const TOLERANCE_SHARE: u64 = 64;
 
 pub struct Overhead {
@@ -28,7 +30,8 @@ pub struct Overhead {
     stock: StockLru,
     stock_objects: u64,
     mean_head_bytes: f64,
-    /// Any time will do for `stock`, since Squid deletes nothing for its age.
+    /// A fixed time to pass to `stock`. Its value is irrelevant, because Squid never deletes by
+    /// age.
     began: Instant,
 }
 
@@ -52,29 +55,30 @@ impl Overhead {
         }
     }
 
-    /// An object of `size` was stored or looked up.
+    /// Records that an object of `size` bytes was stored or looked up.
     pub fn reference(&mut self, key: &impl Hash, size: u64) {
         self.stock.reference(key, size, None);
         self.stock_objects = self.stock.objects(self.began);
     }
 
-    /// An object has gone that would have gone under LRU too.
+    /// Records a removal that would also happen under LRU.
     pub fn remove(&mut self, key: &impl Hash) {
         self.stock.remove(key);
         self.stock_objects = self.stock.objects(self.began);
     }
 
     pub fn note_head(&mut self, bytes: u64) {
-        self.mean_head_bytes += (bytes as f64 - self.mean_head_bytes) / HEADS_REMEMBERED;
+        self.mean_head_bytes += (bytes as f64 - self.mean_head_bytes) / HEAD_WINDOW;
     }
 
     pub fn bytes_each(&self) -> u64 {
         (FIXED_BYTES + BYTES_PER_HEAD_BYTE * self.mean_head_bytes) as u64
     }
 
-    /// For a cache that holds `objects` in `used` bytes of pages.
+    /// The bytes to charge to a cache that holds `objects` in `used` bytes of pages.
     pub fn charge(&self, objects: u64, used: u64) -> u64 {
-        // The room that the estimate has yet to fill would hold objects like those at hand.
+        // Assume that the space which the LRU estimate has not filled yet would hold objects of the
+        // current mean size.
         let unseen = self.stock.free_bytes().saturating_mul(objects) / used.max(1);
         let further = objects.saturating_sub(self.stock_objects + unseen);
         (further * self.bytes_each()).saturating_sub(self.capacity / TOLERANCE_SHARE)

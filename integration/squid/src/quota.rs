@@ -1,14 +1,16 @@
-//! How many files Squid will delete from a directory in its next pass.
+//! Predicts how many files Squid will delete from a directory in its next pass.
 //!
-//! With `f` the directory's place between the low watermark (0) and the high one (1), a pass deletes at
-//! most `20 + 300 f` files, and tells the policy to look at `100 + 400 f`. That gives the high one away.
+//! Let `f` be the directory's fill level between the low watermark (0) and the high one (1). A pass
+//! deletes at most `20 + 300 f` files, and passes `max_scan = 100 + 400 f` to the policy. The high
+//! watermark can therefore be derived from `max_scan`.
 
-/// The most until a pass has shown the watermarks. Squid deletes this many within five passes.
-const AT_FIRST: u32 = 100;
+/// The most files predicted until a pass has revealed the watermarks. Squid deletes 100 within five
+/// passes.
+const INITIAL_LIMIT: u32 = 100;
 
 #[derive(Default)]
 pub struct Quota {
-    /// Bytes between the watermarks, or the least that they can be.
+    /// The bytes between the watermarks; only a lower bound until `knows_gap`.
     gap: f64,
     knows_gap: bool,
 }
@@ -24,10 +26,15 @@ impl Quota {
         }
     }
 
-    /// With a quarter to spare, for the directory fills on until the pass. Those go in the one after.
+    /// The predicted number of files, plus 25% because the directory keeps filling until the pass.
+    /// Any surplus is deleted in the following pass.
     pub fn deletable(&self, excess: u64) -> u32 {
         let place = excess as f64 / self.gap.max(1.0);
-        let most = if self.knows_gap { u32::MAX } else { AT_FIRST };
+        let most = if self.knows_gap {
+            u32::MAX
+        } else {
+            INITIAL_LIMIT
+        };
         most.min(((20.0 + 300.0 * place) * 1.25) as u32)
     }
 }
@@ -53,9 +60,9 @@ mod tests {
     #[test]
     fn little_is_asked_for_until_a_pass_has_shown_the_watermarks() {
         let mut quota = Quota::default();
-        assert_eq!(quota.deletable(1 << 30), AT_FIRST);
+        assert_eq!(quota.deletable(1 << 30), INITIAL_LIMIT);
         quota.note_pass(100, 1 << 20);
         assert_eq!(quota.deletable(1 << 20), 25);
-        assert_eq!(quota.deletable(1 << 30), AT_FIRST);
+        assert_eq!(quota.deletable(1 << 30), INITIAL_LIMIT);
     }
 }

@@ -1,4 +1,4 @@
-//! This Squid's entries and its memory limit, read through a proven [`Layout`].
+//! Reads this Squid's entries and memory limit through a verified [`Layout`].
 
 use std::cell::Cell;
 use std::ffi::CStr;
@@ -17,7 +17,7 @@ pub const PAGE_BYTES: u64 = 4096;
 
 pub struct Abi {
     pub symbols: Symbols,
-    /// An LRU policy as Squid makes them, for its functions.
+    /// An instance of Squid's LRU policy, kept for its function pointers.
     pub lru: Policy,
     /// `None` with a shared memory cache, which calls no policy.
     pub mem_repl: Option<usize>,
@@ -27,14 +27,14 @@ pub struct Abi {
     entry_lock_count: usize,
     entry_flags: usize,
     private_mask: u16,
-    /// The pages that are lent to the memory cache, and its limit with them.
+    /// The pages lent to the memory cache, and its limit including them.
     loan: Cell<(usize, usize)>,
 }
 
-/// Each unsafe method but `new` takes an entry that is alive.
+/// Every unsafe method except `new` requires a live entry.
 impl Abi {
     /// # Safety
-    /// `layout` has been proven.
+    /// `layout` has been verified.
     pub unsafe fn new(symbols: Symbols, layout: &Layout) -> Result<Self, String> {
         Ok(Self {
             lru: unsafe { *(symbols.create_lru)(ptr::null_mut()) },
@@ -50,7 +50,8 @@ impl Abi {
         })
     }
 
-    /// An entry that is released while in use gets a private key in place of this one.
+    /// The entry's public key. `None` once Squid has released the entry while in use, which makes
+    /// its key private.
     pub unsafe fn key(&self, entry: Entry) -> Option<Key> {
         unsafe {
             let flags: u16 = field(entry.0.as_ptr(), self.entry_flags);
@@ -79,7 +80,7 @@ impl Abi {
         unsafe { field::<u16>(entry.0.as_ptr(), self.entry_lock_count) != 0 }
     }
 
-    /// How many clients have begun to read the entry. It wraps.
+    /// The number of clients that have begun to read the entry. It wraps around.
     pub unsafe fn refcount(&self, entry: Entry) -> u16 {
         unsafe { field(entry.0.as_ptr(), self.entry_refcount) }
     }
@@ -93,14 +94,15 @@ impl Abi {
     pub unsafe fn origin(&self, entry: Entry) -> Option<Origin> {
         let symbols = &self.symbols;
         let url = unsafe {
-            // Asking for a URL that is not there would set one.
+            // Squid's getter would set a placeholder if the URL were missing.
             let mem = (self.mem_object(entry)).filter(|&mem| (symbols.mem_has_url)(mem))?;
             CStr::from_ptr((symbols.mem_url)(mem))
         };
         Origin::named(url.to_bytes().split(|&byte| byte == b'/').nth(2)?)
     }
 
-    /// The entry that Squid holds under `key`. Unlike Squid's own lookups, this is no reference.
+    /// The entry that Squid holds under `key`. Unlike Squid's own lookups, this does not count as a
+    /// reference.
     pub fn lookup(&self, key: Key) -> Option<Entry> {
         // SAFETY: the table links entries by the `hash_link` that starts at their key.
         unsafe {
@@ -111,26 +113,26 @@ impl Abi {
 
     /// Whether an entry that had `key` at an earlier time is still alive, and in use.
     pub fn is_still_busy(&self, entry: Entry, key: Key) -> bool {
-        // SAFETY: what Squid's table holds is alive.
+        // SAFETY: entries in Squid's table are alive.
         self.lookup(key) == Some(entry) && unsafe { self.is_locked(entry) }
     }
 
-    /// The pages of `cache_mem`, and those that are lent beyond it.
+    /// The pages of `cache_mem`, and the pages lent in addition.
     pub fn memory_pages(&self) -> (usize, usize) {
-        // SAFETY: a plain variable of Squid's thread.
+        // SAFETY: a global that only Squid's thread, this one, uses.
         let limit = unsafe { *self.symbols.mem_pages_max };
         match self.loan.get() {
             (lent, with_loan) if with_loan == limit => (limit - lent, lent),
-            // A reconfigure has set the limit anew.
+            // A reconfigure has reset the limit.
             _ => (limit, 0),
         }
     }
 
-    /// Lets the memory cache hold `pages` more than `cache_mem`, in place of any earlier loan.
+    /// Lets the memory cache hold `pages` more than `cache_mem`. Replaces any earlier loan.
     pub fn lend_pages(&self, pages: usize) {
         let limit = self.memory_pages().0 + pages;
         self.loan.set((pages, limit));
-        // SAFETY: a plain variable of Squid's thread.
+        // SAFETY: a global that only Squid's thread, this one, uses.
         unsafe { *self.symbols.mem_pages_max = limit };
     }
 }

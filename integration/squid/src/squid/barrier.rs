@@ -1,4 +1,4 @@
-//! Holds the plugin, and keeps a panic in it from reaching Squid.
+//! Owns the plugin's state, and stops a panic in it from reaching Squid.
 
 use std::cell::{Cell, RefCell};
 
@@ -11,7 +11,7 @@ use super::policy::Policy;
 
 static BARRIER: Barrier = Barrier::new();
 
-// Leaked and so without destructors: Squid still calls its policies while it exits.
+// These are leaked, so that no destructor runs: Squid still calls its policies while it exits.
 thread_local! {
     static ABI: Cell<Option<&'static Abi>> = const { Cell::new(None) };
     static PLUGIN: Cell<Option<&'static RefCell<Plugin>>> = const { Cell::new(None) };
@@ -34,14 +34,14 @@ pub fn lru() -> &'static Policy {
     &abi().lru
 }
 
-/// Runs `work`, unless the plugin has failed or Squid is shutting down. Both are for good, so that
-/// the plugin never acts after it has missed a callback.
+/// Runs `work`, unless the plugin has panicked or Squid is shutting down. Both conditions are
+/// permanent, so the plugin never acts after missing a callback.
 #[inline]
 pub fn with<T>(work: impl FnOnce(&mut Plugin) -> T) -> Option<T> {
     let plugin = PLUGIN.get()?;
     let guarded = || {
         let mut plugin = plugin.borrow_mut();
-        // SAFETY: a plain variable of Squid's thread.
+        // SAFETY: a global that only Squid's thread, this one, uses.
         (unsafe { *plugin.abi.symbols.shutting_down } == 0).then(|| work(&mut plugin))
     };
     BARRIER.run(guarded, || {

@@ -1,4 +1,4 @@
-//! One governed cache: what each of Squid's callbacks means for its members and its governor.
+//! One governed cache: applies Squid's callbacks to its members and its governor.
 
 use std::time::{Duration, Instant};
 
@@ -8,32 +8,33 @@ use super::abi::Key;
 use super::members::Members;
 use super::policy::{Entry, Slot, Walker, is_member};
 use super::store::Store;
-use crate::hearing::Hearing;
+use crate::hit_check::HitCheck;
 
-/// How many of the newest transactions are searched for large replies, between two heartbeats.
+/// The number of newest transactions searched for large replies between two heartbeats.
 const QUICK_DEPTH: usize = 64;
 
 pub struct Cache {
     members: Members,
     governor: Governor<Key>,
-    hearing: Hearing,
-    /// How many members there are by the callbacks. Squid's own count must agree.
+    hit_check: HitCheck,
+    /// The number of members according to the callbacks. It must equal Squid's own count.
     count: u64,
-    /// A member that fell idle in an overflowing memory cache. If Squid removes it next, that is why.
-    squeezed: Option<Entry>,
-    /// The latest victim. It falls idle once more on its way out of memory.
+    /// A member that became idle while memory was over its limit. If Squid removes it next, that is
+    /// an eviction.
+    idle_in_overflow: Option<Entry>,
+    /// The latest victim. It becomes idle once more while Squid drops it from memory.
     leaving: Option<Entry>,
 }
 
-/// Each unsafe method takes what Squid has passed to the callback of that name.
+/// Each unsafe method takes the arguments of Squid's callback of the same name.
 impl Cache {
     pub fn new(members: Members, governor: Governor<Key>) -> Self {
         Self {
             count: members.store.count(),
             members,
             governor,
-            hearing: Hearing::default(),
-            squeezed: None,
+            hit_check: HitCheck::default(),
+            idle_in_overflow: None,
             leaving: None,
         }
     }
@@ -58,16 +59,17 @@ impl Cache {
                 self.members.looked_up(entry);
             }
         }
-        // If a large reply has grown too fast for the ticks, this entry would be dropped for it.
+        // A large reply may have outgrown the loan since the last tick. Renew the loan, or Squid
+        // would drop this entry.
         if self.store().is_overflowing() {
             self.survey(QUICK_DEPTH);
         }
     }
 
-    /// The first thing to be done for `Dereferenced`.
+    /// The first step of handling `Dereferenced`.
     pub unsafe fn falls_idle(&mut self, entry: Entry, slot: Slot) {
-        if !self.is_giving_up(entry) {
-            unsafe { self.members.note_crowding(entry, is_member(slot)) };
+        if !self.is_evicting(entry) {
+            unsafe { self.members.note_transit_memory(entry, is_member(slot)) };
         }
     }
 
@@ -78,31 +80,32 @@ impl Cache {
         unsafe {
             if is_member(slot) {
                 self.members.fell_idle(entry, &mut self.governor.outbox);
-                self.squeezed = is_overflowing.then_some(entry);
+                self.idle_in_overflow = is_overflowing.then_some(entry);
             } else if is_overflowing && !is_leaving {
-                self.members.turned_away(entry, &mut self.governor.outbox);
+                self.members
+                    .dropped_unstored(entry, &mut self.governor.outbox);
             }
         }
     }
 
-    /// `is_victim`: some cache has just given up the entry to make room.
+    /// `is_victim` says whether any cache has just evicted the entry.
     pub unsafe fn remove(&mut self, entry: Entry, slot: Slot, is_victim: bool) {
-        let is_squeezed = self.squeezed == Some(entry);
+        let is_overflow_drop = self.idle_in_overflow == Some(entry);
         self.settle();
         self.leaving.take_if(|it| *it == entry);
         unsafe {
             if !is_member(slot) {
                 return;
             }
-            let reason = if is_squeezed {
+            let reason = if is_overflow_drop {
                 (self.governor).note_overflow(self.store().size(entry), self.members.gauge());
                 Reason::Evicted
             } else if is_victim {
-                // The copy in memory goes with the file.
+                // Evicting the file also drops the copy in memory.
                 Reason::Other
             } else {
-                // Squid deletes nothing for its age. A stale copy goes when a new one comes, and a
-                // fresh one for a PURGE, a reload, or a request that changes the resource.
+                // Squid never deletes by age. It removes a stale copy when a new one arrives, and a
+                // fresh copy for a PURGE, a forced reload, or a request that changes the resource.
                 match self.members.copies.is_stale(entry) {
                     Some(true) => Reason::Expired,
                     Some(false) => Reason::Purged,
@@ -113,7 +116,7 @@ impl Cache {
         }
     }
 
-    pub fn is_giving_up(&self, entry: Entry) -> bool {
+    pub fn is_evicting(&self, entry: Entry) -> bool {
         self.leaving == Some(entry)
     }
 
@@ -126,16 +129,17 @@ impl Cache {
     }
 
     pub fn hit(&mut self, key: Key, access: Access) {
-        self.hearing.note(true);
+        self.hit_check.note(true);
         self.members.hit(key, access, &mut self.governor.outbox);
     }
 
-    /// A client was served the member with that key, after the origin had answered 304.
+    /// Reports that a client was served the member `key` after the origin answered 304.
     pub fn revalidated(&mut self, key: Key, access: Access) {
         let entry = self.members.find_announced(key);
-        self.members.state_crowding(key, &mut self.governor.outbox);
-        // A renewal counts as a request for the whole body. Any other would cost about as much without
-        // the copy, as it did with it.
+        self.members
+            .report_transit_memory(key, &mut self.governor.outbox);
+        // A renewal counts as a request for the whole body. A range, HEAD or conditional request
+        // would cost about the same without the copy, so it is reported as a miss of no bytes.
         let is_miss = access.passes || entry.is_none();
         if is_miss {
             self.send(Event::Miss {
@@ -150,7 +154,7 @@ impl Cache {
             });
         }
         if let Some(entry) = entry.filter(|_| self.governor.outbox.is_open()) {
-            // SAFETY: it has just been found alive.
+            // SAFETY: the entry has just been found alive.
             unsafe {
                 let size = self.store().size(entry);
                 self.send(self.members.copies.renewal(entry, key, size, is_miss));
@@ -158,14 +162,14 @@ impl Cache {
         }
     }
 
-    /// A client was served without the origin, and without a lookup that the policy told of. That is
-    /// right only if it shared the fetch of an object that was no member yet.
+    /// Handles a client that was served without the origin, and without a `Referenced` callback.
+    /// That is expected only if the client shared the fetch of an object that was not yet a member.
     pub fn unvisited(&mut self, key: Key, access: Access) {
         if self.members.find(key).is_none() {
             return;
         }
         if !self.members.is_new(key) {
-            self.hearing.note(false);
+            self.hit_check.note(false);
         } else if self.store().is_memory() {
             // Stock Squid shares the fetch even if its memory then drops the object, so this is no gain.
             self.send(Event::Touch { key });
@@ -174,26 +178,27 @@ impl Cache {
         }
     }
 
-    /// Whether the reply that a client has just had under `key` is reported as a store, or will be.
-    /// `is_whole`: it was a 200, which takes the place of any older copy.
+    /// Whether the reply just served under `key` has been, or will be, reported as an admission.
+    /// `is_whole` says that it was a 200, which replaces any older copy.
     pub fn stores(&self, key: Key, is_whole: bool) -> bool {
         let abi = self.store().abi;
         if self.members.is_new(key) {
             return true;
         }
-        // SAFETY: what Squid's table holds is alive.
+        // SAFETY: entries in Squid's table are alive.
         abi.lookup(key).is_some_and(|entry| unsafe {
             match self.store().slot(entry) {
                 Some(_) => is_whole,
-                // Memory takes an entry in when it falls idle, which may be just now.
+                // Memory adds an entry when it becomes idle, which may be about to happen.
                 None if self.store().is_memory() => abi.mem_object(entry).is_some(),
                 None => abi.is_being_fetched(entry),
             }
         })
     }
 
-    /// Says whether the purge may have victims. Not if pages have just been lent: Squid would find room
-    /// for the victim and keep it, off the LRU list, where nothing could evict it any more.
+    /// Returns whether this purge may take victims. It may not if the loan has just grown: Squid
+    /// would then find room for the victim and keep it, off the LRU list, where nothing could evict
+    /// it.
     pub fn purge_init(&mut self, max_scan: i32) -> bool {
         self.settle();
         let (_, lent_before) = self.store().abi.memory_pages();
@@ -203,17 +208,17 @@ impl Cache {
         lent <= lent_before
     }
 
-    /// Finds what takes up room although the daemon has not heard of it.
+    /// Measures the space taken by objects that the daemon does not know yet, and adjusts the loan.
     fn survey(&mut self, depth: usize) {
         self.members.survey();
         self.members.room.lend(depth, self.governor.is_in_charge());
     }
 
-    /// The work of a heartbeat, besides the tick.
+    /// The work of a heartbeat, apart from the tick.
     pub fn beat(&mut self, depth: usize) {
         let contradiction = if self.count != self.store().count() {
             Some("objects enter or leave Squid's list unheard by the plugin")
-        } else if self.hearing.is_failing() {
+        } else if self.hit_check.is_failing() {
             Some("Squid serves hits that the plugin does not hear")
         } else {
             None
@@ -223,13 +228,14 @@ impl Cache {
         self.members.beat(&mut self.governor.outbox);
     }
 
-    /// The daemon's answer to the purge walker. A victim is still to be passed to [`Self::unlink`].
+    /// Chooses a victim for the purge walker. The caller must pass it to [`Self::unlink`].
     pub fn choose(&mut self) -> Choice<Key> {
         self.settle();
         self.governor.choose(&self.members, Instant::now())
     }
 
-    /// Takes the next victim from LRU's own walker, with nothing but its victims removed since it began.
+    /// Takes the next victim from LRU's own walker. Only that walker may have removed members since
+    /// it began.
     pub unsafe fn fall_back(&mut self, walker: *mut Walker) -> Option<Entry> {
         self.settle();
         unsafe {
@@ -246,7 +252,7 @@ impl Cache {
     pub fn unlink(&mut self, key: Key) -> Option<Entry> {
         let store = *self.store();
         let entry = self.members.find(key)?;
-        // SAFETY: it is a live member.
+        // SAFETY: the entry is a live member.
         unsafe {
             let slot = store.slot(entry)?;
             self.members.left(entry);
@@ -267,7 +273,8 @@ impl Cache {
         }
     }
 
-    /// An unlinked victim to drop from memory, until enough of it is free. Disks are Squid's to trim.
+    /// An unlinked victim to drop from memory, while memory exceeds its target. Squid trims
+    /// directories itself.
     pub fn take_excess_victim(&mut self) -> Option<Entry> {
         let key = self.store().is_memory().then(|| {
             self.governor
@@ -281,7 +288,7 @@ impl Cache {
     }
 
     fn settle(&mut self) {
-        self.squeezed = None;
+        self.idle_in_overflow = None;
         self.members.settle();
     }
 

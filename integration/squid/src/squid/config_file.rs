@@ -1,4 +1,4 @@
-//! Where squid.conf is, for the operator's files lie beside it.
+//! Locates squid.conf, because `evictd.mode` and `evictd.layout` are beside it.
 
 use std::ffi::{CStr, OsStr, OsString};
 use std::io::Write;
@@ -10,7 +10,8 @@ use std::{env, fs};
 use super::fork::Pause;
 use super::symbols::{Symbols, find};
 
-/// An absolute path. Squid keeps a relative `-f` as it was given, and has since gone to `coredump_dir`.
+/// Returns an absolute path. Squid keeps a relative `-f` unchanged, but has since changed directory
+/// to `coredump_dir`.
 pub fn locate(symbols: &Symbols, pause: &Pause) -> Result<PathBuf, String> {
     // SAFETY: set before the configuration is read, and never again.
     let given = unsafe { CStr::from_ptr(*symbols.config_file) };
@@ -32,8 +33,9 @@ pub fn locate(symbols: &Symbols, pause: &Pause) -> Result<PathBuf, String> {
         })
 }
 
-/// The master stays where Squid was started. If root started it, only root may see where that is, so a
-/// copy looks with the rights with which Squid reads its configuration.
+/// The master's working directory, which is where Squid was started. Only root may read that of a
+/// master started by root, so a forked copy reads it with the privileges that Squid uses for its
+/// configuration.
 fn folder_of_master(symbols: &Symbols, pause: &Pause) -> Option<PathBuf> {
     // SAFETY: a plain variable, which is 0 where there is no master.
     if unsafe { *symbols.kid } == 0 {
@@ -41,7 +43,7 @@ fn folder_of_master(symbols: &Symbols, pause: &Pause) -> Option<PathBuf> {
     }
     let link = format!("/proc/{}/cwd", parent_id());
     let folder = pause.in_copy(symbols, |_, report| {
-        // SAFETY: it takes nothing, and the copy ends right after.
+        // SAFETY: `enter_suid` takes no arguments, and the forked copy exits right after.
         unsafe {
             if let Ok(enter_suid) = find::<unsafe extern "C" fn()>(&[c"_Z10enter_suidv"]) {
                 enter_suid();

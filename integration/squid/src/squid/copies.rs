@@ -1,4 +1,4 @@
-//! What the daemon is told of a stored copy. What could not be measured in this Squid is left out.
+//! Describes a stored copy to the daemon. Details whose layout could not be measured are omitted.
 
 use std::ffi::c_int;
 
@@ -10,7 +10,7 @@ use super::policy::{Entry, field};
 use super::stopwatch::Stopwatch;
 use crate::layout::Layout;
 
-/// The way from a `MemObject` to the length of its reply's head.
+/// The offsets from a `MemObject` to the length of its reply's head.
 pub struct Heads {
     mem_reply: usize,
     reply_head_bytes: usize,
@@ -32,12 +32,12 @@ pub struct Copies {
     pub heads: Option<Heads>,
 }
 
-/// Each method takes an entry that is alive.
+/// Every unsafe method requires a live entry.
 impl Copies {
-    /// `size` is the room that the entry takes in the cache that has stored it.
+    /// `size` is the space that the entry takes in the cache that stored it.
     pub unsafe fn admission(&self, entry: Entry, key: Key, size: u64) -> Event<Key> {
         unsafe {
-            // No client reads a Vary marker as Squid makes it, and the origin knows nothing of it.
+            // A Vary marker has no reader when Squid creates it, and costs the origin nothing.
             let is_marker = self.abi.refcount(entry) == 0;
             let fetch = Fetch {
                 uncounted: is_marker,
@@ -53,7 +53,7 @@ impl Copies {
         }
     }
 
-    /// The origin has answered 304 for the entry.
+    /// The event for an entry that the origin has revalidated with a 304.
     pub unsafe fn renewal(&self, entry: Entry, key: Key, size: u64, uncounted: bool) -> Event<Key> {
         unsafe {
             let fetch = self.fetch(entry);
@@ -77,14 +77,14 @@ impl Copies {
     }
 
     pub unsafe fn listed_lifetime(&self, entry: Entry) -> Option<Lifetime> {
-        unsafe { self.lifetimes.as_ref()?.at_a_glance(entry) }
+        unsafe { self.lifetimes.as_ref()?.explicit(entry) }
     }
 
     pub unsafe fn is_stale(&self, entry: Entry) -> Option<bool> {
         unsafe { Some(self.lifetimes_for(entry)?.is_stale(entry)) }
     }
 
-    /// Known while the head is in memory.
+    /// The length of the reply's head, which is known only while the head is in memory.
     pub unsafe fn head_bytes(&self, entry: Entry) -> Option<u64> {
         let heads = self.heads.as_ref()?;
         unsafe {
@@ -94,7 +94,8 @@ impl Copies {
         }
     }
 
-    /// Squid's test of freshness reads the URL of an entry in memory, and would set one that is missing.
+    /// Returns `None` for an entry in memory without a URL, because Squid's freshness check would
+    /// set one.
     unsafe fn lifetimes_for(&self, entry: Entry) -> Option<&Lifetimes> {
         let has_url = |mem| unsafe { (self.abi.symbols.mem_has_url)(mem) };
         let may_ask = unsafe { self.abi.mem_object(entry) }.is_none_or(has_url);

@@ -1,11 +1,11 @@
-//! An `AsyncEngine` of the plugin's own. Squid's event loop calls it before each wait for its sockets.
+//! The plugin's own `AsyncEngine`. Squid's event loop calls it before each wait for its sockets.
 
 use std::ffi::c_int;
 
 use super::policy::This;
 use super::symbols::symbols;
 
-/// What an engine answers that wants no say in how long Squid waits.
+/// An engine's return value for leaving Squid's wait time unchanged.
 pub const IDLE: c_int = -1;
 
 type Check = extern "C" fn(*const Engine, c_int) -> c_int;
@@ -27,7 +27,7 @@ struct Vtable {
 pub struct Engine(&'static Vtable);
 
 impl Engine {
-    /// It lives for ever, as a loop never lets go of an engine.
+    /// The engine is leaked, because Squid's event loop never unregisters one.
     pub fn new(check: Check) -> &'static Self {
         extern "C" fn keep() {}
         let destructors = [keep as extern "C" fn(); 2];
@@ -38,7 +38,7 @@ impl Engine {
     }
 
     /// # Safety
-    /// Only a timer may call it: the loop is running then, and is not going through its engines.
+    /// Call it only from a timer, when the loop is running but is not iterating over its engines.
     pub unsafe fn register(&'static self, event_loop: &EventLoop) {
         unsafe { (event_loop.register)(*event_loop.running, self) }
     }

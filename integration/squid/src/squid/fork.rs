@@ -1,5 +1,5 @@
-//! Runs code in a short-lived copy of Squid's process, where it can write anywhere, or crash, and do
-//! Squid no harm.
+//! Runs code in a short-lived forked copy of Squid's process, where it can write anywhere, or
+//! crash, without harming Squid.
 
 use std::cell::OnceCell;
 use std::ffi::{c_int, c_uint};
@@ -12,12 +12,14 @@ use std::{mem, ptr};
 use super::peek::Peek;
 use super::symbols::Symbols;
 
-/// How long Squid may wait for all the copies of one attempt together, for it serves nothing meanwhile.
-/// They take milliseconds, unless the machine is overloaded. The rest of a second is left for attaching.
+/// How long Squid may wait for all the forked copies of one attempt. It serves nothing meanwhile.
+/// They take milliseconds unless the machine is overloaded; 900 ms keeps the whole attachment under
+/// a second.
 const MAX_PAUSE: Duration = Duration::from_millis(900);
+/// The most output read from one forked copy.
 const MAX_REPORT_BYTES: usize = 64 << 10;
 
-/// One attempt to learn something from copies, and the time that it has.
+/// One measuring attempt, during which Squid is paused, and its deadline.
 pub struct Pause {
     ends_at: Instant,
     interruption: OnceCell<String>,
@@ -31,12 +33,14 @@ impl Pause {
         }
     }
 
-    /// Why a copy could not start or finish. That says nothing of this Squid, and may pass.
+    /// Why a forked copy could not start or finish. The cause lies in the machine and may be
+    /// temporary.
     pub fn interruption(&self) -> Option<&str> {
         self.interruption.get().map(String::as_str)
     }
 
-    /// Returns what `work` wrote before it returned or crashed. After an interruption, no copy is made.
+    /// Runs `work` in a forked copy, and returns what it wrote before it returned or crashed. Fails
+    /// at once after an interruption.
     pub fn in_copy(
         &self,
         symbols: &Symbols,
@@ -66,11 +70,12 @@ fn run_copy(
                 let [first, second] = peek.descriptors();
                 isolate(symbols, [first, second, writer.as_raw_fd()]);
                 let _ = catch_unwind(AssertUnwindSafe(|| work(&peek, &mut writer)));
-                // Closed by hand, because the end of a large process takes long to get to its files.
+                // Close explicitly, because a large process takes long to close its files at exit.
                 drop(writer);
                 libc::_exit(0)
             }
-            // The child is not waited for, as it may get no CPU to end on. Squid reaps all its children.
+            // Do not wait for the child, which may get no CPU time to exit. Squid reaps all its
+            // children.
             child => {
                 drop(writer);
                 read_until(reader, deadline).ok_or_else(|| {
@@ -82,11 +87,11 @@ fn run_copy(
     }
 }
 
-/// Cuts the copy off from Squid's files and sockets, and from all that Squid does when it dies: it
-/// would dump core, rewrite `swap.state`, and remove its shared memory.
+/// Detaches the forked copy from Squid's files and sockets, and disables Squid's crash handling,
+/// which would dump core, rewrite `swap.state` and remove its shared memory.
 unsafe fn isolate(symbols: &Symbols, mut kept: [RawFd; 3]) {
     extern "C" fn end() {
-        // SAFETY: it needs nothing.
+        // SAFETY: `_exit` has no preconditions.
         unsafe { libc::_exit(1) }
     }
     extern "C" fn on_fault(_: c_int) {
@@ -129,7 +134,7 @@ unsafe fn isolate(symbols: &Symbols, mut kept: [RawFd; 3]) {
     }
 }
 
-/// `None` unless the writer has closed its end by `deadline`.
+/// Reads to the end of the pipe. Returns `None` unless the writer closes it by `deadline`.
 fn read_until(mut reader: PipeReader, deadline: Instant) -> Option<Vec<u8>> {
     let (mut report, mut buffer) = (Vec::new(), [0; 4096]);
     while let Some(left) = deadline.checked_duration_since(Instant::now())

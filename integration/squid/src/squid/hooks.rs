@@ -1,4 +1,4 @@
-//! The functions that Squid calls. Each does LRU's work whatever becomes of the plugin's own.
+//! The functions that Squid calls. Each calls LRU's original, even if the plugin has failed.
 
 use std::ffi::{c_int, c_void};
 use std::ptr;
@@ -11,6 +11,7 @@ use super::engine::{Engine, IDLE};
 use super::plugin::Plugin;
 use super::policy::{Callback, Entry, Policy, Slot, Walker};
 
+/// The interval of the timer that always runs.
 pub const HEARTBEAT: Duration = Duration::from_millis(250);
 
 /// Takes over Squid's caches.
@@ -38,15 +39,16 @@ fn take_over(policy: *mut Policy) {
     }
 }
 
-/// Runs `work` with the index of the policy's cache, and sets a timer for what cannot wait then.
+/// Runs `work` with the index of the policy's cache, then schedules an early tick if the cache
+/// needs one.
 #[inline]
 fn with_cache<T>(policy: *mut Policy, work: impl FnOnce(&mut Plugin, usize) -> T) -> Option<T> {
     barrier::with(|plugin| {
         let cache = plugin.index_of(policy)?;
         let outcome = work(plugin, cache);
-        if !plugin.is_hurrying {
+        if !plugin.has_early_tick {
             let delay = plugin.cache(cache).next_tick_delay();
-            hurry_after(plugin, delay);
+            schedule_early_tick(plugin, delay);
         }
         Some(outcome)
     })?
@@ -86,8 +88,8 @@ unsafe extern "C" fn dereferenced(policy: *mut Policy, entry: Entry, slot: Slot)
     unsafe { relay(Plugin::dereferenced, theirs, policy, entry, slot) }
 }
 
-/// The walker's `data` is LRU's own walker, from the first fallback on. That one reads ahead in the
-/// list, so once it has begun, no victim of the daemon's may be unlinked under it.
+/// The walker's `data` holds LRU's own walker from the first fallback on. LRU's walker reads ahead
+/// in the list, so once it has started, none of the daemon's victims may be unlinked.
 unsafe extern "C" fn purge_init(policy: *mut Policy, max_scan: c_int) -> *mut Walker {
     let next = match with_cache(policy, |plugin, cache| plugin.purge_init(cache, max_scan)) {
         Some(false) => purge_nothing,
@@ -157,13 +159,14 @@ extern "C" fn heartbeat(_: *mut c_void) {
     tick();
 }
 
-/// The timer that is set when a cache cannot wait for the heartbeat.
-extern "C" fn hurry(_: *mut c_void) {
-    barrier::with(|plugin| plugin.is_hurrying = false);
+/// The timer that is set when a cache needs a tick before the next heartbeat.
+extern "C" fn early_tick(_: *mut c_void) {
+    barrier::with(|plugin| plugin.has_early_tick = false);
     tick();
 }
 
-/// The timer that has the event loop call `follow` from then on. At load it may not be running yet.
+/// A one-shot timer that registers `follow` with the event loop, which may not be running yet at
+/// load.
 extern "C" fn join_event_loop(_: *mut c_void) {
     if let Some(event_loop) = barrier::with(|plugin| plugin.event_loop.take()).flatten() {
         // SAFETY: this is a timer.
@@ -178,18 +181,18 @@ extern "C" fn follow(_: *const Engine, _: c_int) -> c_int {
 
 fn tick() {
     barrier::with(|plugin| plugin.tick(Instant::now()));
-    // Outside `with`, because dropping an entry comes back through the callbacks.
+    // Outside `with`, because dropping an entry re-enters the callbacks.
     while let Some((store, entry)) = barrier::with(Plugin::take_excess_victim).flatten() {
         // SAFETY: the entry has just been found, idle, in the memory cache.
         unsafe { store.drop_from_memory(entry) };
     }
-    barrier::with(|plugin| hurry_after(plugin, plugin.next_tick_delay()));
+    barrier::with(|plugin| schedule_early_tick(plugin, plugin.next_tick_delay()));
 }
 
-fn hurry_after(plugin: &mut Plugin, delay: Option<Duration>) {
-    if let Some(delay) = delay.filter(|_| !plugin.is_hurrying) {
-        plugin.is_hurrying = true;
-        set_timer(hurry, delay);
+fn schedule_early_tick(plugin: &mut Plugin, delay: Option<Duration>) {
+    if let Some(delay) = delay.filter(|_| !plugin.has_early_tick) {
+        plugin.has_early_tick = true;
+        set_timer(early_tick, delay);
     }
 }
 

@@ -1,7 +1,7 @@
-//! How long a copy is fresh, and what use it has after that.
+//! Finds how long a copy is fresh, and how it may be used afterwards.
 //!
-//! Squid keeps no such time. It applies its `refresh_pattern`s at each request, so the plugin has it
-//! apply them to moments in the future.
+//! Squid stores no such lifetime; it evaluates its `refresh_pattern`s at each request. The plugin
+//! therefore calls that check with future times, and searches for the first stale one.
 
 use std::ffi::{c_char, c_int};
 use std::ptr;
@@ -13,12 +13,12 @@ use super::policy::{Entry, This, field};
 use super::symbols::symbols;
 use crate::layout::Layout;
 
-/// A copy that is fresh for this many seconds, about a year, counts as fresh for ever.
-const FOR_EVER: i64 = 1 << 25;
-/// A lifetime without an explicit end is found to within `lifetime / PRECISION`, by about 8 calls into
-/// Squid.
+/// A lifetime of this many seconds, about a year, counts as infinite.
+const INFINITE_SECONDS: i64 = 1 << 25;
+/// A lifetime without an explicit expiry is found to within `lifetime / PRECISION`, in about 8
+/// calls into Squid.
 const PRECISION: i64 = 8;
-/// The default of `max_stale`, a week: for so long Squid serves a stale copy while the origin fails.
+/// The default of `max_stale`, a week: how long Squid serves a stale copy while the origin fails.
 const MAX_STALE_SECONDS: f32 = 604_800.0;
 
 /// An `ETag`.
@@ -37,13 +37,14 @@ symbols! {
 
 impl Freshness {
     pub fn now(&self) -> i64 {
-        // SAFETY: a plain variable of Squid's thread.
+        // SAFETY: a global that only Squid's thread, this one, uses.
         unsafe { *self.second }
     }
 
-    /// Whether Squid would offer the live `entry` to a sibling at that time. It looks a little ahead.
-    /// Of its tests of freshness, this is the one that every build has and that needs no request.
-    pub unsafe fn answer_at(&self, entry: This, time: i64) -> bool {
+    /// Whether Squid would offer the live `entry` to a sibling cache at `time`. This ICP check
+    /// looks a few seconds ahead. It is the only freshness check that every build exports and that
+    /// needs no request.
+    pub unsafe fn is_offered_at(&self, entry: This, time: i64) -> bool {
         unsafe {
             let now = self.second.replace(time);
             let is_fresh = (self.is_stale_soon)(entry, ptr::null_mut()) == 0;
@@ -56,7 +57,7 @@ impl Freshness {
 pub struct Lifetimes {
     abi: &'static Abi,
     freshness: Freshness,
-    /// How many seconds [`Freshness::answer_at`] looks ahead.
+    /// How many seconds [`Freshness::is_offered_at`] looks ahead.
     lead: i64,
     entry_timestamp: usize,
     entry_expires: usize,
@@ -66,7 +67,7 @@ pub struct Lifetimes {
     revalidate_stale_mask: u16,
 }
 
-/// Each unsafe method takes an entry that is alive.
+/// Every unsafe method requires a live entry.
 impl Lifetimes {
     pub fn new(abi: &'static Abi, layout: &Layout) -> Result<Self, String> {
         Ok(Self {
@@ -86,7 +87,7 @@ impl Lifetimes {
         unsafe { !self.is_fresh_at(entry, self.freshness.now()) }
     }
 
-    /// Of a copy that has just been stored or revalidated.
+    /// The lifetime of a copy that has just been stored or revalidated.
     pub unsafe fn of(&self, entry: Entry) -> Lifetime {
         unsafe {
             let (date, expires) = self.dates(entry);
@@ -95,9 +96,10 @@ impl Lifetimes {
         }
     }
 
-    /// Of a copy that is listed. The URL that the patterns need is unknown for most, and asking would
-    /// hold up the listing. So only an explicit expiry counts that is still ahead, which none shortens.
-    pub unsafe fn at_a_glance(&self, entry: Entry) -> Option<Lifetime> {
+    /// The lifetime of a copy in a listing. Most listed entries lack the URL that the patterns
+    /// need, and the search would slow the listing. So this uses only an explicit future expiry,
+    /// which no pattern shortens.
+    pub unsafe fn explicit(&self, entry: Entry) -> Option<Lifetime> {
         unsafe {
             let (date, expires) = self.dates(entry);
             let stale_at = match self.flags(entry) & self.revalidate_mask {
@@ -111,12 +113,13 @@ impl Lifetimes {
     unsafe fn lifetime(&self, entry: Entry, date: i64, stale_at: Option<i64>) -> Lifetime {
         let this = entry.0.as_ptr();
         unsafe {
-            // Squid dates a copy by the whole second, so the part that has passed is lost to its life.
+            // Squid rounds a copy's date down to the second, which shortens its life by the elapsed
+            // fraction.
             let lost = (*self.freshness.time).tv_usec as f32 / 1e6;
             let seconds = |from: i64, to: i64| to.saturating_sub(from).max(0) as f32;
             let must_revalidate =
                 self.flags(entry) & (self.revalidate_mask | self.revalidate_stale_mask) != 0;
-            // The tag is in the head, which may be on disk only.
+            // The ETag is in the head. If that is only on disk, assume that there is one.
             let has_validator = field::<i64>(this, self.entry_last_modified) >= 0
                 || self.abi.mem_object(entry).is_none()
                 || (self.freshness.has_tag)(this, &mut Tag(ptr::null(), -1));
@@ -133,7 +136,7 @@ impl Lifetimes {
         }
     }
 
-    /// When the origin sent the copy, and its explicit expiry or a negative number.
+    /// When the origin sent the copy, and its explicit expiry, which is negative if there is none.
     unsafe fn dates(&self, entry: Entry) -> (i64, i64) {
         let date = |offset| unsafe { field::<i64>(entry.0.as_ptr(), offset) };
         let (sent, now) = (date(self.entry_timestamp), self.freshness.now());
@@ -148,24 +151,28 @@ impl Lifetimes {
     }
 
     unsafe fn is_fresh_at(&self, entry: Entry, time: i64) -> bool {
-        unsafe { self.freshness.answer_at(entry.0.as_ptr(), time - self.lead) }
+        unsafe {
+            self.freshness
+                .is_offered_at(entry.0.as_ptr(), time - self.lead)
+        }
     }
 }
 
-/// The first second from `date` on at which a copy is stale, or `None` for never. Each question runs
-/// through the patterns, so `expires` is tried first, and then the lifetime's logarithm is bisected.
+/// The first second from `date` on at which a copy is stale, or `None` for never. Each check
+/// evaluates all patterns, so this tries `expires` first, and then bisects the logarithm of the
+/// lifetime.
 fn first_stale(date: i64, expires: i64, is_fresh_at: impl Fn(i64) -> bool) -> Option<i64> {
-    let explicit = expires.clamp(date, date + FOR_EVER);
+    let explicit = expires.clamp(date, date + INFINITE_SECONDS);
     if !is_fresh_at(explicit) && (explicit == date || is_fresh_at(explicit - 1)) {
         return Some(explicit);
     }
     if !is_fresh_at(date) {
         return Some(date);
     }
-    if is_fresh_at(date + FOR_EVER) {
+    if is_fresh_at(date + INFINITE_SECONDS) {
         return None;
     }
-    let (mut fresh, mut stale) = (0, FOR_EVER);
+    let (mut fresh, mut stale) = (0, INFINITE_SECONDS);
     while stale - fresh > (fresh / PRECISION).max(1) {
         let middle = ((fresh + 1) * stale).isqrt().clamp(fresh + 1, stale - 1);
         *if is_fresh_at(date + middle) {
@@ -184,34 +191,34 @@ mod tests {
 
     const DATE: i64 = 1_700_000_000;
 
-    /// The lifetime that is found for a copy that has `ttl`, and the number of questions.
+    /// The lifetime found for a copy whose true lifetime is `ttl`, and the number of checks.
     fn found(ttl: i64, expires: i64) -> (Option<i64>, u32) {
-        let questions = Cell::new(0);
+        let checks = Cell::new(0);
         let stale_at = first_stale(DATE, expires, |time| {
-            questions.set(questions.get() + 1);
+            checks.set(checks.get() + 1);
             time < DATE + ttl
         });
-        (stale_at.map(|at| at - DATE), questions.get())
+        (stale_at.map(|at| at - DATE), checks.get())
     }
 
     #[test]
-    fn an_explicit_expiry_takes_two_questions() {
+    fn an_explicit_expiry_takes_two_checks() {
         assert_eq!(found(3600, DATE + 3600), (Some(3600), 2));
         assert_eq!(found(0, 0), (Some(0), 1));
         assert_eq!(found(0, DATE + 3600).0, Some(0));
-        assert_eq!(found(2 * FOR_EVER, i64::MAX).0, None);
+        assert_eq!(found(2 * INFINITE_SECONDS, i64::MAX).0, None);
     }
 
     #[test]
     fn a_patterns_lifetime_is_found_to_a_sixteenth() {
-        for ttl in [1, 2, 7, 60, 1000, 259_200, FOR_EVER] {
+        for ttl in [1, 2, 7, 60, 1000, 259_200, INFINITE_SECONDS] {
             for expires in [-1, DATE + ttl / 2] {
-                let (lifetime, questions) = found(ttl, expires);
+                let (lifetime, checks) = found(ttl, expires);
                 assert!(
                     (lifetime.unwrap() - ttl).abs() <= ttl / 16,
                     "{ttl}: {lifetime:?}"
                 );
-                assert!(questions <= 12, "{ttl}: {questions}");
+                assert!(checks <= 12, "{ttl}: {checks}");
             }
         }
     }

@@ -1,5 +1,5 @@
-//! Lines in cache.log, from Squid's thread. They need nothing of the layout, so that a Squid which the
-//! plugin refuses can be told why.
+//! Writes to cache.log from Squid's thread. It needs no layout, so that it also works in a Squid
+//! that the plugin refuses.
 
 use std::ffi::c_int;
 use std::io::{self, Write};
@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use super::policy::This;
 use super::symbols::{find, symbols};
 
-/// That of Squid's removal policies, in `debug_options`.
+/// The `debug_options` section of Squid's removal policies.
 const SECTION: c_int = 81;
 const IMPORTANT: c_int = 1;
 const DETAIL: c_int = 2;

@@ -1,9 +1,10 @@
-//! Turns the callbacks of one policy into true events, and lists its members for a resync.
+//! Translates the callbacks of one policy into events, and lists its members for a resync.
 //!
-//! Nothing is kept for an idle member, so the plugin's memory does not grow with the cache.
+//! Nothing is stored for an idle member, so the plugin's memory does not grow with the cache.
 //!
-//! Some entries are read after their callback has returned: `lookup`, `cursor` and those in `arriving`.
-//! All are members, and a member is never freed before [`Members::left`] has heard of it.
+//! Some entries are read after their callback has returned: `lookup`, `cursor` and those in
+//! `arriving`. That is safe because all are members, and Squid never frees a member before
+//! [`Members::left`] is called for it.
 
 use evictd_plugin::{Access, Contents, EntryState, Event, Gauge, Limits, Outbox, Reason};
 use foldhash::{HashMap, HashSet};
@@ -14,24 +15,24 @@ use super::log::log;
 use super::policy::{Entry, Node};
 use super::room::Room;
 use super::store::Store;
-use crate::crowding::Crowding;
+use crate::transit_memory::TransitMemory;
 
-/// Hits beyond this many on an object that is still being written are not reported.
+/// The most hits reported for an object that is still being written. Further hits are dropped.
 const MAX_EARLY_HITS: usize = 256;
 
-/// What the daemon knows of a member. While it is locked, a release can change its key, and reading
-/// on from disk its size in memory.
+/// A member as the daemon knows it. While it is locked, a release can change its key, and reading
+/// from disk can change its size in memory.
 #[derive(Clone, Copy)]
 struct Known {
     key: Key,
     size: u64,
 }
 
-/// A member that the daemon has not been told of, since its size is not final or its first client is
+/// A member that has not been reported yet, because its size is not final or its first client is
 /// still reading it.
 #[derive(Default)]
 struct Arrival {
-    /// What it took up at the latest survey.
+    /// Its size at the latest survey.
     size: u64,
     hits: Vec<Access>,
 }
@@ -41,25 +42,26 @@ pub struct Members {
     pub room: Room,
     pub copies: &'static Copies,
     name: String,
-    /// The subject of the latest `Referenced` callback, which Squid may lock after it.
+    /// The entry of the latest `Referenced` callback. Squid may lock it after the callback.
     lookup: Option<(Entry, Known)>,
-    /// Locked members. There are no more of these, or of the next, than Squid has transactions.
+    /// Locked members. This map and `arriving` are bounded by the number of Squid's transactions.
     busy: HashMap<Entry, Known>,
     arriving: HashMap<Entry, Arrival>,
-    /// The sum of their sizes.
+    /// The total size of the members in `arriving`.
     arriving_bytes: u64,
-    /// The keys that were announced since the latest heartbeat, and since the one before.
+    /// The keys reported as admitted in the current heartbeat interval, and in the previous one.
     announced: [HashSet<Key>; 2],
-    /// Members that have left, and whose place a new copy may take. Then the daemon hears only of that,
-    /// and so learns that the object changes. An element stays for a heartbeat, or the new copy's fetch.
+    /// Removed members that a new copy may replace. The daemon then gets only the admission, which
+    /// tells it that the object changes. A key stays for one heartbeat, or until the new copy's
+    /// fetch ends.
     replaced: HashMap<Key, Reason>,
-    /// Of the memory cache only.
-    crowding: Option<Crowding<Key>>,
+    /// Present only for the memory cache.
+    transit_memory: Option<TransitMemory<Key>>,
     /// The next member to list.
     cursor: Option<Entry>,
 }
 
-/// Each unsafe method takes a live member, and is called before LRU's own callback.
+/// Every unsafe method requires a live member, and must be called before LRU's own callback.
 impl Members {
     pub fn new(store: Store, room: Room, copies: &'static Copies, name: String) -> Self {
         Self {
@@ -73,19 +75,20 @@ impl Members {
             arriving_bytes: 0,
             announced: Default::default(),
             replaced: HashMap::default(),
-            crowding: store.is_memory().then(Crowding::new),
+            transit_memory: store.is_memory().then(TransitMemory::new),
             cursor: None,
         }
     }
 
-    /// Sees what became of the latest lookup. Every callback and tick starts with this.
+    /// Checks whether Squid locked or changed the entry of the latest lookup. Every callback and
+    /// tick starts with this.
     #[inline]
     pub fn settle(&mut self) {
         let Some((entry, known)) = self.lookup.take() else {
             return;
         };
         let abi = self.store.abi;
-        // SAFETY: it is still a member.
+        // SAFETY: the entry is still a member.
         let may_change = unsafe {
             abi.is_locked(entry) || abi.key(entry).is_none() || self.store.size(entry) != known.size
         };
@@ -94,17 +97,18 @@ impl Members {
         }
     }
 
-    /// Weighs the arriving members, for Squid counts one as soon as its file is complete.
+    /// Updates the sizes of the arriving members. Squid counts a member as soon as its file is
+    /// complete.
     pub fn survey(&mut self) {
         self.arriving_bytes = 0;
         for (&entry, arrival) in &mut self.arriving {
-            // SAFETY: it is still a member.
+            // SAFETY: the entry is still a member.
             arrival.size = unsafe { self.store.size(entry) };
             self.arriving_bytes += arrival.size;
         }
     }
 
-    /// Reports that the member with that key has left.
+    /// Reports the removal of the member `key`.
     pub fn report_left(&mut self, key: Key, reason: Reason, outbox: &mut Outbox<Key>) {
         if let Some(overhead) = self.room.overhead().filter(|_| reason != Reason::Evicted) {
             overhead.remove(&key);
@@ -116,7 +120,7 @@ impl Members {
         }
     }
 
-    /// A PURGE has ended. LRU may have had the object even if this cache did not.
+    /// Reports a completed PURGE. The baseline may hold the object even if this cache does not.
     pub fn purged(&mut self, key: Key, outbox: &mut Outbox<Key>) {
         if self.find_announced(key).is_none() {
             self.replaced.remove(&key);
@@ -127,7 +131,7 @@ impl Members {
 
     pub fn beat(&mut self, outbox: &mut Outbox<Key>) {
         let abi = self.store.abi;
-        // SAFETY: what Squid's table holds is alive.
+        // SAFETY: entries in Squid's table are alive.
         let is_coming = |key| {
             abi.lookup(key)
                 .is_some_and(|new| unsafe { abi.is_locked(new) })
@@ -138,71 +142,76 @@ impl Members {
         self.announced.swap(0, 1);
         self.announced[0].clear();
         self.room.beat();
-        // Before a directory, members grow as they are read from it, and the origin is not affected.
-        self.crowding.take_if(|_| self.room.limits().front);
-        self.crowding.iter_mut().for_each(Crowding::beat);
+        // Memory in front of a directory needs no estimate: its members grow as they are read from
+        // disk, and its misses do not reach the origin.
+        self.transit_memory.take_if(|_| self.room.limits().front);
+        self.transit_memory.iter_mut().for_each(TransitMemory::beat);
     }
 
-    /// Whether the daemon is yet to hear of a member with that key, or has just heard of one. That one
-    /// may be gone again.
+    /// Whether the member `key` has not been reported yet, or was reported within the last two
+    /// heartbeats. In the latter case it may already be gone.
     pub fn is_new(&self, key: Key) -> bool {
         self.announced.iter().any(|keys| keys.contains(&key))
             || !self.arriving.is_empty()
                 && (self.store.abi.lookup(key)).is_some_and(|it| self.arriving.contains_key(&it))
     }
 
-    /// The member with that key, if the daemon has been told of it.
+    /// The member `key`, if it has been reported to the daemon.
     pub fn find_announced(&self, key: Key) -> Option<Entry> {
         self.find(key)
             .filter(|entry| !self.arriving.contains_key(entry))
     }
 
-    /// A client has been served the member with that key.
+    /// Reports that a client was served the member `key`.
     pub fn hit(&mut self, key: Key, access: Access, outbox: &mut Outbox<Key>) {
         if !self.arriving.is_empty()
             && let Some(entry) = self.store.abi.lookup(key)
             && let Some(Arrival { hits, .. }) = self.arriving.get_mut(&entry)
         {
             hits.extend((hits.len() < MAX_EARLY_HITS).then_some(access));
-            // SAFETY: it is still a member.
+            // SAFETY: the entry is still a member.
             unsafe {
-                // One that is in such demand may never fall idle.
+                // Report the member now: one with overlapping readers may never become idle.
                 if let size @ 1.. = self.store.size(entry) {
                     self.busy.insert(entry, Known { key, size });
                     self.announce(entry, outbox);
                 }
             }
         } else {
-            self.state_crowding(key, outbox);
+            self.report_transit_memory(key, outbox);
             outbox.push(Event::Hit { key, access });
         }
     }
 
-    /// Call it as any entry falls idle, before its request is reported.
-    pub unsafe fn note_crowding(&mut self, entry: Entry, is_member: bool) {
+    /// Call it when any entry becomes idle, before its request is reported.
+    pub unsafe fn note_transit_memory(&mut self, entry: Entry, is_member: bool) {
         let store = self.store;
         unsafe {
-            if let Some(crowding) = &mut self.crowding
+            if let Some(transit_memory) = &mut self.transit_memory
                 && let Some(key) = store.abi.key(entry)
                 && (is_member || store.suits_memory(entry))
             {
                 let own = if is_member { 0 } else { store.size(entry) };
-                crowding.fell_idle(key, store.gauge().used.saturating_sub(own));
+                transit_memory.fell_idle(key, store.gauge().used.saturating_sub(own));
             }
         }
     }
 
-    /// Call it before a request for `key` is reported.
-    pub fn state_crowding(&mut self, key: Key, outbox: &mut Outbox<Key>) {
-        if let Some(bytes) = self.crowding.as_mut().and_then(|it| it.news(&key)) {
+    /// Reports the bytes in transit. Call it before reporting a request for `key`.
+    pub fn report_transit_memory(&mut self, key: Key, outbox: &mut Outbox<Key>) {
+        if let Some(bytes) = self
+            .transit_memory
+            .as_mut()
+            .and_then(|it| it.changed_bytes(&key))
+        {
             outbox.push(Event::InTransit { bytes });
         }
     }
 
     pub unsafe fn joined(&mut self, entry: Entry, outbox: &mut Outbox<Key>) {
         unsafe {
-            if let Some(crowding) = &mut self.crowding {
-                crowding.joined(self.store.size(entry));
+            if let Some(transit_memory) = &mut self.transit_memory {
+                transit_memory.joined(self.store.size(entry));
             }
             if self.store.abi.is_locked(entry) {
                 self.arriving.entry(entry).or_default();
@@ -237,12 +246,13 @@ impl Members {
         }
     }
 
-    /// Forgets the member. Returns its key, if the daemon takes that key for this member.
+    /// Forgets the member. Returns its key, unless the daemon does not know the member or the key
+    /// now belongs to another.
     pub unsafe fn left(&mut self, entry: Entry) -> Option<Key> {
         unsafe {
             self.step_past(entry);
-            if let Some(crowding) = &mut self.crowding {
-                crowding.left(self.store.size(entry));
+            if let Some(transit_memory) = &mut self.transit_memory {
+                transit_memory.left(self.store.size(entry));
             }
             let former_key = take(&mut self.busy, entry).map(|known| known.key);
             if self.take_arrival(entry).is_some() {
@@ -256,8 +266,8 @@ impl Members {
         }
     }
 
-    /// Reports a fetched entry that Squid drops without ever adding it, for want of memory.
-    pub unsafe fn turned_away(&mut self, entry: Entry, outbox: &mut Outbox<Key>) {
+    /// Reports a fetched entry that Squid drops for lack of memory without ever adding it.
+    pub unsafe fn dropped_unstored(&mut self, entry: Entry, outbox: &mut Outbox<Key>) {
         unsafe {
             if let Some(key) = self.store.abi.key(entry)
                 && self.store.suits_memory(entry)
@@ -269,8 +279,8 @@ impl Members {
         }
     }
 
-    /// LRU's own walker has unlinked `victim` from the old end of the list and, if `rotated`, moved
-    /// locked members from there to the other end. Either may have been where the listing stood.
+    /// Repairs the listing's cursor after LRU's own walker has unlinked `victim` from the old end
+    /// of the list and, if `rotated`, moved locked members to the new end.
     pub fn walker_moved(&mut self, victim: Option<Entry>, rotated: bool) {
         if self.cursor.is_some() && (rotated || self.cursor == victim) {
             self.cursor = self.oldest();
@@ -278,7 +288,7 @@ impl Members {
     }
 
     pub fn find(&self, key: Key) -> Option<Entry> {
-        // SAFETY: what Squid's table holds is alive.
+        // SAFETY: entries in Squid's table are alive.
         self.store
             .abi
             .lookup(key)
@@ -290,7 +300,7 @@ impl Members {
         take(&mut self.arriving, entry).inspect(|arrival| self.arriving_bytes -= arrival.size)
     }
 
-    /// Tells the daemon of the member, if it has not heard of it.
+    /// Reports the member's admission, if it has not been reported yet.
     #[inline]
     unsafe fn announce(&mut self, entry: Entry, outbox: &mut Outbox<Key>) {
         if let Some(arrival) = self.take_arrival(entry) {
@@ -313,7 +323,7 @@ impl Members {
             self.announced[0].insert(key);
             self.replaced.remove(&key);
             if outbox.is_open() {
-                self.state_crowding(key, outbox);
+                self.report_transit_memory(key, outbox);
                 outbox.push(self.copies.admission(entry, key, size));
                 for &access in hits {
                     outbox.push(Event::Hit { key, access });
@@ -322,7 +332,7 @@ impl Members {
         }
     }
 
-    /// Moves the cursor on if it is at `entry`.
+    /// Advances the cursor if it is at `entry`.
     #[inline]
     unsafe fn step_past(&mut self, entry: Entry) {
         if self.cursor == Some(entry) {
@@ -334,7 +344,8 @@ impl Members {
         }
     }
 
-    /// LRU is about to move `entry` to the new end of the list, where the cursor will meet it again.
+    /// Advances the cursor before LRU moves `entry` to the new end of the list, where the listing
+    /// will reach it.
     #[inline]
     unsafe fn step_aside(&mut self, entry: Entry) {
         if self.cursor == Some(entry) {
@@ -352,7 +363,8 @@ impl Members {
         let abi = self.store.abi;
         unsafe {
             let (key, size) = (abi.key(entry)?, self.store.size(entry));
-            // These two catch up with transactions that began before the plugin was loaded.
+            // This check and the one for a lock pick up transactions that began before the plugin
+            // was loaded.
             if size == 0 {
                 self.arriving.entry(entry).or_default();
             }
@@ -398,7 +410,8 @@ impl Contents for Members {
     }
 
     fn start_listing(&mut self) -> bool {
-        // A listing of half a cache would make the daemon forget the history of the other half.
+        // A listing of a half-loaded cache would make the daemon forget the history of the other
+        // half.
         let is_ready = !self.store.is_loading();
         self.cursor = self.oldest().filter(|_| is_ready);
         is_ready

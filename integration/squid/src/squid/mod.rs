@@ -39,7 +39,7 @@ use plugin::{Identity, Plugin};
 use retry::Retry;
 use symbols::Symbols;
 
-/// Squid calls nothing in a module, so the work starts when the dynamic linker loads it.
+/// Squid calls no function of a module, so the plugin starts when the dynamic linker loads it.
 #[used]
 #[cfg_attr(not(test), unsafe(link_section = ".init_array"))]
 static ON_LOAD: extern "C" fn() = on_load;
@@ -65,11 +65,11 @@ extern "C" fn on_load() {
     }
 }
 
-/// The only timer of a plugin that has yet to attach.
+/// The only timer of a plugin that has not attached yet.
 extern "C" fn await_retry(_: *mut c_void) {
     let Ok(symbols) = Symbols::find() else { return };
     let mut retry = RETRY.get();
-    // SAFETY: a plain variable of Squid's thread.
+    // SAFETY: a global that only Squid's thread, this one, uses.
     if unsafe { *symbols.shutting_down } == 0 && retry.take_due() {
         on_load();
     } else {

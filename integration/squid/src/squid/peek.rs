@@ -1,4 +1,5 @@
-//! Reads memory through the kernel, so that a wrong address is an answer and not a fault.
+//! Reads memory through a pipe, so that a bad address gives an error instead of a segmentation
+//! fault.
 
 use std::io::{PipeReader, PipeWriter};
 use std::mem::MaybeUninit;
@@ -6,7 +7,7 @@ use std::os::fd::{AsRawFd, RawFd};
 
 use super::policy::This;
 
-/// Names for [`Peek::is_of_class`].
+/// Mangled class names for [`Peek::is_of_class`].
 pub const UFS_DIR: &[u8; 22] = b"N2Fs3Ufs10UFSSwapDirE\0";
 pub const ROCK_DIR: &[u8; 16] = b"N4Rock7SwapDirE\0";
 
@@ -50,7 +51,7 @@ impl Peek {
     }
 }
 
-/// A type that any bytes are a value of.
+/// A type for which every bit pattern is valid.
 pub trait Plain {}
 impl Plain for i32 {}
 impl Plain for This {}

@@ -1,4 +1,4 @@
-//! The plugin's state: every cache that it has taken over, and what spans them.
+//! The plugin's state: every cache that it has taken over, and what they share.
 
 use std::mem;
 use std::path::PathBuf;
@@ -28,15 +28,17 @@ use super::transit::Transit;
 use super::visits::Visits;
 use crate::layout::{Build, Layout};
 
-/// How many of the newest transactions, and of those that are followed, a heartbeat looks at.
+/// The most transactions that a heartbeat scans, both of Squid's newest and of those being
+/// followed.
 const HEARTBEAT_DEPTH: usize = 4096;
-/// How many followed transactions a tick or a purge looks at, so that no victim goes whose hit is unreported.
+/// The most followed transactions that a tick or a purge checks for completion, so that their hits
+/// are reported before victims are taken.
 const TICK_VISITS: usize = 256;
 
 /// Which Squid this is.
 pub struct Identity {
     pub build: Build,
-    /// The start of each cache's name.
+    /// The prefix of each cache's name.
     pub prefix: String,
     pub config_file: PathBuf,
 }
@@ -46,21 +48,21 @@ pub struct Plugin {
     identity: Identity,
     measurer: Measurer,
     transactions: Option<Transactions>,
-    /// Taken when the plugin joins it.
+    /// Taken when the plugin registers its engine.
     pub event_loop: Option<EventLoop>,
     copies: &'static Copies,
     visits: Visits,
     caches: Vec<Cache>,
-    /// What Squid had when the plugin last looked for new caches.
+    /// The number and total size of Squid's directories at the last check for new caches.
     dirs_seen: usize,
     capacity_seen: u64,
-    /// Of measuring a first directory that a reconfigure has added.
+    /// Schedules another attempt to measure the first directory, if a reconfigure added it.
     retry: Retry,
-    /// Whether the timer `hurry` is set.
-    pub is_hurrying: bool,
+    /// Whether the timer `early_tick` is set.
+    pub has_early_tick: bool,
 }
 
-/// Each unsafe method takes what Squid has passed to the callback of that name.
+/// Each unsafe method takes the arguments of Squid's callback of the same name.
 impl Plugin {
     /// Measures Squid, and changes nothing in it. `given` is the operator's layout.
     pub fn new(
@@ -94,13 +96,14 @@ impl Plugin {
                 REPLY,
             ],
         );
-        // What a stalled copy left unmeasured must not be done without for good.
+        // After a timeout, fail the whole attempt so that it is retried. Otherwise the unmeasured
+        // features would stay off permanently.
         if let Some(why) = pause.interruption() {
             return Err(why.to_owned());
         }
         entry.and(dirs)?;
-        let layout = &measurer.proven;
-        // SAFETY: it is proven.
+        let layout = &measurer.verified;
+        // SAFETY: the layout is verified.
         let abi = leak(unsafe { Abi::new(symbols, layout)? });
 
         let stopwatch = latency.and_then(|()| Stopwatch::new(abi, layout));
@@ -141,14 +144,14 @@ impl Plugin {
             dirs_seen: 0,
             capacity_seen: abi.symbols.total_capacity(),
             retry: Retry::default(),
-            is_hurrying: false,
+            has_early_tick: false,
             measurer,
         })
     }
 
     /// Returns the policy, for the caller to take over.
     pub fn adopt_memory(&mut self) -> Option<*mut Policy> {
-        let layout = &self.measurer.proven;
+        let layout = &self.measurer.verified;
         let transit = (self.transactions).and_then(|list| Transit::new(list, layout).ok());
         self.adopt(Store::memory(self.abi), transit)
     }
@@ -158,7 +161,8 @@ impl Plugin {
         let capacity = self.abi.symbols.total_capacity();
         let has_changed = mem::replace(&mut self.capacity_seen, capacity) != capacity;
         // The first ufs directory is also the first chance to measure one.
-        if (self.retry.take_due() || has_changed) && self.measurer.proven.get("disk_repl").is_err()
+        if (self.retry.take_due() || has_changed)
+            && self.measurer.verified.get("disk_repl").is_err()
         {
             let pause = Pause::begin();
             let [outcome] = (self.measurer).measure(&self.abi.symbols, &pause, [measure::DIRS]);
@@ -171,10 +175,10 @@ impl Plugin {
                 return Vec::new();
             }
         }
-        let count = Store::dir_count(self.abi, &self.measurer.proven);
+        let count = Store::dir_count(self.abi, &self.measurer.verified);
         (mem::replace(&mut self.dirs_seen, count)..count)
             .filter_map(|index| {
-                self.adopt(Store::dir(self.abi, &self.measurer.proven, index), None)
+                self.adopt(Store::dir(self.abi, &self.measurer.verified, index), None)
             })
             .collect()
     }
@@ -209,7 +213,7 @@ impl Plugin {
                 self.visits.close_ended_of(key);
             }
             self.pass_on_visits();
-            let is_victim = self.caches.iter().any(|it| it.is_giving_up(entry));
+            let is_victim = self.caches.iter().any(|it| it.is_evicting(entry));
             self.caches[cache].remove(entry, slot, is_victim);
         }
     }
@@ -227,7 +231,7 @@ impl Plugin {
         &mut self.caches[index]
     }
 
-    /// The work that takes longer the more clients there are.
+    /// The work of a heartbeat, whose cost grows with the number of clients.
     pub fn beat(&mut self) {
         self.settle(HEARTBEAT_DEPTH);
         for cache in &mut self.caches {
@@ -254,18 +258,20 @@ impl Plugin {
             .find_map(|cache| Some((*cache.store(), cache.take_excess_victim()?)))
     }
 
-    /// How soon a cache needs its next tick, if that is before the next heartbeat.
+    /// The delay until a cache needs its next tick, if that is before the next heartbeat.
     pub fn next_tick_delay(&self) -> Option<Duration> {
         self.caches.iter().filter_map(Cache::next_tick_delay).min()
     }
 
-    /// Call it before Squid next waits for its sockets, and so before it writes to a client.
+    /// Starts following new transactions. Call it before Squid waits for its sockets, and so before
+    /// it writes to a client.
     pub fn follow(&mut self) {
         self.settle(0);
         self.visits.follow_new();
     }
 
-    /// Reports the transactions that have ended, of the latest and `count` more.
+    /// Resolves the latest lookup, checks `count` more transactions for completion, and reports
+    /// those that have ended.
     #[inline]
     pub fn settle(&mut self, count: usize) {
         self.visits.settle();
@@ -318,7 +324,7 @@ fn leak<T>(value: T) -> &'static T {
     Box::leak(Box::new(value))
 }
 
-/// For what only refines, and is done without.
+/// Logs the `loss` of an optional feature, and carries on without it.
 fn or_warn<T>(outcome: Result<T, String>, loss: &str) -> Option<T> {
     outcome
         .inspect_err(|why| log(&format!("WARNING: {loss}: {why}")))

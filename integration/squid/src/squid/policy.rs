@@ -6,7 +6,8 @@ use std::ptr::NonNull;
 /// A C++ object.
 pub type This = *mut u8;
 
-/// The address of a `StoreEntry`. Whoever keeps one across callbacks must know that it still lives.
+/// The address of a `StoreEntry`. Code that keeps one across callbacks must ensure that it is still
+/// alive.
 #[repr(transparent)]
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Entry(pub NonNull<u8>);
@@ -51,7 +52,7 @@ pub struct LruData {
     pub count: c_int,
 }
 
-/// `dlink_node`. In an LRU list the next is the newer.
+/// `dlink_node`. In an LRU list, `next` is the more recently used.
 #[repr(C)]
 pub struct Node<T> {
     pub item: T,
@@ -65,7 +66,7 @@ pub unsafe fn field<T: Copy>(object: This, offset: usize) -> T {
     unsafe { object.add(offset).cast::<T>().read() }
 }
 
-/// Squid also calls a policy for entries that it does not hold.
+/// Whether the entry is on the policy's list. Squid also calls a policy for other entries.
 ///
 /// # Safety
 /// `slot` is what Squid has passed to a callback.

@@ -1,4 +1,4 @@
-//! Squid's record of a transaction, from which it writes access.log, and which it fills in at the end.
+//! Squid's record of a transaction (`AccessLogEntry`), which it fills in when the transaction ends.
 
 use super::policy::{This, field};
 use super::symbols::symbols;
@@ -23,14 +23,14 @@ pub struct Records {
     tags: usize,
 }
 
-/// Keeps an `AccessLogEntry` alive, as Squid's own pointers to it do.
+/// A counted reference to an `AccessLogEntry`, like Squid's own `RefCount`.
 pub struct Record {
     records: &'static Records,
     this: This,
 }
 
 pub struct Outcome {
-    /// Whether access.log calls it a hit, which a successful revalidation is too.
+    /// Whether access.log calls it a hit, which includes a successful revalidation.
     pub is_hit: bool,
     /// How much of the body the client got.
     pub bytes: u64,
@@ -50,8 +50,9 @@ impl Records {
         })
     }
 
-    /// The unfinished transaction that Squid believes it is working on. After a read from disk that is
-    /// none, and after a helper's answer none, or the one for which the helper was started.
+    /// The record of the unfinished transaction in Squid's current `CodeContext`. There is none
+    /// after a disk read. After a helper's answer there is none, or the one for which the helper
+    /// was started.
     pub fn current(&'static self) -> Option<Record> {
         // SAFETY: a context is alive, and starts with its vtable.
         let record = unsafe { self.hold(*(self.calls.context)()) };
@@ -78,7 +79,7 @@ impl Records {
 }
 
 impl Record {
-    /// No other record has it while this one is held.
+    /// An id that is unique for as long as this reference exists.
     pub fn id(&self) -> usize {
         self.this.addr()
     }
@@ -90,20 +91,20 @@ impl Record {
     /// `None` until the transaction has ended.
     pub fn outcome(&self) -> Option<Outcome> {
         let records = self.records;
-        // SAFETY: it is held, and the layout is proven.
+        // SAFETY: the record is held, and the layout is verified.
         unsafe {
             let is_abandoned = field::<u32>(self.this, records.holders) == 1;
             (self.is_filled_in() || is_abandoned).then(|| Outcome {
                 is_hit: (records.calls.is_hit)(self.this.add(records.tags)),
-                // Below zero if the client left before it had the whole head.
+                // Negative if the client left before receiving the whole head.
                 bytes: field::<i64>(self.this, records.body_bytes).max(0) as u64,
             })
         }
     }
 
-    /// It never is if the client left before there was a reply.
+    /// Stays false if the client left before there was a reply.
     fn is_filled_in(&self) -> bool {
-        // SAFETY: it is held, and the layout is proven.
+        // SAFETY: the record is held, and the layout is verified.
         unsafe { field::<u64>(self.this, self.records.head_bytes) != 0 }
     }
 }

@@ -1,4 +1,4 @@
-//! What came of a client's request, and how it is shared out among the caches.
+//! The outcome of a client's request, and which caches it is reported to.
 //!
 //! Each request counts once in memory, and once in all the directories together.
 
@@ -9,7 +9,7 @@ use super::cache::Cache;
 use super::records::Outcome;
 use super::requests::{Request, Source};
 
-/// A bit for each cache, by its index. Squid has at most 64 directories.
+/// A set of caches, as one bit per index. Squid has at most 64 directories.
 pub type Caches = u128;
 
 /// A stored entry that a transaction has begun to read, and the caches that had it.
@@ -21,14 +21,14 @@ pub struct Visited {
 
 pub enum Report {
     Hit(Visited, Access),
-    /// A Vary marker saved nothing, but without it no variant could be found.
+    /// A Vary marker was read. It saves no traffic itself, but no variant can be found without it.
     Marker(Visited),
     Revalidated(Visited, Access),
-    /// It was served without the origin, and no cache's policy has told of a lookup.
+    /// Served without the origin, but no policy's callback reported a lookup.
     Unvisited(Key, Access),
     Fetched {
         key: Key,
-        /// What its reply would be stored under, if it can have been stored.
+        /// The key of the reply, if it may have been stored.
         stored_as: Option<Key>,
         is_whole: bool,
         access: Access,
@@ -37,7 +37,7 @@ pub enum Report {
 }
 
 impl Report {
-    /// A hit of which only the bytes that the client got may be known.
+    /// A hit with no details except, optionally, the bytes that the client got.
     pub fn hit(visited: Visited, bytes: Option<u64>) -> Self {
         let access = Access {
             bytes,
@@ -46,7 +46,7 @@ impl Report {
         Self::Hit(visited, access)
     }
 
-    /// For a Squid whose records give no request.
+    /// Used if the request could not be measured in this Squid's records.
     pub fn of_outcome(visited: Visited, outcome: &Outcome, has_shared: bool) -> Option<Self> {
         // Squid logs a miss for a client that shares a fetch.
         (outcome.is_hit || has_shared).then(|| Self::hit(visited, Some(outcome.bytes)))
@@ -79,7 +79,8 @@ impl Report {
                     key,
                     stored_as: (is_storable && !request.is_superseded(own_key)).then_some(own_key),
                     is_whole: request.origin_status == 200,
-                    // If Squid refuses a reply now, as from a full directory, so would stock Squid.
+                    // If Squid refused to store the reply, as for a full directory, stock Squid
+                    // would have too.
                     access: Access {
                         passes: true,
                         ..request.access
@@ -117,7 +118,8 @@ impl Report {
                         true => is_stored,
                         false => std::mem::replace(&mut is_counted_on_disk, true),
                     };
-                    // Under LRU another directory might have had it, or the whole object for a HEAD.
+                    // Report the miss to the other caches too: under LRU another directory might
+                    // hold the object, or the whole object for a HEAD.
                     if !is_stored || stored_as != Some(key) {
                         cache.send(Event::Miss {
                             key,

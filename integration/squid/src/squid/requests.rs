@@ -1,4 +1,4 @@
-//! What an ended transaction asked for, and what that cost at the origin.
+//! What a completed transaction requested, and what that cost at the origin.
 
 use std::ffi::c_int;
 
@@ -10,8 +10,9 @@ use super::records::{Outcome, Record};
 use super::symbols::symbols;
 use crate::layout::Layout;
 
-/// Values of `Http::MethodType`, which the measuring proves.
+/// `Http::METHOD_GET`. The measuring verifies its value.
 pub const GET: c_int = 1;
+/// `Http::METHOD_HEAD`. The measuring verifies its value.
 pub const HEAD: c_int = 4;
 
 /// An `HttpRequestMethod`: the type, and a text that Squid reads only for methods that it does not know.
@@ -42,17 +43,17 @@ impl Calls {
 /// Where the reply came from.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Source {
-    /// A stored copy, with no answer from the origin or with an error.
+    /// A stored copy, without contacting the origin or after the origin failed.
     Cache,
     /// A stored copy, after the origin had answered 304.
     Revalidated,
     /// The reply to another client's fetch, or a page of Squid's own.
     Shared,
-    /// The origin, or an error in place of its answer.
+    /// The origin's reply, or Squid's error page in its place.
     Origin,
-    /// It was a PURGE, and was allowed.
+    /// No object: the request was a permitted PURGE.
     Purge,
-    /// It was a request that no cache serves, or Squid refused it.
+    /// No object: no cache serves this method, or Squid refused the request.
     Nowhere,
 }
 
@@ -80,13 +81,13 @@ impl Request<'_> {
         unsafe { Digest(*(self.requests.calls.own_key)(self.this, 0)) }
     }
 
-    /// Whether the entry under `key` comes from another request's fetch. Of several clients that miss
-    /// at once, each has a fetch of its own, and only the last is stored.
+    /// Whether the entry under `key` comes from another request's fetch. When several clients miss
+    /// at once, each starts its own fetch, and only the last is stored.
     pub fn is_superseded(&self, key: Key) -> bool {
         let Requests {
             abi, mem_request, ..
         } = self.requests;
-        // SAFETY: what Squid's table holds is alive, and the layout is proven.
+        // SAFETY: entries in Squid's table are alive, and the layout is verified.
         let fetcher = || unsafe {
             Some(field::<This>(
                 abi.mem_object(abi.lookup(key)?)?,
@@ -128,7 +129,7 @@ impl Requests {
 
     /// `None` if the transaction never had a request.
     pub fn of<'a>(&'a self, record: &'a Record, outcome: &Outcome) -> Option<Request<'a>> {
-        // SAFETY: the record is held, it holds its request, and the layout is proven.
+        // SAFETY: the record is held, it holds its request, and the layout is verified.
         unsafe {
             let number = |offset| field::<c_int>(record.this(), offset);
             let this = field::<This>(record.this(), self.record_request);

@@ -1,4 +1,4 @@
-//! When to measure Squid again, after an attempt that the machine did not let finish.
+//! Schedules another attempt to measure Squid, after one timed out or could not fork.
 
 use std::ffi::c_int;
 use std::time::{Duration, Instant};
@@ -6,15 +6,15 @@ use std::time::{Duration, Instant};
 use super::log::log;
 use super::symbols::find;
 
-/// The waits after the first failures. Each attempt may pause Squid for a second, so once these are
-/// used up, only a reconfigure brings another.
+/// The delays after the first three failures. Each attempt may pause Squid for a second, so after
+/// these only a reconfigure triggers another.
 const WAITS: [Duration; 3] = [
     Duration::from_secs(3),
     Duration::from_secs(60),
     Duration::from_secs(600),
 ];
-/// Squid sets `store_swap_high` whenever it has read its configuration, and never reads it. So a
-/// reconfigure shows in that this value has been overwritten.
+/// Written to `store_swap_high` to detect a reconfigure. Squid sets that variable whenever it reads
+/// its configuration, and never reads it.
 const MARK: c_int = -1;
 
 #[derive(Clone, Copy, Default)]
@@ -25,12 +25,12 @@ pub struct Retry {
 }
 
 impl Retry {
-    /// Notes a failed attempt, and logs `what` it left undone and when the next one is.
+    /// Records a failed attempt, and logs `what` is left undone and when the next attempt is.
     pub fn failed(&mut self, what: &str) {
         let wait = WAITS.get(self.failures);
         self.failures += 1;
         self.due_at = wait.map(|&wait| Instant::now() + wait);
-        // SAFETY: a plain variable of Squid's thread.
+        // SAFETY: a global that only Squid's thread, this one, uses.
         unsafe {
             self.marked = find(&[c"store_swap_high"]).ok();
             self.marked.inspect(|variable| variable.write(MARK));
@@ -41,9 +41,9 @@ impl Retry {
         ));
     }
 
-    /// Says yes at most once for each failure.
+    /// Whether an attempt is due. Returns true at most once for each failure.
     pub fn take_due(&mut self) -> bool {
-        // SAFETY: a plain variable of Squid's thread.
+        // SAFETY: a global that only Squid's thread, this one, uses.
         let is_reconfigured = self.marked.is_some_and(|it| unsafe { *it } != MARK);
         let is_due = is_reconfigured || self.due_at.is_some_and(|at| at <= Instant::now());
         if is_due {

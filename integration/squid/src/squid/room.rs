@@ -1,4 +1,4 @@
-//! How full a cache is, and the limits that stock Squid would keep it to.
+//! How full a cache is, and the limits that stock Squid would enforce on it.
 
 use evictd_plugin::{Gauge, Limits};
 
@@ -8,13 +8,14 @@ use super::transit::Transit;
 use crate::overhead::Overhead;
 use crate::quota::Quota;
 
-/// Squid is lent `cache_mem / LOAN_SHARE` bytes, to hold what arrives while victims are chosen.
+/// The usual loan is `cache_mem / LOAN_SHARE` bytes. It holds what arrives while victims are
+/// chosen.
 const LOAN_SHARE: u64 = 4;
 /// The window of the moving average of a directory's excess, in heartbeats: 16 seconds.
-const BEATS_REMEMBERED: f64 = 64.0;
-/// A limit that drifts is stated anew once it has moved by `limit / RESTATED_SHARE`.
+const EXCESS_WINDOW_BEATS: f64 = 64.0;
+/// A drifting limit is reported again once it has moved by `limit / RESTATED_SHARE`.
 const RESTATED_SHARE: u64 = 64;
-/// The overhead is stated in steps of this many bytes, so that it seldom changes.
+/// The per-object overhead is reported again once it has moved by more than this, in bytes.
 const OVERHEAD_STEP: u64 = 1024;
 
 enum Kind {
@@ -24,7 +25,8 @@ enum Kind {
     },
     Disk {
         quota: Quota,
-        /// Over `cache_swap_low`, in bytes. Squid trims only once a second, and only so many files.
+        /// The mean bytes over `cache_swap_low`. Squid trims only once a second, and a limited
+        /// number of files.
         mean_excess: f64,
     },
 }
@@ -33,7 +35,7 @@ pub struct Room {
     store: Store,
     kind: Kind,
     limits: Limits,
-    /// The gauge's target when the limits were stated.
+    /// The gauge's target when the limits were last reported.
     configured: u64,
 }
 
@@ -59,7 +61,7 @@ impl Room {
         room
     }
 
-    /// Of the memory cache only.
+    /// Present only for the memory cache.
     pub fn overhead(&mut self) -> Option<&mut Overhead> {
         match &mut self.kind {
             Kind::Memory { overhead, .. } => Some(overhead),
@@ -67,7 +69,7 @@ impl Room {
         }
     }
 
-    /// Of the memory cache only, and only if requests can be followed.
+    /// Present only for the memory cache, and only if transactions can be followed.
     pub fn transit(&mut self) -> Option<&mut Transit> {
         match &mut self.kind {
             Kind::Memory { transit, .. } => transit.as_mut(),
@@ -75,17 +77,19 @@ impl Room {
         }
     }
 
-    /// Squid begins to trim a directory, and would have LRU look at `max_scan` members.
+    /// Records the start of Squid's pass over a directory, in which LRU would scan `max_scan`
+    /// members.
     pub fn note_pass(&mut self, max_scan: i32) {
         if let Kind::Disk { quota, .. } = &mut self.kind {
             quota.note_pass(max_scan, excess(self.store.gauge()));
         }
     }
 
-    /// Raises Squid's limit of memory while evictd is in charge, and puts it back when it is not.
+    /// Raises Squid's memory limit while evictd is in charge, and restores it otherwise.
     ///
-    /// Squid makes room there at most once a second. In between, a cache that is over its limit drops
-    /// whatever falls idle, and no policy has a say. The plugin trims to `cache_mem` all the same.
+    /// Squid evicts from memory at most once a second. In between, a cache over its limit drops
+    /// every entry that becomes idle, without asking the policy. The plugin still trims the cache
+    /// to `cache_mem`.
     pub fn lend(&mut self, depth: usize, is_in_charge: bool) {
         let Kind::Memory { transit, .. } = &mut self.kind else {
             return;
@@ -99,10 +103,10 @@ impl Room {
         let bytes = if !is_in_charge {
             0
         } else if in_transit > 0 {
-            // They grow on until the next survey.
+            // Large replies keep growing until the next survey.
             in_transit + target
         } else if used > target + usual {
-            // The loan stands until the victims for a reply that has arrived are gone.
+            // Keep the loan until the victims for a completed large reply are gone.
             usual.max(self.store.abi.memory_pages().1 as u64 * PAGE_BYTES)
         } else {
             usual
@@ -110,7 +114,7 @@ impl Room {
         self.store.abi.lend_pages((bytes / PAGE_BYTES) as usize);
     }
 
-    /// `unannounced` is what members take up that the daemon has not heard of.
+    /// `unannounced` is the size of the members that have not been reported to the daemon.
     pub fn gauge(&self, unannounced: u64) -> Gauge {
         let (gauge, objects) = (self.store.gauge(), self.store.count());
         // Memory is also used by replies in transit, which no eviction can free.
@@ -137,7 +141,7 @@ impl Room {
 
     pub fn limits(&self) -> Limits {
         let mut limits = self.limits;
-        // Memory in front of a directory gets an object back from there.
+        // Memory in front of a directory can reload an evicted object from disk.
         limits.passes_ranges = !limits.front;
         limits
     }
@@ -163,12 +167,12 @@ impl Room {
                     limits.overhead = each.try_into().ok();
                 }
                 limits.evictions_per_second = Some(1.0);
-                // A directory hears of every request for what it holds, memory's hits included.
+                // A directory gets every request for its objects, including the hits in memory.
                 limits.front = store.abi.symbols.total_capacity() > 0;
             }
             Kind::Disk { mean_excess, .. } => {
                 let excess = excess(gauge).min(gauge.capacity.saturating_sub(gauge.target)) as f64;
-                *mean_excess += (excess - *mean_excess) / BEATS_REMEMBERED;
+                *mean_excess += (excess - *mean_excess) / EXCESS_WINDOW_BEATS;
                 if is_resized {
                     *mean_excess = 0.0;
                 }

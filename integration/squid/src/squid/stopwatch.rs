@@ -1,7 +1,8 @@
-//! How long the origin took to send an object.
+//! Measures how long the origin took to send an object.
 //!
-//! Squid knows the time from its request to the last byte that it read. But it reads only a little ahead
-//! of its client, so the fetches are sampled, and the time for which a client held one back is left out.
+//! Squid records the time from its request to the last byte read. But it reads only a little ahead
+//! of its client, so a slow client inflates that time. The plugin samples the fetches, and
+//! subtracts the time spent waiting for the client.
 
 use std::cell::{OnceCell, RefCell};
 use std::mem;
@@ -15,6 +16,7 @@ use super::policy::{Entry, This, field};
 use super::symbols::symbols;
 use crate::layout::Layout;
 
+/// A latency of a day or more is taken for a clock error, and not reported.
 const DAY_MS: f64 = 86_400_000.0;
 
 symbols! {
@@ -32,8 +34,9 @@ struct Range(usize, usize);
 /// A fetch that has been seen waiting for its client.
 struct Delayed {
     key: Key,
-    /// Squid's figure at the latest sample, and how much of that was the origin's.
+    /// Squid's response time at the latest sample.
     total_ms: f64,
+    /// The part of `total_ms` that was spent waiting for the origin.
     origin_ms: f64,
     is_waiting: bool,
 }
@@ -52,13 +55,14 @@ pub struct Stopwatch {
     calls: Calls,
     mem_request: usize,
     request_hier: usize,
-    /// The last proof of `mem_request` takes a real request, so the first one decides.
+    /// Whether `mem_request` points to an `HttpRequest`. This check needs a real request, so it
+    /// runs on the first one.
     knows_requests: OnceCell<bool>,
-    /// There are no more of these than Squid has transactions.
+    /// Bounded by the number of Squid's transactions.
     delayed: RefCell<HashMap<Entry, Delayed>>,
 }
 
-/// Each unsafe method takes entries that are alive.
+/// Every unsafe method requires live entries.
 impl Stopwatch {
     pub fn new(abi: &'static Abi, layout: &Layout) -> Result<Self, String> {
         Ok(Self {
@@ -86,7 +90,7 @@ impl Stopwatch {
         unsafe {
             for (&entry, it) in delayed.iter_mut() {
                 if let Some(total_ms) = self.total_ms(entry) {
-                    // Squid's figure takes a wait in only with the first read after it.
+                    // A wait appears in Squid's response time only at the next read.
                     let is_unread = it.is_waiting && total_ms == it.total_ms;
                     (it.origin_ms, it.total_ms) = (it.origin_ms(total_ms), total_ms);
                     it.is_waiting = is_unread || self.is_waiting(entry);

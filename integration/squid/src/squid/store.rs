@@ -1,4 +1,4 @@
-//! Squid's caches: which there are, how full each is, and what an entry weighs in it.
+//! Squid's caches: which exist, how full each is, and how much space an entry takes in it.
 
 use std::ffi::CStr;
 use std::ptr;
@@ -29,7 +29,7 @@ enum Medium {
     },
 }
 
-/// A cache with an LRU policy. Squid keeps both until it ends.
+/// A cache with an LRU policy. Squid keeps both alive until it exits.
 #[derive(Clone, Copy)]
 pub struct Store {
     pub abi: &'static Abi,
@@ -37,7 +37,7 @@ pub struct Store {
     medium: Medium,
 }
 
-/// The end of a cache's name, with the cache or the reason to leave it alone.
+/// The suffix of a cache's name, and the cache or the reason why it cannot be governed.
 pub type Found = (String, Result<Store, String>);
 
 impl Store {
@@ -57,14 +57,14 @@ impl Store {
 
     /// How many `cache_dir`s there are, as far as `layout` can tell. The number never falls.
     pub fn dir_count(abi: &Abi, layout: &Layout) -> usize {
-        // SAFETY: the layout is proven.
+        // SAFETY: the layout is verified.
         let count = |at| unsafe { field::<u32>(abi.symbols.config, at) as usize };
         layout.get("config_dir_count").map_or(0, count)
     }
 
     /// `index` is below [`Self::dir_count`].
     pub fn dir(abi: &'static Abi, layout: &Layout, index: usize) -> Found {
-        // SAFETY: Squid has such a directory, and the layout is proven.
+        // SAFETY: Squid has such a directory, and the layout is verified.
         let store = || unsafe {
             let dir = (abi.symbols.disk_at)(index);
             if !Peek::new()?.is_of_class(dir, UFS_DIR) {
@@ -115,7 +115,7 @@ impl Store {
 
     /// Whether Squid is still reading the index of what is on disk.
     pub fn is_loading(&self) -> bool {
-        // SAFETY: a plain variable of Squid's thread.
+        // SAFETY: a global that only Squid's thread, this one, uses.
         !self.is_memory() && unsafe { *self.abi.symbols.dirs_rebuilding } != 0
     }
 
@@ -153,7 +153,8 @@ impl Store {
         }
     }
 
-    /// Whether this is the memory cache, and Squid drops any entry that falls idle in it now.
+    /// Whether this is the memory cache and it is over its limit, so that Squid drops any entry
+    /// that becomes idle.
     pub fn is_overflowing(&self) -> bool {
         let symbols = &self.abi.symbols;
         // SAFETY: these only read counters.
@@ -166,9 +167,9 @@ impl Store {
         unsafe { (*(*self.policy).data).count as u64 }
     }
 
-    /// What Squid's icons take of the memory cache. They are on no list, and have a page each.
+    /// The memory that Squid's icons take. They are on no list, and use one page each.
     pub fn icon_bytes(&self) -> u64 {
-        // SAFETY: a plain variable of Squid's thread.
+        // SAFETY: a global that only Squid's thread, this one, uses.
         let objects = unsafe { *self.abi.symbols.mem_objects } as u64;
         objects.saturating_sub(self.count()) * PAGE_BYTES
     }
@@ -179,7 +180,7 @@ impl Store {
         unsafe { (symbols.mem_would_keep)((symbols.store_root)(), entry.0.as_ptr()) }
     }
 
-    /// What a live entry takes up, as Squid counts it: in whole pages or blocks.
+    /// The space that a live entry takes, as Squid counts it: in whole pages or blocks.
     pub unsafe fn size(&self, entry: Entry) -> u64 {
         let abi = self.abi;
         unsafe {
@@ -217,8 +218,8 @@ impl Store {
         }
     }
 
-    /// Has Squid drop a live, idle entry from memory just as its own purge does: by letting it fall
-    /// idle while memory seems full. A copy on disk stays. This runs the policies' callbacks.
+    /// Makes Squid drop a live, idle entry from memory as its own purge does: by unlocking it while
+    /// memory appears full. A copy on disk stays. This re-enters the policies' callbacks.
     pub unsafe fn drop_from_memory(&self, entry: Entry) {
         let symbols = &self.abi.symbols;
         unsafe {

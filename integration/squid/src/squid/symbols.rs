@@ -42,7 +42,7 @@ macro_rules! symbols {
 }
 pub(crate) use symbols;
 
-// Those that the plugin cannot do without.
+// The symbols that the plugin requires.
 symbols! {
     pub struct Symbols {
         version: *const *const c_char = c"version_string";

@@ -1,4 +1,4 @@
-//! The requests that Squid is serving right now.
+//! Squid's list of the client transactions in progress.
 
 use std::iter;
 
@@ -21,7 +21,7 @@ impl Transactions {
         })
     }
 
-    /// The newest `count`, each with the entry that it reads and so keeps alive.
+    /// The newest `count` transactions, each with the entry that it reads and thereby keeps alive.
     ///
     /// # Safety
     /// Squid must not run while this is iterated.

@@ -1,8 +1,9 @@
-//! Large replies on their way through memory.
+//! Tracks large replies in transit through memory.
 //!
-//! Squid counts them against `cache_mem` from their first byte, long before any policy has heard of them.
-//! Room made for one would be made before evictd could turn it away. So they are left out of the gauge,
-//! and Squid is lent the pages, or it would drop whatever falls idle meanwhile.
+//! Squid counts them against `cache_mem` from their first byte, long before any policy sees them.
+//! Evicting for one would make room before evictd could reject it. So they are excluded from the
+//! gauge and their pages are lent to Squid, which would otherwise drop every entry that becomes
+//! idle meanwhile.
 
 use foldhash::HashMap;
 
@@ -12,15 +13,15 @@ use super::store::Store;
 use super::transactions::Transactions;
 use crate::layout::Layout;
 
-/// A reply is large from this fraction of the cache on. Smaller ones fit into the usual loan.
+/// A reply is large above `cache_mem / LARGE_FRACTION` bytes. Smaller ones fit into the usual loan.
 const LARGE_FRACTION: u64 = 128;
 
 pub struct Transit {
     transactions: Transactions,
     mem_lowest: usize,
-    /// There are no more of these than Squid has transactions.
+    /// Bounded by the number of Squid's transactions.
     large: HashMap<Entry, (Key, u64)>,
-    /// What they held at the latest survey.
+    /// Their total size at the latest survey.
     pub bytes: u64,
 }
 
@@ -34,7 +35,8 @@ impl Transit {
         })
     }
 
-    /// Weighs the known replies anew, and looks for more among the newest `depth` transactions.
+    /// Updates the sizes of the known replies, and looks for more among the newest `depth`
+    /// transactions.
     pub fn survey(&mut self, memory: &Store, depth: usize, may_lend: bool) {
         let abi = memory.abi;
         let (pages, _) = abi.memory_pages();

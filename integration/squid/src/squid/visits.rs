@@ -1,7 +1,8 @@
-//! Follows each client's transaction to its end, and reports what came of it.
+//! Follows each client's transaction to its end, and reports its outcome.
 //!
-//! A policy hears only that an entry was looked up. If a client has begun to read it by the next
-//! callback, that is a visit. The transactions that visit nothing are found on Squid's list.
+//! A policy's callback says only that an entry was looked up. If a client has begun to read the
+//! entry by the next callback, the lookup is a *visit*. Transactions without a visit are found on
+//! Squid's list.
 
 use std::collections::VecDeque;
 
@@ -14,12 +15,12 @@ use super::report::{Report, Visited};
 use super::requests::{Requests, Source};
 use super::transactions::Transactions;
 
-/// The most transactions that are followed at once. Beyond it, visits count as whole hits, and the others
-/// go unheard.
+/// The most transactions followed at once. Beyond it, a visit counts as a hit of the whole object,
+/// and other transactions are not reported.
 const LIMIT: usize = 65_536;
 /// How many of the newest transactions are searched for the one that reads an entry.
 const SEARCH_DEPTH: usize = 256;
-/// How many transactions that have begun in one round of the event loop are followed.
+/// The most new transactions picked up in one round of the event loop.
 const NEW_PER_ROUND: usize = 4096;
 
 /// The latest `Referenced` callback. Its entry is a member, so it lives until the next callback.
@@ -29,10 +30,11 @@ struct Lookup {
     had_readers: bool,
     visited: Visited,
     is_being_fetched: bool,
-    /// That of the transaction which made it, where that is known at once.
+    /// The record of the transaction that made the lookup, if it is known at once.
     record: Option<Record>,
-    /// Else that of the only one which could have, for when it lets go before it can be seen reading.
-    suspect: Option<Record>,
+    /// Otherwise the record of the only possible transaction, in case it releases the entry before
+    /// it is seen reading.
+    candidate: Option<Record>,
 }
 
 struct Visit {
@@ -40,7 +42,7 @@ struct Visit {
     /// The entry, if its fetch was still going on. It may be gone by now.
     shared_fetch: Option<Entry>,
     record: Record,
-    /// Whether it has been seen on Squid's list, and so all older transactions too.
+    /// Whether the transaction has been seen on Squid's list. If so, all older ones have been too.
     is_listed: bool,
     /// A transaction reads at most two stored entries: a Vary marker, and then its variant.
     is_variant: bool,
@@ -48,20 +50,22 @@ struct Visit {
 
 pub struct Visits {
     abi: &'static Abi,
-    /// Without these, each visit is a whole hit.
+    /// Without these, each visit counts as a hit of the whole object.
     sources: Option<(&'static Records, Transactions)>,
-    /// Without these, misses that are not stored go unheard.
+    /// Without these, misses that are not stored are not reported.
     requests: Option<Requests>,
     lookup: Option<Lookup>,
-    /// By the id of their record.
+    /// The transactions with a visit, by the id of their record.
     open: HashMap<usize, Visit>,
     /// The transactions that have visited nothing so far, by the id of their record.
     others: HashMap<usize, Record>,
-    /// The order in which those of both kinds are looked at. Some here have been closed out of turn.
-    turns: VecDeque<usize>,
-    /// Visits that were reported without their transaction. As many that seem to have made none are passed over.
+    /// The round-robin order in which `open` and `others` are checked. It may hold ids that are
+    /// already closed.
+    rotation: VecDeque<usize>,
+    /// The number of visits reported without their transaction. The same number of hits without a
+    /// visit are then skipped, so that none counts twice.
     unmatched: usize,
-    /// For the caches to take.
+    /// Reports that wait for delivery to the caches.
     pub reports: Vec<Report>,
 }
 
@@ -78,7 +82,7 @@ impl Visits {
             lookup: None,
             open: HashMap::default(),
             others: HashMap::default(),
-            turns: VecDeque::new(),
+            rotation: VecDeque::new(),
             unmatched: 0,
             reports: Vec::new(),
         }
@@ -99,9 +103,9 @@ impl Visits {
         self.settle();
         let current = self.sources.and_then(|(records, _)| records.current());
         let may_read_more = |record: &Record| self.open_of(record).is_none_or(|it| !it.is_variant);
-        let (record, suspect) = match current.filter(may_read_more) {
+        let (record, candidate) = match current.filter(may_read_more) {
             Some(record) => (Some(record), None),
-            None => self.find_seeker(),
+            None => self.find_lookup_source(),
         };
         self.lookup = unsafe { self.abi.key(entry) }.map(|key| Lookup {
             entry,
@@ -110,17 +114,18 @@ impl Visits {
             visited: Visited { key, caches: cache },
             is_being_fetched,
             record,
-            suspect,
+            candidate,
         });
     }
 
-    /// Takes up the transactions that have begun since the last call. One that gets a reply lasts at
-    /// least until Squid has next waited for its sockets, so a call before each wait misses none.
+    /// Starts following the transactions that began since the last call. A transaction with a reply
+    /// lasts at least until Squid's next wait for its sockets, so calling this before each wait
+    /// misses none.
     pub fn follow_new(&mut self) {
         let Some((records, transactions)) = self.sources.filter(|_| self.requests.is_some()) else {
             return;
         };
-        let room = LIMIT.saturating_sub(self.turns.len()).min(NEW_PER_ROUND);
+        let room = LIMIT.saturating_sub(self.rotation.len()).min(NEW_PER_ROUND);
         // SAFETY: Squid does not run meanwhile, and the transactions on its list are alive.
         let all = unsafe {
             transactions
@@ -134,7 +139,7 @@ impl Visits {
                 None if self.others.contains_key(&id) => true,
                 None => {
                     self.others.insert(id, record);
-                    self.turns.push_back(id);
+                    self.rotation.push_back(id);
                     false
                 }
             };
@@ -144,11 +149,12 @@ impl Visits {
         }
     }
 
-    /// Every other callback, and each tick, starts with this.
+    /// Resolves the latest lookup. Every tick, and every callback except `Referenced`, starts with
+    /// this.
     #[inline]
     pub fn settle(&mut self) {
         if let Some(lookup) = self.lookup.take()
-            // SAFETY: it is still a member.
+            // SAFETY: the entry is still a member.
             && unsafe { self.abi.refcount(lookup.entry) } != lookup.refcount
         {
             self.begin(lookup);
@@ -156,19 +162,20 @@ impl Visits {
         self.close_ended(2);
     }
 
-    /// Looks at up to `count` transactions in turn.
+    /// Checks up to `count` transactions in round-robin order, and reports those that have ended.
     #[inline]
     pub fn close_ended(&mut self, count: usize) {
-        for _ in 0..count.min(self.turns.len()) {
-            if let Some(id) = self.turns.pop_front()
+        for _ in 0..count.min(self.rotation.len()) {
+            if let Some(id) = self.rotation.pop_front()
                 && !self.close_if_ended(id)
             {
-                self.turns.push_back(id);
+                self.rotation.push_back(id);
             }
         }
     }
 
-    /// Looks at those of an object that is about to leave, whose hits must be told first.
+    /// Reports the ended transactions of an object that is about to be removed, so that its hits
+    /// come first.
     pub fn close_ended_of(&mut self, key: Key) {
         let of_key = self.open.iter().filter(|(_, it)| it.visited.key == key);
         for id in of_key.map(|(&id, _)| id).collect::<Vec<_>>() {
@@ -179,11 +186,11 @@ impl Visits {
     fn begin(&mut self, lookup: Lookup) {
         let visited = lookup.visited;
         let record = (lookup.record).or_else(|| self.find_reader(lookup.entry, visited.key));
-        let record = record.or(lookup.suspect);
+        let record = record.or(lookup.candidate);
         let is_unknown = record.is_none();
-        let Some(record) = record.filter(|_| self.turns.len() < LIMIT) else {
-            // A reader that lets go at once has sent a 304 or begun a revalidation. Of an entry that
-            // nobody else reads, the first would have been seen as it fell idle.
+        let Some(record) = record.filter(|_| self.rotation.len() < LIMIT) else {
+            // A reader that releases the entry at once has sent a 304 or begun a revalidation. If
+            // the entry had no other readers, a 304 would have been seen when it became idle.
             let got_nothing = is_unknown && self.sources.is_some() && lookup.had_readers;
             self.unmatched = (self.unmatched + 1).min(SEARCH_DEPTH);
             return self
@@ -193,7 +200,7 @@ impl Visits {
         let id = record.id();
         let (marker, other) = (self.open.remove(&id), self.others.remove(&id));
         if marker.is_none() && other.is_none() {
-            self.turns.push_back(id);
+            self.rotation.push_back(id);
         }
         self.reports
             .extend(marker.as_ref().map(|it| Report::Marker(it.visited)));
@@ -208,9 +215,10 @@ impl Visits {
         self.close_if_ended(id);
     }
 
-    /// Among the transactions without an entry: the one that has just let go of a Vary marker, else
-    /// the only one.
-    fn find_seeker(&self) -> (Option<Record>, Option<Record>) {
+    /// Guesses which transaction without an entry made a lookup. The first result is one that has
+    /// just read a Vary marker, which is certain. The second is the only candidate, if there is
+    /// just one.
+    fn find_lookup_source(&self) -> (Option<Record>, Option<Record>) {
         let Some((records, transactions)) = self.sources else {
             return (None, None);
         };
@@ -229,7 +237,7 @@ impl Visits {
         (None, last.filter(|_| count == 1))
     }
 
-    /// The transaction that has just begun to read `entry`, unless it has let go already.
+    /// The transaction that has just begun to read `entry`, unless it has already released it.
     fn find_reader(&self, entry: Entry, key: Key) -> Option<Record> {
         let (records, transactions) = self.sources?;
         // SAFETY: Squid does not run meanwhile, and the transactions on its list are alive.
@@ -245,7 +253,7 @@ impl Visits {
         self.open.get(&record.id())
     }
 
-    /// Says whether it is closed now.
+    /// Reports the transaction if it has ended, and returns whether it is closed now.
     fn close_if_ended(&mut self, id: usize) -> bool {
         let visit = self.open.get(&id);
         let Some(record) = visit.map(|it| &it.record).or_else(|| self.others.get(&id)) else {

@@ -1,5 +1,5 @@
-//! The list of directories, and what a ufs directory keeps of an entry. Neither can be measured before
-//! Squid has such a directory, and neither is needed until then.
+//! Measures the list of directories, and the fields that a ufs directory uses in an entry. Both can
+//! be measured only once Squid has such a directory, and are not needed before.
 
 use std::ffi::c_int;
 
@@ -10,7 +10,7 @@ use crate::squid::peek::{ROCK_DIR, UFS_DIR};
 use crate::squid::policy::{Policy, This};
 use crate::squid::symbols::symbols;
 
-/// Squid's own limit.
+/// Squid's own limit on the number of `cache_dir`s.
 const MAX_DIRS: usize = 64;
 
 symbols! {
@@ -35,7 +35,7 @@ pub unsafe fn measure(survey: &mut Survey) -> Result<(), String> {
         return require(symbols.total_capacity() == 0, "config_dirs");
     };
     let calls = Calls::find()?;
-    let at = survey.settle_on("config_dirs", [found])?;
+    let at = survey.choose("config_dirs", [found])?;
     require(leads_to_dir(&at), "config_dirs")?;
     unsafe {
         let dirs = list(survey, &calls, at)?;
@@ -49,7 +49,7 @@ pub unsafe fn measure(survey: &mut Survey) -> Result<(), String> {
 unsafe fn list(survey: &mut Survey, calls: &Calls, array_at: usize) -> Result<Vec<This>, String> {
     let (symbols, config) = (survey.symbols, Scratch(survey.symbols.config));
     unsafe {
-        // Now the array ends in a null, and its room is a larger number than its count.
+        // After this call the array ends in a null, and its capacity differs from its count.
         (calls.make_room)(config.0.add(array_at));
         let array: *const This = config.get(array_at);
         let dirs: Vec<_> = (0..MAX_DIRS)
@@ -58,7 +58,7 @@ unsafe fn list(survey: &mut Survey, calls: &Calls, array_at: usize) -> Result<Ve
             .collect();
         let is_count = |&at: &usize| config.get::<c_int>(at) as usize == dirs.len();
         let found = (array_at + 8..array_at + 32).step_by(4).find(is_count);
-        let count = survey.settle_on("config_dir_count", found)?;
+        let count = survey.choose("config_dir_count", found)?;
 
         let are_squids = (dirs.iter().zip(0..)).all(|(&dir, at)| (symbols.disk_at)(at) == dir);
         let capacity: u64 = dirs.iter().map(|&dir| (symbols.disk_capacity)(dir)).sum();
@@ -73,7 +73,7 @@ unsafe fn list(survey: &mut Survey, calls: &Calls, array_at: usize) -> Result<Ve
 }
 
 unsafe fn ufs(survey: &mut Survey, calls: &Calls, dir: Scratch) -> Result<(), String> {
-    /// The fields of `Store::Disk` that are looked for lie well within this.
+    /// An upper bound on the offsets sought in `Store::Disk`.
     const DISK_BYTES: usize = 160;
     let (symbols, peek) = (survey.symbols, survey.peek);
     let is_policy = |&at: &usize| {
@@ -81,15 +81,15 @@ unsafe fn ufs(survey: &mut Survey, calls: &Calls, dir: Scratch) -> Result<(), St
         kind == Some(*b"lru\0") || kind == Some(*b"heap")
     };
     let found = (0..DISK_BYTES).step_by(8).filter(is_policy);
-    let repl = survey.settle_on("disk_repl", found)?;
+    let repl = survey.choose("disk_repl", found)?;
     require(is_policy(&repl), "disk_repl")?;
     unsafe {
         let policy: *mut *mut Policy = dir.0.add(repl).cast();
         let entry = Scratch::entry()?;
         let slot = slot_passed(policy, || (calls.reference)(dir.0, entry.0));
-        let slot_at = survey.settle_on("entry_repl", offset_in(entry.0, slot))?;
+        let slot_at = survey.choose("entry_repl", offset_in(entry.0, slot))?;
         let entries = [entry, Scratch::entry()?];
-        lru::prove(symbols, entries, entries.map(|it| it.0.add(slot_at).cast()))?;
+        lru::verify(symbols, entries, entries.map(|it| it.0.add(slot_at).cast()))?;
 
         // A file of one byte takes up one block.
         let growth = |at: usize| {
@@ -99,15 +99,15 @@ unsafe fn ufs(survey: &mut Survey, calls: &Calls, dir: Scratch) -> Result<(), St
             (symbols.disk_used)(dir.0) - before
         };
         let found = offsets::<u64>().find(|&at| growth(at) > 0);
-        let size_at = survey.settle_on("entry_swap_file_sz", found)?;
+        let size_at = survey.choose("entry_swap_file_sz", found)?;
         let block = growth(size_at);
         let found = (0..DISK_BYTES).step_by(4).filter(|&at| {
             u64::from(dir.get::<u32>(at)) == block
                 && dir.with(at, 2 * block as u32, || growth(size_at)) == 2 * block
         });
-        let block_at = survey.settle_on("disk_block_size", found)?;
+        let block_at = survey.choose("disk_block_size", found)?;
 
-        // The proof is an entry that Squid makes as if it had read of it in swap.state.
+        // Verify with an entry that Squid creates as if it had read it from swap.state.
         const SIZE: u64 = 123_456_789;
         const REFS: u16 = 4321;
         let (before, key) = ((symbols.disk_used)(dir.0), [0xab_u8; 16].as_ptr());

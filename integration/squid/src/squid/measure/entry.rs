@@ -1,4 +1,4 @@
-//! The fields of a `StoreEntry`, and its place on the memory cache's list.
+//! Measures the fields of a `StoreEntry`, and its node in the memory cache's list.
 
 use std::ffi::{c_char, c_int};
 
@@ -36,7 +36,8 @@ pub unsafe fn measure(survey: &mut Survey) -> Result<(), String> {
     }
 }
 
-/// A private key links the entry into Squid's table, and sets one flag.
+/// Giving an entry a private key links it into Squid's table and sets one flag, which reveals both
+/// fields.
 unsafe fn key_and_flags(survey: &mut Survey, calls: &Calls) -> Result<(), String> {
     const LINK_BYTES: usize = 16;
     let (symbols, peek) = (survey.symbols, survey.peek);
@@ -50,7 +51,7 @@ unsafe fn key_and_flags(survey: &mut Survey, calls: &Calls) -> Result<(), String
         };
         let mut words: Vec<_> = changed.iter().map(|at| at / 8 * 8).collect();
         words.dedup();
-        let key = survey.settle_on("entry_key", words.into_iter().filter(is_link))?;
+        let key = survey.choose("entry_key", words.into_iter().filter(is_link))?;
         require(is_link(&key), "entry_key")?;
         let fresh = Scratch::entry()?;
         let shown = fresh.with(key, [0xab_u8; 16].as_ptr(), || {
@@ -59,9 +60,9 @@ unsafe fn key_and_flags(survey: &mut Survey, calls: &Calls) -> Result<(), String
         require(shown == "AB".repeat(16), "entry_key")?;
 
         let others = (changed.into_iter()).filter(|at| !(key..key + LINK_BYTES).contains(at));
-        let flags = survey.settle_on("entry_flags", others)?;
+        let flags = survey.choose("entry_flags", others)?;
         let set = (0..16).filter(|bit| entry.get::<u16>(flags) >> bit & 1 == 1);
-        let bit = survey.settle_on("entry_private_bit", set)?;
+        let bit = survey.choose("entry_private_bit", set)?;
         require(bit < 16, "entry_private_bit")?;
         let shown = fresh.with(flags, 1u16 << bit, || text((calls.flags_text)(fresh.0)));
         require(shown == "PRIVATE", "entry_flags or entry_private_bit")
@@ -72,7 +73,7 @@ unsafe fn mem_object(survey: &mut Survey, calls: &Calls) -> Result<(), String> {
     unsafe {
         let entry = Scratch::entry()?;
         let changed = entry.changed_by::<usize>(|| (calls.create_mem)(entry.0));
-        let at = survey.settle_on("entry_mem_obj", changed)?;
+        let at = survey.choose("entry_mem_obj", changed)?;
         let cleared = entry.changed_by::<usize>(|| (calls.destroy_mem)(entry.0));
         require(
             cleared == [at] && entry.get::<usize>(at) == 0,
@@ -86,14 +87,14 @@ unsafe fn lock_count(survey: &mut Survey) -> Result<(), String> {
     unsafe {
         let entry = Scratch::entry()?;
         let changed = entry.changed_by::<u16>(|| (symbols.entry_lock)(entry.0, holder));
-        let at = survey.settle_on("entry_lock_count", changed)?;
+        let at = survey.choose("entry_lock_count", changed)?;
         entry.set(at, 1000u16);
         let left = (symbols.entry_unlock)(entry.0, holder);
         require(left == 999, "entry_lock_count")
     }
 }
 
-/// A new reader raises it, and in some versions takes a lock.
+/// A new reader increments the reference count, and in some versions also takes a lock.
 unsafe fn refcount(survey: &mut Survey, calls: &Calls) -> Result<(), String> {
     let lock_count = survey.layout.get("entry_lock_count")?;
     unsafe {
@@ -101,8 +102,9 @@ unsafe fn refcount(survey: &mut Survey, calls: &Calls) -> Result<(), String> {
         (calls.create_mem)(entry.0);
         let mut changed = entry.changed_by::<u16>(|| (calls.construct_client)(reader.0, entry.0));
         changed.retain(|&at| at != lock_count);
-        let at = survey.settle_on("entry_refcount", changed)?;
-        // Squid copies the two side by side into each cache file, whose format is fixed.
+        let at = survey.choose("entry_refcount", changed)?;
+        // Squid copies the count and the flags side by side into each cache file, whose format is
+        // fixed.
         let is_beside_flags = at + 2 == survey.layout.get("entry_flags")?;
         require(
             is_beside_flags && entry.get::<u16>(at) == 1,
@@ -121,8 +123,8 @@ unsafe fn memory_slot(survey: &mut Survey, calls: &Calls) -> Result<(), String> 
         let slot = slot_passed(symbols.mem_policy, || {
             (calls.set_mem_status)(first.0, IN_MEMORY);
         });
-        let at = survey.settle_on("mem_repl", offset_in(mems[0].0, slot))?;
+        let at = survey.choose("mem_repl", offset_in(mems[0].0, slot))?;
         let slots = mems.map(|mem| mem.0.add(at).cast());
-        lru::prove(symbols, [first, second], slots)
+        lru::verify(symbols, [first, second], slots)
     }
 }

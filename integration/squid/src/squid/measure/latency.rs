@@ -1,5 +1,5 @@
-//! The way from an entry to the times of its fetch. Squid goes it when it dates an entry, which it sets
-//! back by the time that the origin took.
+//! Measures the offsets from an entry to the times of its fetch. Squid follows them when it dates
+//! an entry, because it backdates the entry by the origin's response time.
 
 use std::mem;
 
@@ -24,7 +24,8 @@ pub unsafe fn measure(survey: &mut Survey) -> Result<(), String> {
     unsafe {
         let (entry, mem) = (Scratch::entry()?, Scratch::mem()?);
         entry.set(survey.layout.get("entry_mem_obj")?, mem.0);
-        // How many seconds older the entry is with `request` at that place of its `MemObject`.
+        // The seconds by which Squid backdates the entry when `request` is at offset `at` of its
+        // `MemObject`.
         let set_back = |at: usize, request: Scratch| {
             (calls.set_dates)(entry.0);
             let dates =
@@ -34,19 +35,20 @@ pub unsafe fn measure(survey: &mut Survey) -> Result<(), String> {
             Some(entry.get::<i64>(dates[0]) - earlier)
         };
 
-        // No two pairs of neighbouring times in this request are equally far apart.
+        // Each pair of neighbouring words in this request has a unique difference, which identifies
+        // the pair.
         let request = Scratch::patterned(|at| (1 << 30) - (at / 8).pow(2));
         let mut nulls = offsets::<This>().filter(|&at| mem.get::<usize>(at) == 0);
         let found = nulls.find(|&at| set_back(at, request).is_some());
-        let request_at = survey.settle_on("mem_request", found)?;
+        let request_at = survey.choose("mem_request", found)?;
         let seconds = set_back(request_at, request);
         let found = offsets::<i64>().filter(|&at| {
             let mut took: libc::timeval = mem::zeroed();
             (calls.response_time)(request.0.add(at), &mut took) && Some(took.tv_sec) == seconds
         });
-        let hier_at = survey.settle_on("request_hier", found)?;
+        let hier_at = survey.choose("request_hier", found)?;
 
-        // The proof is a fetch of seven seconds, noted as Squid notes one.
+        // Verify with a fetch of seven seconds, recorded by Squid's own functions.
         let request = Scratch::blank();
         (calls.note_write)(request.0.add(hier_at));
         (*calls.now).tv_sec += 7;

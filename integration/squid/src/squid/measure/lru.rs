@@ -1,4 +1,4 @@
-//! The LRU policy's own structures, which are not measured but taken to be the same in every build.
+//! Verifies the LRU policy's own structures, which are assumed to be the same in every build.
 
 use std::ptr;
 
@@ -7,9 +7,9 @@ use super::survey::require;
 use crate::squid::policy::Slot;
 use crate::squid::symbols::Symbols;
 
-/// Puts two entries on a list of their own, follows it, and has its walker take the older. That proves
-/// `slots` too, for the policy ends the process over a slot that is not its entry's.
-pub unsafe fn prove(
+/// Puts two entries on a new list, follows its links, and has its walker take the older entry. This
+/// verifies `slots` too, because the policy aborts on a slot that does not belong to its entry.
+pub unsafe fn verify(
     symbols: &Symbols,
     entries: [Scratch; 2],
     slots: [Slot; 2],

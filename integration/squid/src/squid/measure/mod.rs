@@ -1,7 +1,7 @@
-//! Finds the layout of the running Squid, by calling its functions on scratch objects and seeing what
-//! they change. Each value is then proven by other functions than those that gave it away.
+//! Finds the layout of the running Squid, by calling its functions on scratch objects and observing
+//! what they change. Each value is then verified with other functions than those that revealed it.
 //!
-//! All of it runs in a forked copy, so that a Squid unlike any known one loses nothing but that copy.
+//! All of this runs in a forked copy, so that an unfamiliar Squid can crash only that copy.
 
 mod dirs;
 mod entry;
@@ -23,7 +23,7 @@ use super::symbols::Symbols;
 use crate::layout::Layout;
 use survey::Survey;
 
-/// Measures and proves some values. It may rely on those of the parts that come before it here.
+/// Measures and verifies some values. A part may use the values of the parts listed before it.
 pub type Part = unsafe fn(&mut Survey) -> Result<(), String>;
 
 pub const ENTRY: Part = entry::measure;
@@ -36,20 +36,21 @@ pub const LIFETIME: Part = lifetime::measure;
 pub const REPLY: Part = reply::measure;
 
 pub struct Measurer {
-    /// The operator's values. They take the place of measuring, but not of the proof.
+    /// The values from `evictd.layout`. They replace the measuring, but are still verified.
     given: Layout,
-    pub proven: Layout,
+    pub verified: Layout,
 }
 
 impl Measurer {
     pub fn new(given: Layout) -> Self {
         Self {
             given,
-            proven: Layout::default(),
+            verified: Layout::default(),
         }
     }
 
-    /// Adds the values of each part that succeeds. One copy serves them all, unless a part ends it.
+    /// Adds the values of each part that succeeds. One forked copy runs all parts, unless a part
+    /// crashes it.
     pub fn measure<const N: usize>(
         &mut self,
         symbols: &Symbols,
@@ -67,24 +68,24 @@ impl Measurer {
             let line = reported.next();
             has_ended = line.is_none();
             let line = line.ok_or("a copy of Squid crashed while it was measured")?;
-            self.proven = Layout::parse(line.strip_prefix("ok ").ok_or(line.as_str())?)?;
+            self.verified = Layout::parse(line.strip_prefix("ok ").ok_or(line.as_str())?)?;
             Ok(())
         });
-        log_detail(&format!("measured {}", self.proven));
+        log_detail(&format!("measured {}", self.verified));
         outcomes
     }
 
-    /// A line for each part that came to its end: `ok` and the layout so far, or what is wrong.
+    /// Returns a line for each part that finished: `ok` and the layout so far, or an error.
     fn run(&self, symbols: &Symbols, pause: &Pause, parts: &[Part]) -> Result<Vec<String>, String> {
         let report = pause.in_copy(symbols, |peek, report| {
-            let mut proven = self.proven.clone();
+            let mut verified = self.verified.clone();
             for part in parts {
-                let mut survey = Survey::new(symbols, peek, &self.given, proven.clone());
-                // SAFETY: whatever it breaks is the copy's.
+                let mut survey = Survey::new(symbols, peek, &self.given, verified.clone());
+                // SAFETY: any damage is confined to the forked copy.
                 let line = match unsafe { part(&mut survey) } {
                     Ok(()) => {
-                        proven = survey.layout;
-                        format!("ok {proven}\n")
+                        verified = survey.layout;
+                        format!("ok {verified}\n")
                     }
                     Err(why) => why + "\n",
                 };

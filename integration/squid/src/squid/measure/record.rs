@@ -1,4 +1,5 @@
-//! What Squid records of a transaction for access.log. Its own `logformat` codes show where.
+//! Measures Squid's record of a transaction for access.log. Its `logformat` codes reveal the
+//! offsets.
 
 use std::ffi::{CStr, c_char, c_int};
 
@@ -26,19 +27,19 @@ symbols! {
 pub unsafe fn measure(survey: &mut Survey) -> Result<(), String> {
     let calls = Calls::find()?;
     unsafe {
-        // A new transaction makes its record the context of whatever runs next.
+        // A new transaction makes its record Squid's current `CodeContext`.
         let transaction = transaction::begin(Scratch::blank())?;
         let record = Scratch(*(calls.context)());
         let is_record = survey.peek.is_of_class(record.0, b"14AccessLogEntry\0");
         require(is_record, "the context of a transaction")?;
         let found = offsets::<This>().filter(|&at| transaction.get::<This>(at) == record.0);
-        let at = survey.settle_on("transaction_record", found)?;
+        let at = survey.choose("transaction_record", found)?;
         require(
             transaction.get::<This>(at) == record.0,
             "transaction_record",
         )?;
         let into_vtable = record.get::<usize>(0).checked_sub(calls.vtable.addr());
-        survey.settle_on("record_vtable", into_vtable.filter(|&bytes| bytes < 64))?;
+        survey.choose("record_vtable", into_vtable.filter(|&bytes| bytes < 64))?;
 
         holders(survey, &calls, record)?;
         sizes(survey, record)?;
@@ -46,21 +47,22 @@ pub unsafe fn measure(survey: &mut Survey) -> Result<(), String> {
     }
 }
 
-/// The transaction and the context hold the record, and the context lets go.
+/// Finds the record's reference count: it drops from 2 to 1 when the context releases the record.
 unsafe fn holders(survey: &mut Survey, calls: &Calls, record: Scratch) -> Result<(), String> {
     let peek = survey.peek;
     let holding = |count| move |&at: &usize| peek.at::<c_int>(record.0, at) == Some(count);
     let before: Vec<_> = offsets::<c_int>().filter(holding(2)).collect();
     unsafe {
         (calls.leave_context)();
-        let at = survey.settle_on("record_holders", before.into_iter().filter(holding(1)))?;
-        // The count is the one field of a virtual base, whose place the compiler keeps in the vtable.
+        let at = survey.choose("record_holders", before.into_iter().filter(holding(1)))?;
+        // The count is the only field of a virtual base class, whose offset the compiler stores in
+        // the vtable.
         let base = *record.get::<*const usize>(0).sub(3);
         require(at == base + 8 && holding(1)(&at), "record_holders")
     }
 }
 
-/// What a `logformat` code makes of the record.
+/// Formats the record with a `logformat` code.
 pub unsafe fn format(code: &CStr, record: Scratch) -> Result<String, String> {
     thread_local!(static CALLS: Result<Calls, String> = Calls::find());
     let assemble = CALLS.with(|calls| calls.as_ref().map(|it| it.format).map_err(String::clone))?;
@@ -75,10 +77,10 @@ unsafe fn sizes(survey: &mut Survey, record: Scratch) -> Result<(), String> {
     unsafe {
         let numbered = Scratch::patterned(|at| at);
         let head = format(c"%<sh", numbered)?.parse().ok();
-        let head = survey.settle_on("record_head_bytes", head)?;
+        let head = survey.choose("record_head_bytes", head)?;
         let both = format(c"%<st", numbered)?.parse::<usize>().ok();
         let body = both.and_then(|both| both.checked_sub(head));
-        let body = survey.settle_on("record_body_bytes", body)?;
+        let body = survey.choose("record_body_bytes", body)?;
 
         record.set(head, 300u64);
         record.set(body, 5_000_000_000u64);
@@ -99,7 +101,7 @@ unsafe fn tags(survey: &mut Survey, calls: &Calls, record: Scratch) -> Result<()
         let mut places = offsets::<c_int>();
         let in_tags = places.find(|&at| blank.with(at, TCP_HIT, || (calls.is_hit)(blank.0)));
         let found = (in_record.zip(in_tags)).and_then(|(outer, inner)| outer.checked_sub(inner));
-        let tags = record.0.add(survey.settle_on("record_tags", found)?);
+        let tags = record.0.add(survey.choose("record_tags", found)?);
 
         for (tag, name) in [(TCP_MISS, "TCP_MISS"), (TCP_HIT, "TCP_HIT")] {
             (calls.set_tag)(tags, tag);

@@ -1,4 +1,4 @@
-//! The request and the statuses in the record of a transaction.
+//! Measures the request and the statuses in a transaction's record.
 
 use std::ffi::{CStr, c_char, c_int};
 
@@ -33,7 +33,7 @@ unsafe fn statuses(survey: &mut Survey) -> Result<(), String> {
     unsafe {
         let numbered = Scratch::patterned(|at| at | (at + 4) << 32);
         for (name, code) in [("record_status", c"%>Hs"), ("record_peer_status", c"%<Hs")] {
-            let at = survey.settle_on(name, format(code, numbered)?.parse().ok())?;
+            let at = survey.choose(name, format(code, numbered)?.parse().ok())?;
             let record = Scratch::blank();
             record.set(at, 206 as c_int);
             require(format(code, record)? == "206", name)?;
@@ -53,8 +53,8 @@ unsafe fn tag(survey: &mut Survey) -> Result<(), String> {
     let found = (tags..tags + 32)
         .step_by(4)
         .filter(|&at| shows(at, 1, "TCP_HIT"));
-    let at = survey.settle_on("record_tag", found)?;
-    let tag = survey.settle_on(
+    let at = survey.choose("record_tag", found)?;
+    let tag = survey.choose(
         "tag_served_stale",
         (1..16).find(|&tag| shows(at, tag, SERVED_STALE)),
     )?;
@@ -68,11 +68,12 @@ unsafe fn parse(calls: &Calls, method: &str) -> Result<Scratch, String> {
     );
     let (master, request) = (Scratch::blank(), Scratch::blank());
     unsafe {
-        // A request wants a master transaction, of which it only raises the count. With a vtable of
-        // zeros, that count lies in the stand-in's second word.
+        // A request needs a master transaction, but only increments its reference count. With a
+        // vtable of zeros, that count is the stand-in's second word.
         master.set(0, Scratch::blank().0.add(64));
         (calls.construct)(request.0, &master.0);
-        // Its own count, the one field of a virtual base, or the first to borrow it would delete it.
+        // Set the request's own reference count, the only field of a virtual base class. Otherwise
+        // the first function to borrow the request would delete it.
         let base = *request.get::<*const usize>(0).sub(3);
         request.set(base + 8, 1 as c_int);
         let is_parsed = (calls.parse)(request.0, text.as_ptr(), text.len() as isize);
@@ -94,17 +95,17 @@ unsafe fn request(survey: &mut Survey, calls: &Calls) -> Result<(), String> {
             request.get::<c_int>(at) == HEAD
                 && request.with(at, GET, || *(asked.own_key)(request.0, 0)) == key
         };
-        let at = survey.settle_on("request_method", offsets::<c_int>().filter(is_method))?;
+        let at = survey.choose("request_method", offsets::<c_int>().filter(is_method))?;
         require(is_method(&at), "request_method")?;
         let purge = parse(calls, "PURGE")?.get::<c_int>(at);
-        survey.settle_on("method_purge", usize::try_from(purge).ok())?;
+        survey.choose("method_purge", usize::try_from(purge).ok())?;
 
         let record = Scratch::blank();
         let is_request = |&at: &usize| {
             let shown = record.with(at, request.0, || format(c"%{X-Probe}>ha", record));
             shown.is_ok_and(|value| value == "found")
         };
-        let at = survey.settle_on("record_request", offsets::<This>().find(is_request))?;
+        let at = survey.choose("record_request", offsets::<This>().find(is_request))?;
         require(is_request(&at), "record_request")
     }
 }

@@ -25,13 +25,13 @@ symbols! {
 #[derive(Clone, Copy)]
 pub struct Scratch(pub This);
 
-/// Each unsafe method may be used only in the copy of Squid.
+/// The unsafe methods may be called only in the forked copy.
 impl Scratch {
     pub fn blank() -> Self {
         Self(vec![0u128; 2 * MAX_OFFSET / 16].leak().as_mut_ptr().cast())
     }
 
-    /// Each 8 bytes hold what `word` makes of their offset.
+    /// A buffer whose 8-byte words hold `word(offset)`.
     pub fn patterned(word: impl Fn(usize) -> usize) -> Self {
         let words: Vec<_> = (0..2 * MAX_OFFSET).step_by(8).map(word).collect();
         Self(words.leak().as_mut_ptr().cast())
@@ -75,7 +75,7 @@ impl Scratch {
         }
     }
 
-    /// What `action` yields while `value` stands at `offset`.
+    /// Runs `action` with `value` at `offset`, then restores the old value.
     pub unsafe fn with<T, R>(self, offset: usize, value: T, action: impl FnOnce() -> R) -> R {
         unsafe {
             let former: T = self.get(offset);
@@ -87,12 +87,12 @@ impl Scratch {
     }
 }
 
-/// Every place in an object where a `T` may lie.
+/// Every aligned offset at which an object may hold a `T`.
 pub fn offsets<T>() -> impl Iterator<Item = usize> {
     (0..MAX_OFFSET).step_by(size_of::<T>())
 }
 
-/// How far into `object` an address lies, if it is within.
+/// The offset of `address` in `object`, if it is inside.
 pub fn offset_in<T>(object: This, address: *mut T) -> Option<usize> {
     (address.addr().checked_sub(object.addr())).filter(|&offset| offset < MAX_OFFSET)
 }
@@ -105,7 +105,8 @@ pub unsafe fn text(chars: *const c_char) -> String {
 pub unsafe fn printed(print: impl FnOnce(This)) -> Result<String, String> {
     let (class, buffer) = (MemBuf::find()?, Scratch::blank());
     unsafe {
-        // Its constructor is inline. An object points past the first two words of its vtable.
+        // The constructor is inlined, so set the vtable pointer here. It points past the vtable's
+        // first two words.
         buffer.set(0, class.vtable.add(2));
         (class.init)(buffer.0);
         print(buffer.0);
@@ -113,7 +114,8 @@ pub unsafe fn printed(print: impl FnOnce(This)) -> Result<String, String> {
     }
 }
 
-/// Puts a stand-in at `place`, and returns the slot that `action` has Squid pass to it.
+/// Temporarily replaces the policy at `place`, and returns the slot that Squid passes to it during
+/// `action`.
 pub unsafe fn slot_passed(place: *mut *mut Policy, action: impl FnOnce()) -> Slot {
     thread_local!(static SEEN: Cell<Slot> = const { Cell::new(ptr::null_mut()) });
     unsafe extern "C" fn spy(_: *mut Policy, _: Entry, slot: Slot) {

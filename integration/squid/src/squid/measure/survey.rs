@@ -1,4 +1,4 @@
-//! What each part of the measuring works with.
+//! The state that each part of the measuring works on.
 
 use crate::layout::Layout;
 use crate::squid::peek::Peek;
@@ -21,8 +21,9 @@ impl<'a> Survey<'a> {
         }
     }
 
-    /// The operator's value if there is one, else the one candidate. It is still to be proven.
-    pub fn settle_on(
+    /// Records the operator's value for `name` if there is one, else the only candidate. The caller
+    /// must still verify it.
+    pub fn choose(
         &mut self,
         name: &str,
         candidates: impl IntoIterator<Item = usize>,

@@ -1,5 +1,5 @@
-//! The list of clients' transactions, the entry that each reads, how much of that is in memory, and
-//! the event loop, which lets the plugin look at the list.
+//! Measures the list of client transactions, the entry that each reads and how much of it is in
+//! memory. Also verifies the event loop hook through which the plugin scans the list.
 
 use std::cell::Cell;
 use std::ffi::c_int;
@@ -34,8 +34,8 @@ pub unsafe fn measure(survey: &mut Survey) -> Result<(), String> {
     unsafe {
         let (older, entry) = (begin(Scratch::blank())?, Scratch::entry()?);
         let changed = older.changed_by::<This>(|| (calls.set_entry)(older.0, entry.0));
-        let at = survey.settle_on("transaction_entry", changed)?;
-        // Not zeros, so that a zero proves that the constructor wrote it.
+        let at = survey.choose("transaction_entry", changed)?;
+        // Start with a nonzero word, so that a zero proves that the constructor wrote it.
         let newer = begin(Scratch::patterned(|offset| usize::from(offset == at)))?;
         require(
             older.get::<This>(at) == entry.0 && newer.get::<usize>(at) == 0,
@@ -47,10 +47,10 @@ pub unsafe fn measure(survey: &mut Survey) -> Result<(), String> {
             "the list of transactions",
         )?;
 
-        // With no reader, a trim gives up all that there is, and one byte more.
+        // Without a reader, a trim advances the lowest offset past the end of the data.
         let mem = Scratch::mem()?;
         let changed = mem.changed_by::<i64>(|| (calls.trim_mem)(mem.0));
-        let at = survey.settle_on("mem_lowest", changed)?;
+        let at = survey.choose("mem_lowest", changed)?;
         mem.set(at, 4321i64);
         let report = printed(|out| (calls.describe_mem)(mem.0, out))?;
         require(report.contains("inmem_lo: 4321\n"), "mem_lowest")?;
@@ -58,7 +58,7 @@ pub unsafe fn measure(survey: &mut Survey) -> Result<(), String> {
     }
 }
 
-/// A loop must reach an engine's function through the vtable that the plugin makes.
+/// Verifies that Squid's event loop can call an engine through the plugin's vtable.
 unsafe fn engine(calls: &Calls) -> Result<(), String> {
     thread_local!(static WAS_CALLED: Cell<bool> = const { Cell::new(false) });
     extern "C" fn spy(_: *const Engine, _: c_int) -> c_int {
