@@ -10,7 +10,8 @@ use anyhow::{Context, Result, ensure};
 
 use super::lines::Lines;
 
-/// A proxy writes to a renamed log until it is told to reopen it, and its workers do so one by one.
+/// How long a rotated log is still read after its last line. A proxy writes to it until told to
+/// reopen its logs, and its workers reopen them one by one.
 const ROTATED_LINGER: Duration = Duration::from_secs(60);
 
 pub struct LogFile {
@@ -28,7 +29,7 @@ struct Reader {
 }
 
 impl LogFile {
-    /// Starts after the last line that is there now.
+    /// Opens the log at its current end.
     pub fn open(path: &Path) -> Result<Self> {
         let mut current = Reader::open(path).with_context(|| {
             format!(
@@ -36,7 +37,8 @@ impl LogFile {
                 path.display()
             )
         })?;
-        // From the last byte, so that a half-written line is skipped and a whole one costs nothing.
+        // Start at the last byte and skip to the next line ending. That drops a half-written line,
+        // and nothing if the file ends with a whole one.
         if let Some(last) = current.file.metadata()?.len().checked_sub(1) {
             current.file.seek(SeekFrom::Start(last))?;
             current.lines.skip_line();
@@ -49,13 +51,13 @@ impl LogFile {
         })
     }
 
-    /// Passes on a bounded number of new lines, and returns that number.
+    /// Passes a bounded number of new lines to `each`, and returns that number.
     pub fn read(&mut self, each: impl FnMut(&[u8])) -> Result<usize> {
         self.advance(each)
             .with_context(|| format!("cannot read {}", self.path.display()))
     }
 
-    /// Whether the file was cut short since the last call, which may have lost lines.
+    /// Whether the file was truncated since the last call, which may have lost lines.
     pub fn take_truncated(&mut self) -> bool {
         std::mem::take(&mut self.truncated)
     }
@@ -74,7 +76,8 @@ impl LogFile {
             named => named?,
         };
         if identity(&named) != self.current.identity {
-            // A new file may be root's for a moment, until it is handed to the proxy's user.
+            // Wait for its first line: a new file may belong to root until it is handed to the
+            // proxy's user.
             if named.len() > 0 {
                 self.current.active_at = Instant::now();
                 self.rotated = Some(std::mem::replace(
@@ -125,7 +128,7 @@ mod tests {
             .unwrap();
     }
 
-    fn news(log: &mut LogFile) -> String {
+    fn new_lines(log: &mut LogFile) -> String {
         let mut seen = String::new();
         for _ in 0..4 {
             log.read(|line| seen += str::from_utf8(line).unwrap())
@@ -142,12 +145,12 @@ mod tests {
         let mut log = LogFile::open(&path).unwrap();
         append(&path, "f\na\n");
         fs::rename(&path, &old).unwrap();
-        assert_eq!(news(&mut log), "a");
+        assert_eq!(new_lines(&mut log), "a");
         append(&old, "b\n");
         append(&path, "c\n");
-        assert_eq!(news(&mut log), "bc");
+        assert_eq!(new_lines(&mut log), "bc");
         append(&old, "d\n");
-        assert_eq!(news(&mut log), "d");
+        assert_eq!(new_lines(&mut log), "d");
         assert!(!log.take_truncated());
     }
 
@@ -157,7 +160,7 @@ mod tests {
         append(file.path(), "a long line\n");
         let mut log = LogFile::open(file.path()).unwrap();
         fs::write(file.path(), "new\n").unwrap();
-        assert_eq!(news(&mut log), "new");
+        assert_eq!(new_lines(&mut log), "new");
         assert!(log.take_truncated());
     }
 }

@@ -1,4 +1,4 @@
-//! What the proxy holds, as far as the adapter knows, and the events that keep the daemon in step.
+//! The adapter's view of the proxy's contents, and the events that report changes to the daemon.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -12,17 +12,17 @@ use lru::LruCache;
 
 use crate::throttle::Throttle;
 
-/// Replies beyond this many are left to the proxy's own eviction.
+/// The most replies tracked. Further ones are left to the proxy's own eviction.
 const MAX_PARTS: usize = 100_000_000;
-/// How many fetch times wait for the news that their reply was stored.
+/// The most fetch times held for replies whose store has not been seen yet.
 const EARLY_LATENCIES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 /// The proxy's own name for a stored reply: a file name or a transaction number.
 pub type PartId = u128;
 pub type Key = Arc<[u8]>;
 
-/// One stored reply. The variants of a URL are the parts of one object: no proxy's log says which
-/// of them a hit was for in a way that lets it be deleted alone.
+/// One stored reply. The variants of a URL are the parts of one object, because no proxy's log
+/// identifies a variant well enough to delete it alone.
 pub struct Part<H> {
     pub id: PartId,
     pub size: u64,
@@ -35,7 +35,7 @@ struct Owner {
     scan: u32,
 }
 
-/// Objects go by a `name`, which may be any bytes, and reach the daemon under a `key`.
+/// An object has a `name`, which may be any bytes, and a `key` that is valid in the protocol.
 pub struct Inventory<H> {
     objects: LruCache<Key, Vec<Part<H>>>,
     owners: HashMap<PartId, Owner>,
@@ -43,7 +43,7 @@ pub struct Inventory<H> {
     early_latencies: LruCache<Key, f32>,
     events: Vec<Event<Key>>,
     scan: u32,
-    /// While the first scan runs: when each object that it found was written.
+    /// During the first scan, the objects found and when each was written.
     found: Option<Vec<(SystemTime, Key)>>,
     full: Throttle,
 }
@@ -77,7 +77,8 @@ impl<H> Inventory<H> {
         }
     }
 
-    /// A reply turned out to be there, stored at `written`. For a known object that is no reference.
+    /// A scan found a reply that was stored at `written`. For a known object this is not a
+    /// reference.
     pub fn found(&mut self, name: &[u8], part: Part<H>, written: SystemTime) {
         if let Some(key) = self.refreshed(name, part)
             && let Some(found) = &mut self.found
@@ -86,7 +87,8 @@ impl<H> Inventory<H> {
         }
     }
 
-    /// The proxy stored a reply that no client may have waited for. For a known object that is no miss.
+    /// The proxy stored a reply that possibly no client waited for. For a known object this is not
+    /// a miss.
     pub fn refreshed(&mut self, name: &[u8], part: Part<H>) -> Option<Key> {
         let earlier = self.known(name).map(|(_, size)| size);
         let (key, size) = self.insert(name, part)?;
@@ -101,7 +103,7 @@ impl<H> Inventory<H> {
         Some(key)
     }
 
-    /// `bytes` are those that a miss would have fetched, if not the whole object.
+    /// `bytes` is what a miss would have fetched, if that is not the whole object.
     pub fn hit(&mut self, name: &[u8], bytes: Option<u64>) {
         let key = (self.known(name)).map_or_else(|| key_of(name).into(), |(key, _)| key);
         self.objects.promote(&key);
@@ -114,7 +116,7 @@ impl<H> Inventory<H> {
         key.map(|key| self.hit(&key, None)).is_some()
     }
 
-    /// A miss took this long. It may be told before or after [`stored`](Self::stored).
+    /// Records the latency of a miss. It may be called before or after [`stored`](Self::stored).
     pub fn fetched(&mut self, name: &[u8], latency_ms: f32) {
         if !(0.0..=evictd_protocol::MAX_LATENCY_MS).contains(&latency_ms) {
             return;
@@ -125,8 +127,8 @@ impl<H> Inventory<H> {
         }
     }
 
-    /// A client waited for the origin to confirm an object, if `revalidated`, or else for its new
-    /// version, which is told as [`refreshed`](Self::refreshed).
+    /// A client waited for the origin, which confirmed the object if `revalidated` and otherwise
+    /// sent a new version. The new version is reported by [`refreshed`](Self::refreshed).
     pub fn renewed(&mut self, name: &[u8], revalidated: bool) {
         if let Some((key, size)) = self.known(name) {
             self.objects.promote(&key);
@@ -180,7 +182,8 @@ impl<H> Inventory<H> {
         self.scan += 1;
     }
 
-    /// Notes that the scan met `id`. False if it is unknown, and has to be [`found`](Self::found).
+    /// Marks `id` as seen by the scan. Returns false if it is unknown; the caller then calls
+    /// [`found`](Self::found).
     pub fn confirm(&mut self, id: PartId) -> bool {
         self.owners
             .get_mut(&id)
@@ -188,7 +191,7 @@ impl<H> Inventory<H> {
             .is_some()
     }
 
-    /// Drops what was neither met nor stored since the scan began.
+    /// Removes the parts that were neither seen nor stored since the scan began.
     pub fn finish_scan(&mut self) {
         let missing = self
             .owners
@@ -223,7 +226,7 @@ impl<H> Inventory<H> {
         self.objects.iter().rev().map(|(key, _)| key)
     }
 
-    /// Drops a victim, of which the daemon needs no word.
+    /// Removes a victim without reporting it, because the daemon has already dropped it.
     pub fn forget(&mut self, key: &[u8]) {
         for part in self.objects.pop(key).unwrap_or_default() {
             self.owners.remove(&part.id);
@@ -297,7 +300,7 @@ impl<H> Inventory<H> {
     }
 }
 
-/// What comes before the path, in a key that has anything there.
+/// The host part of a key, if the key has one.
 fn origin_of(key: &[u8]) -> Option<Origin> {
     let host = memchr::memmem::find(key, b"://").filter(|&at| !key[..at].contains(&b'/'));
     let host = &key[host.map_or(0, |at| at + 3)..];

@@ -1,4 +1,4 @@
-//! Whole lines from a stream that is still being written.
+//! Reads whole lines from a stream that is still being written.
 
 use std::io::{self, Read};
 
@@ -7,7 +7,7 @@ const MAX_LINE_BYTES: usize = 256 * 1024;
 
 pub struct Lines {
     buffer: Box<[u8]>,
-    /// The buffer starts with this much of an unfinished line.
+    /// The length of the unfinished line at the start of the buffer.
     held: usize,
     skipping: bool,
 }

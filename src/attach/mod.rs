@@ -25,7 +25,8 @@ pub trait Proxy {
     /// What it takes to delete one stored reply.
     type Handle;
 
-    /// How long a reply stays, at least, for the clients that waited for it to be stored.
+    /// The least time that a new reply is kept, so that clients who waited for its fetch can read
+    /// it.
     const SETTLING: Duration = Duration::ZERO;
 
     /// Records a bounded slice of what has happened, without waiting for more. Returns the number

@@ -1,4 +1,4 @@
-//! PURGE requests, made of text from a log and sent to the one configured address.
+//! Builds PURGE requests from text in a log, and sends them to the one configured address.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -19,15 +19,16 @@ const FRAMING_HEADERS: [&str; 5] = [
     "transfer-encoding",
     "upgrade",
 ];
-/// Of so many purges, a quarter that find nothing are no race with expiry.
-const PURGES_A_REVIEW: u32 = 200;
+/// The purges between two checks. If over a quarter of them found nothing, races with expiry cannot
+/// be the cause, and a warning is logged.
+const PURGES_PER_CHECK: u32 = 200;
 
-/// A request line and headers, none of which can be mistaken for another.
+/// A validated request line and headers.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Purge(Box<[u8]>);
 
 impl Purge {
-    /// `None` if any piece would not stay the one piece that it is.
+    /// Returns `None` if the target or a header could inject other text into the request.
     pub fn new<'a>(
         target: &[u8],
         headers: impl IntoIterator<Item = (&'a [u8], &'a [u8])>,
@@ -63,15 +64,15 @@ pub fn is_header_name(name: &[u8]) -> bool {
             .all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte))
 }
 
-/// How one proxy takes purges.
+/// The PURGE conventions of one proxy.
 pub struct Dialect {
     /// Header lines for every request.
     pub credentials: String,
-    /// A header by which the proxy's own replies are known from the origin's.
+    /// A header that distinguishes the proxy's own replies from the origin's.
     pub signature: Option<&'static str>,
-    /// What to do if the proxy refuses to purge.
+    /// Advice for the operator if the proxy refuses to purge.
     pub if_refused: &'static str,
-    /// What to look at if purges find nothing.
+    /// Advice for the operator if purges find nothing.
     pub if_missing: &'static str,
 }
 
@@ -79,10 +80,10 @@ pub struct Purger {
     proxy: SocketAddr,
     dialect: Dialect,
     connection: Option<BufReader<TcpStream>>,
-    /// Since the last review.
+    /// The purges since the last check; `missed` of them found nothing.
     purged: u32,
     missed: u32,
-    complaint: Throttle,
+    warnings: Throttle,
 }
 
 struct Reply {
@@ -91,7 +92,7 @@ struct Reply {
 }
 
 impl Purger {
-    /// Fails unless the proxy takes purges.
+    /// Fails unless the proxy accepts purges.
     pub fn connect(proxy: SocketAddr, dialect: Dialect) -> Result<Self> {
         let mut purger = Self {
             proxy,
@@ -99,7 +100,7 @@ impl Purger {
             connection: None,
             purged: 0,
             missed: 0,
-            complaint: Throttle::default(),
+            warnings: Throttle::default(),
         };
         purger.probe()?;
         Ok(purger)
@@ -112,20 +113,20 @@ impl Purger {
             found |= self.send(purge)?;
         }
         self.missed += u32::from(!found);
-        self.purged = (self.purged + 1) % PURGES_A_REVIEW;
+        self.purged = (self.purged + 1) % PURGES_PER_CHECK;
         if self.purged == 0
             && let missed = std::mem::take(&mut self.missed)
-            && missed > PURGES_A_REVIEW / 4
+            && missed > PURGES_PER_CHECK / 4
         {
             let advice = self.dialect.if_missing;
-            self.complaint.warn(format_args!(
-                "{missed} of the last {PURGES_A_REVIEW} purges found nothing: {advice}"
+            self.warnings.warn(format_args!(
+                "{missed} of the last {PURGES_PER_CHECK} purges found nothing: {advice}"
             ));
         }
         Ok(())
     }
 
-    /// Whether the proxy did it. An error if it takes no purges at all.
+    /// Returns whether the proxy purged the object. Fails if it accepts no purges at all.
     pub fn send(&mut self, purge: &Purge) -> Result<bool> {
         match self.exchange(purge) {
             Ok(Reply {
@@ -136,14 +137,14 @@ impl Purger {
                 status: 404,
                 signed: true,
             }) => Ok(false),
-            // One URL that the proxy will not purge must not hold up all others for ever.
+            // One URL that the proxy will not purge must not block all others.
             outcome => {
                 self.probe()?;
                 let cause = outcome.map_or_else(
                     |error| format!("{error:#}"),
                     |reply| format!("status {}", reply.status),
                 );
-                self.complaint.warn(format_args!(
+                self.warnings.warn(format_args!(
                     "left an object to the proxy, whose purge failed: {cause}"
                 ));
                 Ok(false)

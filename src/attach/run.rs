@@ -12,14 +12,18 @@ use super::Proxy;
 use super::inventory::{Inventory, Key, size_of};
 use crate::throttle::Throttle;
 
-/// How many victims go before the proxy's log is read again.
+/// The most victims deleted before the proxy's log is read again.
 const BATCH: usize = 256;
-/// This many records in one turn suggest that more are waiting.
+/// If one step handles this number of records, more are probably waiting, so the loop does not
+/// sleep.
 const BACKLOG: usize = 128;
-const SHORTEST_NAP: Duration = Duration::from_millis(2);
-const LONGEST_NAP: Duration = Duration::from_millis(100);
+/// The sleep after a step that found work. It doubles with each idle step.
+const MIN_SLEEP: Duration = Duration::from_millis(2);
+/// The longest sleep, which bounds the delay of an event.
+const MAX_SLEEP: Duration = Duration::from_millis(100);
+/// How long eviction pauses after the proxy failed to delete.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
-/// How long a daemon may take over its greeting before LRU evicts what was over the budget at the start.
+/// How long to wait for the daemon at startup, before LRU evicts whatever is over the budget.
 const FIRST_WAIT: Duration = Duration::from_secs(2);
 
 pub struct Settings {
@@ -57,17 +61,17 @@ pub fn govern<P: Proxy>(proxy: P, settings: Settings, stop: &AtomicBool) -> Resu
         was_synced: false,
         failure: Throttle::default(),
     };
-    let mut nap = SHORTEST_NAP;
+    let mut sleep = MIN_SLEEP;
     while !stop.load(Ordering::Relaxed) {
-        let work = adapter.turn()?;
-        nap = if work == 0 {
-            (nap * 2).min(LONGEST_NAP)
+        let work = adapter.step()?;
+        sleep = if work == 0 {
+            (sleep * 2).min(MAX_SLEEP)
         } else {
-            SHORTEST_NAP
+            MIN_SLEEP
         };
         if work < BACKLOG {
             let next_tick_delay = adapter.governor.next_tick_delay(adapter.held.gauge());
-            std::thread::sleep(nap.min(next_tick_delay.unwrap_or(nap)));
+            std::thread::sleep(sleep.min(next_tick_delay.unwrap_or(sleep)));
         }
     }
     Ok(())
@@ -77,7 +81,7 @@ pub fn govern<P: Proxy>(proxy: P, settings: Settings, stop: &AtomicBool) -> Resu
 struct Held<P: Proxy> {
     inventory: Inventory<P::Handle>,
     settings: Settings,
-    /// What a listing has yet to name, the least recently used last.
+    /// The keys that the listing has not sent yet, the least recently used last.
     unlisted: Vec<Key>,
     /// Set while the proxy cannot delete.
     paused_until: Option<Instant>,
@@ -98,7 +102,7 @@ impl<P: Proxy> Contents for Held<P> {
 
     fn gauge(&self) -> Gauge {
         Gauge {
-            // Half an inventory is no ground for evicting.
+            // Do not evict while the inventory is incomplete.
             used: if self.inventory.is_partial() {
                 0
             } else {
@@ -163,8 +167,9 @@ struct Adapter<P: Proxy> {
 
 impl<P: Proxy> Adapter<P> {
     /// Returns the number of records read and victims handled.
-    fn turn(&mut self) -> Result<usize> {
-        // A log can wait for a daemon that is only busy, which spares it a resync.
+    fn step(&mut self) -> Result<usize> {
+        // While the daemon is only busy, leave lines in the log. That avoids an overflow and a
+        // resync.
         let is_behind = self.governor.outbox.events().len() > Outbox::<Key>::LIMIT / 2;
         let records = match is_behind && self.governor.is_in_charge() {
             true => 0,
@@ -229,7 +234,7 @@ impl<P: Proxy> Adapter<P> {
         Ok(BATCH)
     }
 
-    /// The budget holds without the daemon too.
+    /// The LRU victim, if the cache is over its budget and the daemon is not in charge.
     fn fallback(&self) -> Option<Key> {
         let Gauge { used, target, .. } = self.held.gauge();
         let is_needed = used > target && !self.governor.is_in_charge();

@@ -1,4 +1,4 @@
-//! Finds the settings of nginx that would fight evictd or leave it blind.
+//! Finds the settings of nginx that would conflict with the adapter, or hide events from it.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -13,11 +13,14 @@ use crate::attach::walk::{Entry, Walk};
 
 /// Equal to the key that nginx makes up for a plain `proxy_pass http://upstream;`.
 pub const DEFAULT_KEY: &str = "http://$proxy_host$request_uri";
-/// nginx keeps the keys of files that evictd has deleted, so its zone needs room to spare.
+/// The smallest acceptable keys zone, in keys per object. nginx keeps the keys of files that the
+/// adapter has deleted.
 const LEAST_KEYS_PER_OBJECT: u64 = 2;
+/// The size of keys zone to recommend, in keys per object.
 const ADVISED_KEYS_PER_OBJECT: u64 = 4;
+/// nginx's documentation gives about 8,000 keys per megabyte.
 const ZONE_BYTES_PER_KEY: u64 = 131;
-/// Assumed of a cache that has no slices, and too few files to tell.
+/// The object size assumed for a cache that has no slices, and too few files to measure.
 const USUAL_OBJECT_BYTES: u64 = 32 * 1024;
 
 /// What the keys zone has to hold.
@@ -28,7 +31,7 @@ struct ZoneNeed {
     only_warn: bool,
 }
 
-/// Runs `nginx -T`, and fails with all that has to change.
+/// Runs `nginx -T`, and fails with a list of the settings that must change.
 pub fn check(
     nginx_conf: Option<&Path>,
     cache_dir: &Path,
@@ -70,7 +73,7 @@ pub fn check(
     Ok(())
 }
 
-/// Of the first thousand files or so, if there are at least a hundred.
+/// The mean size of about the first thousand files. `None` if there are fewer than a hundred.
 fn mean_file_size(cache_dir: &Path) -> Option<u64> {
     let root = cache_dir.canonicalize().ok()?;
     let (mut walk, mut count, mut bytes) = (Walk::default(), 0, 0u64);
@@ -144,7 +147,7 @@ struct Review<'a> {
     zone: &'a str,
     log: &'a Path,
     users: usize,
-    /// The usual size of a file, in the location where that is least.
+    /// The smallest typical file size among the locations.
     smallest_file: u64,
     has_slices: bool,
     problems: BTreeSet<String>,
@@ -304,7 +307,8 @@ fn in_force<'a>(scopes: &[&'a [Directive]], name: &str) -> Vec<&'a Directive> {
         .unwrap_or_default()
 }
 
-/// A relative path starts at nginx's prefix, which its dump does not give.
+/// A relative path is matched as a suffix, because it starts at nginx's prefix, which the dump
+/// omits.
 fn is_same_path(configured: &str, given: &Path) -> bool {
     let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
     let configured = Path::new(configured);

@@ -8,10 +8,11 @@ use std::str::Chars;
 use anyhow::{Context, Result, ensure};
 
 const FILE_MARK: &str = "# configuration file ";
-/// Of blocks and includes together.
+/// The deepest nesting of blocks and includes together.
 const MAX_NESTING: usize = 64;
-/// Of the files that one configuration includes, and of the bytes in each.
+/// The most files that one configuration may include.
 const MAX_FILES: usize = 4096;
+/// The largest configuration file accepted.
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
 #[derive(Debug)]
@@ -36,7 +37,7 @@ impl Directive {
     }
 }
 
-/// `text` as one argument.
+/// Quotes `text` as one argument.
 pub fn quote(text: &str) -> String {
     format!(
         "\"{}\"",
@@ -61,7 +62,8 @@ pub fn read_file(path: &Path) -> Result<String> {
     Ok(String::from_utf8_lossy(&bytes).into())
 }
 
-/// `text` is that of the file at `path`: a dump, or a configuration whose includes are then read.
+/// Parses `text`, the content of `path`: either a dump, or a configuration whose includes are then
+/// read.
 pub fn parse_file(path: &Path, text: &str) -> Result<Vec<Directive>> {
     if text.lines().any(|line| line.starts_with(FILE_MARK)) {
         return parse(text);

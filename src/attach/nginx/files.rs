@@ -1,4 +1,4 @@
-//! The files of nginx's cache: recognising them, and deleting nothing else.
+//! Recognises the files of nginx's cache, and deletes only those.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
@@ -17,7 +17,8 @@ const VERSION: u64 = 5;
 const VARIANT_AT: usize = 316;
 const HEADER_BYTES: usize = 336;
 const KEY_LABEL: &[u8] = b"\nKEY: ";
-/// Where the reply's own headers start, as a 16-bit offset. The key and a line feed end there.
+/// The position of the 16-bit offset of the reply's headers. The key and a line feed end at that
+/// offset.
 const REPLY_OFFSET_AT: usize = 54;
 
 pub struct CacheFile {
@@ -28,7 +29,8 @@ pub struct CacheFile {
     pub written: SystemTime,
 }
 
-/// The MD5 that a finished cache file is named by. A temporary one has a suffix.
+/// Parses a finished cache file's name, which is an MD5. A temporary file has a suffix, and gives
+/// `None`.
 pub fn id_of(name: &[u8]) -> Option<PartId> {
     hex(name, 32)
 }
@@ -37,7 +39,7 @@ pub fn read(root: &Path, directory: &Path, id: PartId) -> io::Result<CacheFile> 
     inspect(&open_beneath(root, directory)?, id)
 }
 
-/// Looks at the file again first: it may have been replaced since it was read.
+/// Checks the file again before deleting it, because it may have been replaced since it was read.
 pub fn delete(root: &Path, directory: &Path, id: PartId) -> io::Result<()> {
     let outcome = open_beneath(root, directory).and_then(|directory| {
         inspect(&directory, id)?;
@@ -56,7 +58,7 @@ pub fn delete(root: &Path, directory: &Path, id: PartId) -> io::Result<()> {
     })
 }
 
-/// Descends one name at a time, so that no link on the way is followed.
+/// Opens one path component at a time, so that no symbolic link is followed.
 fn open_beneath(root: &Path, directory: &Path) -> io::Result<OwnedFd> {
     let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let mut names = directory

@@ -5,7 +5,7 @@ use crate::attach::{hex, number, split_once};
 /// The log format up to the cache key. It needs `escape=json`: the default escaping writes `-` for
 /// a variable that is not set, where the key has nothing.
 pub const FIELDS: &str = "$upstream_cache_status $body_bytes_sent|$upstream_response_time|";
-/// An operator's configuration may still have these. They serve as well, since the bytes are not used.
+/// A format without the bytes, which is also accepted because the bytes are not used.
 pub const FIELDS_WITHOUT_BYTES: &str = "$upstream_cache_status|$upstream_response_time|";
 
 #[derive(Debug, PartialEq)]

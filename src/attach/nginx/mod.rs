@@ -102,7 +102,7 @@ impl Proxy for Nginx {
             ..
         } in parts
         {
-            // One stubborn file must not hold up the eviction of all others.
+            // One undeletable file must not block the eviction of the others.
             if let Err(error) = files::delete(&self.root, directory, *id) {
                 self.undeletable.warn(format_args!(
                     "left {id:032x} in {directory:?} alone: {error}"

@@ -49,7 +49,7 @@ impl Watcher {
     }
 
     pub fn observe(&mut self, inventory: &mut Contents) -> Result<usize> {
-        // A running scan is finished first, or repeated overflows would keep any from ending.
+        // Finish a running scan first, or repeated overflows would prevent any scan from ending.
         if self.scan == Scan::Wanted && self.walk.is_done() && self.reader.root.is_dir() {
             if inventory.is_partial() {
                 inventory.finish_scan();
@@ -92,7 +92,8 @@ impl Watcher {
                 self.scan = Scan::Wanted;
             }
         } else if event.mask.contains(EventMask::MOVE_SELF) {
-            // Its files have left without an event each, and its watch would report under the old path.
+            // The directory's files have moved without events, and its watch would report the old
+            // path.
             let _ = self.inotify.watches().remove(event.wd);
             self.scan = Scan::Wanted;
         } else if let (Some(directory), Some(name)) = (self.directories.get(&event.wd), event.name)
@@ -112,7 +113,7 @@ impl Watcher {
                     inventory.removed(id, false);
                 } else if event.mask.contains(EventMask::MOVED_TO) {
                     match self.reader.read(directory, id) {
-                        // Only the log tells an update in the background from a miss.
+                        // Only the log can distinguish a background update from a miss.
                         Some((file, part)) if inventory.confirm(id) => {
                             inventory.refreshed(&file.key, part);
                         }
@@ -135,7 +136,7 @@ impl Watcher {
                     Err(error) if error.kind() == ErrorKind::StorageFull => {
                         bail!("cannot watch {path:?}: raise fs.inotify.max_user_watches");
                     }
-                    // Gone or not ours, which listing it will report.
+                    // The directory is gone or unreadable, which its listing will report.
                     Err(_) => {}
                 },
                 Entry::File { directory, name } => {

@@ -159,7 +159,7 @@ fn percent_decode(text: &[u8]) -> Option<Vec<u8>> {
 mod tests {
     use super::*;
 
-    fn image(url: &str, vary: &str) -> Vec<u8> {
+    fn swap_file(url: &str, vary: &str) -> Vec<u8> {
         let field =
             |kind, length: usize| [&[kind], (length as i32).to_ne_bytes().as_slice()].concat();
         let text =
@@ -168,13 +168,13 @@ mod tests {
         [field(MAGIC, fields.len() + 5), fields].concat()
     }
 
-    fn purge(image: &[u8]) -> Option<Purge> {
-        SwapFile::parse(image, 1, SystemTime::UNIX_EPOCH)?.purge()
+    fn purge(swap_file: &[u8]) -> Option<Purge> {
+        SwapFile::parse(swap_file, 1, SystemTime::UNIX_EPOCH)?.purge()
     }
 
     #[test]
     fn a_variant_is_purged_with_the_headers_that_select_it() {
-        let found = purge(&image(
+        let found = purge(&swap_file(
             "http://a:81/b?c",
             "accept=\"x,%20y\", cookie, host=\"elsewhere\"",
         ));
@@ -187,14 +187,14 @@ mod tests {
     #[test]
     fn an_escaped_line_break_does_not_become_a_header() {
         assert_eq!(
-            purge(&image("http://a/", "accept=\"x%0D%0AHost:%20b\"")),
+            purge(&swap_file("http://a/", "accept=\"x%0D%0AHost:%20b\"")),
             None
         );
     }
 
     #[test]
     fn a_file_cut_short_is_not_squids() {
-        let whole = image("http://a/", "accept");
+        let whole = swap_file("http://a/", "accept");
         assert!((0..whole.len()).all(|length| purge(&whole[..length]).is_none()));
     }
 }

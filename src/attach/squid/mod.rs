@@ -15,7 +15,8 @@ use super::{Inventory, Part, Proxy, hex, number, split_once, words};
 use crate::throttle::Throttle;
 use files::{CacheDir, SwapFile};
 
-/// A listing finds the files that outlived their purge, as all do while Squid rebuilds its index.
+/// The time between two scans. A scan finds files that survived their purge, as all do while Squid
+/// rebuilds its index.
 const RESCAN_PERIOD: Duration = Duration::from_secs(3600);
 
 /// The lines that squid.conf needs.
@@ -36,7 +37,8 @@ struct Scan {
     /// The index of the directory being listed.
     dir: usize,
     walk: Walk,
-    /// Trusts nothing that is known: at the start, and when store log lines were lost.
+    /// Whether to read every file, even known ones: at the start, and after store log lines were
+    /// lost.
     reread: bool,
 }
 
@@ -96,8 +98,8 @@ impl Squid {
                 && let Some(file) = self.dirs[*dir].read(number)
                 && let Some(part) = part_of(&file, part_id(*dir, number))
             {
-                // A purge leaves variants behind without their marker. No request or purge reaches
-                // them, so adopting them each hour would only displace useful objects.
+                // A purge can leave variants without their marker. No request or purge reaches
+                // them, so adopting them at every scan would only displace useful objects.
                 let is_stranded = part.handle.is_variant && inventory.parts(&file.url).is_empty();
                 if *reread || !is_stranded {
                     inventory.found(&file.url, part, file.written);
@@ -145,7 +147,7 @@ impl Proxy for Squid {
     }
 
     fn delete(&mut self, parts: &[Part<Handle>]) -> Result<()> {
-        // Variants are found through a marker under the plain URL, so that has to go last.
+        // Squid finds variants through a marker under the plain URL, so purge the marker last.
         let handles = || parts.iter().map(|part| &part.handle);
         let variants_first = handles()
             .filter(|handle| handle.is_variant)
@@ -172,7 +174,8 @@ fn part_of(file: &SwapFile, id: u128) -> Option<Part<Handle>> {
     })
 }
 
-/// `time action dir file key ...`. The URL further on lacks its query, so the file is asked for it.
+/// Applies `time action dir file key ...`. The log's URL lacks its query, so the URL is read from
+/// the file.
 fn apply_store_line(
     line: &[u8],
     dirs: &[CacheDir],
@@ -192,7 +195,8 @@ fn apply_store_line(
     if action == b"RELEASE" {
         inventory.removed(id, false);
     } else if action == b"SWAPOUT"
-        // Under another key the number has been reused already, and later lines will say so.
+        // A different key means that the file number has been reused, which later lines will
+        // report.
         && let Some(file) = cache_dir.read(file_number).filter(|file| file.key == key)
         && let Some(part) = part_of(&file, id)
     {
@@ -201,7 +205,7 @@ fn apply_store_line(
     Some(())
 }
 
-/// `result/bytes/header-bytes milliseconds url`, or the same without the bytes.
+/// Applies `result/bytes/header-bytes milliseconds url`. The byte counts are optional.
 fn apply_access_line(line: &[u8], inventory: &mut Inventory<Handle>) -> Option<()> {
     let (result, rest) = split_once(line, b' ')?;
     let (latency, url) = split_once(rest, b' ')?;

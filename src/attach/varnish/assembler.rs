@@ -1,6 +1,6 @@
-//! Turns the records of `varnishlog -g raw` into what happened to objects.
+//! Assembles the records of `varnishlog -g raw` into events.
 //!
-//! An object goes by the number of the backend transaction that fetched it.
+//! An object's id is the number of the backend transaction that fetched it.
 
 use std::num::NonZeroUsize;
 use std::rc::Rc;
@@ -13,13 +13,15 @@ use crate::attach::inventory::PartId;
 use crate::attach::{number, words};
 use crate::throttle::Throttle;
 
+/// The most open transactions tracked. Beyond it, the oldest is dropped.
 const MAX_UNFINISHED: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 /// The length to which the default `vsl_reclen` cuts a record.
 const CUT_RECORD_BYTES: usize = 254;
-/// Each store logs an ExpKill record, so this many stores without one mean that they are masked.
+/// Each store logs an ExpKill record. After this number of stores without one, the tag is taken to
+/// be masked.
 const STORES_WITHOUT_EXPIRY: u32 = 100;
 
-pub enum Happening {
+pub enum LogEvent {
     Stored {
         id: PartId,
         reply: Reply,
@@ -65,19 +67,19 @@ impl Assembler {
         self.unfinished.clear();
     }
 
-    pub fn push(&mut self, record: Record<'_>) -> Option<Happening> {
+    pub fn push(&mut self, record: Record<'_>) -> Option<LogEvent> {
         match record.tag {
             b"ExpKill" => {
                 self.stores_without_expiry = 0;
                 let field = words(record.text)
                     .find_map(|word| word.strip_prefix(b"x=").or(word.strip_prefix(b"xid=")));
-                return Some(Happening::Gone {
+                return Some(LogEvent::Gone {
                     id: number(field?)?,
                     evicted: record.text.starts_with(b"LRU"),
                 });
             }
             b"ExpBan" => {
-                return Some(Happening::Gone {
+                return Some(LogEvent::Gone {
                     id: record.word(0)?,
                     evicted: false,
                 });
@@ -101,10 +103,10 @@ impl Assembler {
         None
     }
 
-    fn finish(&mut self, id: u64) -> Option<Happening> {
+    fn finish(&mut self, id: u64) -> Option<LogEvent> {
         let transaction = self.unfinished.pop(&id)?;
         if let Some(id) = transaction.hit {
-            return Some(Happening::Hit {
+            return Some(LogEvent::Hit {
                 id,
                 request: transaction,
             });
@@ -130,7 +132,7 @@ impl Assembler {
             self.misconfigured.warn("URLs may be cut short in Varnish's log: run `varnishadm param.set vsl_reclen 4084`");
         }
         let varies = !transaction.vary.is_empty();
-        Some(Happening::Stored {
+        Some(LogEvent::Stored {
             id: id.into(),
             reply: transaction.into_reply(answered)?,
             varies,
@@ -150,16 +152,16 @@ mod tests {
 
     fn stored(log: &str) -> Vec<(PartId, String)> {
         let mut assembler = Assembler::new(&[]);
-        let happenings = log
+        let events = log
             .lines()
             .filter_map(|line| assembler.push(Record::parse(line.as_bytes())?));
-        let describe = |happening| match happening {
-            Happening::Stored { id, reply, .. } => {
+        let describe = |event| match event {
+            LogEvent::Stored { id, reply, .. } => {
                 Some((id, String::from_utf8(reply.name).unwrap()))
             }
             _ => None,
         };
-        happenings.filter_map(describe).collect()
+        events.filter_map(describe).collect()
     }
 
     #[test]

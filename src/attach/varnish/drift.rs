@@ -1,22 +1,23 @@
-//! Notices when Varnish stores more, or less, than its log lets the adapter count.
+//! Warns when Varnish stores more, or less, than the adapter can count from its log.
 
 use std::time::{Duration, Instant};
 
 use super::tools;
 use crate::throttle::Throttle;
 
+/// The least time between two comparisons.
 const PERIOD: Duration = Duration::from_secs(2);
-/// The share of the capacity by which the count may be off: one part in this many.
-const TOLERATED: u64 = 4;
+/// A difference of up to `capacity / TOLERANCE_DIVISOR` bytes is not reported.
+const TOLERANCE_DIVISOR: u64 = 4;
 
 pub struct Drift {
     instance: Option<String>,
     capacity: u64,
     next_look: Instant,
-    /// The fewest uncounted bytes seen. Those are objects from before the adapter.
+    /// The fewest uncounted bytes seen, which are objects stored before the adapter started.
     least: u64,
     was_over: bool,
-    complaint: Throttle,
+    warnings: Throttle,
 }
 
 impl Drift {
@@ -27,7 +28,7 @@ impl Drift {
             next_look: Instant::now(),
             least: stored_bytes,
             was_over: false,
-            complaint: Throttle::default(),
+            warnings: Throttle::default(),
         }
     }
 
@@ -41,18 +42,18 @@ impl Drift {
             return;
         };
         let vanished = known.saturating_sub(counters.stored_bytes);
-        if vanished > self.capacity / TOLERATED {
-            self.complaint.warn(format_args!(
+        if vanished > self.capacity / TOLERANCE_DIVISOR {
+            self.warnings.warn(format_args!(
                 "{vanished} bytes have left Varnish unseen, as it logs bans late. They take up the budget \
                  until they are evicted; evictd's Varnish module sees bans at once"
             ));
         }
         let uncounted = counters.stored_bytes.saturating_sub(known);
         self.least = self.least.min(uncounted);
-        let is_over = uncounted - self.least > self.capacity / TOLERATED;
-        // One look may have caught a fetch that the log has yet to tell of.
+        let is_over = uncounted - self.least > self.capacity / TOLERANCE_DIVISOR;
+        // Require two comparisons in a row, because one may see a fetch that is not logged yet.
         if std::mem::replace(&mut self.was_over, is_over) && is_over {
-            self.complaint.warn(format_args!(
+            self.warnings.warn(format_args!(
                 "Varnish holds {uncounted} bytes that this adapter cannot see or purge: old copies left by \
                  hash_always_miss, or objects hashed by a cookie or another header that is no --hash-header. \
                  They are left to Varnish's LRU; evictd's Varnish module governs them all"

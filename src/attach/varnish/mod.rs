@@ -21,7 +21,7 @@ use super::inventory::PartId;
 use super::purge::{Dialect, Purge, Purger, is_header_name};
 use super::{Inventory, Part, Proxy, hex};
 use crate::throttle::Throttle;
-use assembler::{Assembler, Happening};
+use assembler::{Assembler, LogEvent};
 use drift::Drift;
 use sweep::Sweeper;
 use tools::{Output, Varnishlog};
@@ -29,7 +29,8 @@ use transaction::Reply;
 
 const SNIPPET: &str = include_str!("../../../integration/outside/varnish.vcl.in");
 const TOKEN_MARK: &str = "Evictd-Token != \"";
-/// How many removed objects are remembered, because a slow client's hit is logged long after.
+/// The number of removed objects remembered, because a slow client's hit is logged long after it
+/// began.
 const DEPARTED: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 
 /// The VCL to include, with a new token.
@@ -50,7 +51,8 @@ pub struct Options<'a> {
     /// The request headers besides Host that `vcl_hash` uses.
     pub hash_headers: &'a [String],
     pub capacity: u64,
-    /// How long objects that the log missed may stay over the capacity; `None` to ban nothing.
+    /// How long objects missing from the log may keep the cache over its capacity; `None` to ban
+    /// nothing.
     pub ban_after: Option<Duration>,
 }
 
@@ -69,10 +71,11 @@ pub struct Varnish {
     sweeper: Sweeper,
     drift: Drift,
     departed: LruCache<PartId, ()>,
-    /// The Unix time of the latest fetch in the log, by Varnish's account: reading may lag.
-    heard_until: f64,
-    /// Whether records have been lost since then.
-    deaf: bool,
+    /// The Unix time of the latest fetch in the log, by Varnish's timestamp, because reading may
+    /// lag.
+    seen_until: f64,
+    /// Whether records have been lost since that fetch.
+    has_gap: bool,
     failed_sweep: Throttle,
 }
 
@@ -101,8 +104,8 @@ impl Varnish {
             assembler: Assembler::new(options.hash_headers),
             sweeper,
             departed: LruCache::new(DEPARTED),
-            heard_until: now(),
-            deaf: true,
+            seen_until: now(),
+            has_gap: true,
             failed_sweep: Throttle::default(),
         })
     }
@@ -112,22 +115,22 @@ impl Proxy for Varnish {
     type Handle = Handle;
 
     fn observe(&mut self, inventory: &mut Inventory<Handle>) -> Result<usize> {
-        let heard_before = self.heard_until;
+        let seen_before = self.seen_until;
         let count = self.log.read(|output| match output {
             Output::Record(record) => {
-                if std::mem::take(&mut self.deaf) {
-                    self.sweeper.missed(self.heard_until, now());
+                if std::mem::take(&mut self.has_gap) {
+                    self.sweeper.missed(self.seen_until, now());
                 }
-                if let Some(happening) = self.assembler.push(record) {
-                    if let Happening::Stored { finished, .. } = happening {
-                        self.heard_until = finished;
+                if let Some(event) = self.assembler.push(record) {
+                    if let LogEvent::Stored { finished, .. } = event {
+                        self.seen_until = finished;
                     }
-                    apply(happening, inventory, &mut self.departed);
+                    apply(event, inventory, &mut self.departed);
                 }
             }
             Output::Gap { emptied } => {
-                self.deaf = true;
-                self.sweeper.missed(self.heard_until, now());
+                self.has_gap = true;
+                self.sweeper.missed(self.seen_until, now());
                 if emptied {
                     inventory.removed_where(|_| true);
                     // A new child process numbers its transactions from 1 again.
@@ -136,7 +139,7 @@ impl Proxy for Varnish {
                 }
             }
         })?;
-        if self.heard_until != heard_before {
+        if self.seen_until != seen_before {
             self.drift.look(inventory.bytes());
         }
         if let Err(error) = self.sweeper.sweep(inventory, &mut self.purger) {
@@ -158,11 +161,7 @@ impl Proxy for Varnish {
     }
 }
 
-fn apply(
-    happening: Happening,
-    inventory: &mut Inventory<Handle>,
-    departed: &mut LruCache<PartId, ()>,
-) {
+fn apply(event: LogEvent, inventory: &mut Inventory<Handle>, departed: &mut LruCache<PartId, ()>) {
     let into_part = |id, reply: Reply| {
         let handle = Handle {
             purge: reply.purge,
@@ -178,8 +177,8 @@ fn apply(
             },
         )
     };
-    match happening {
-        Happening::Stored {
+    match event {
+        LogEvent::Stored {
             id,
             reply,
             varies,
@@ -205,7 +204,7 @@ fn apply(
                 departed.put(id, ());
             }
         }
-        Happening::Hit { id, request } => {
+        LogEvent::Hit { id, request } => {
             if inventory.hit_part(id) {
                 return;
             }
@@ -218,7 +217,7 @@ fn apply(
                 None => {}
             }
         }
-        Happening::Gone { id, evicted } => {
+        LogEvent::Gone { id, evicted } => {
             inventory.removed(id, evicted);
             departed.put(id, ());
         }
@@ -233,7 +232,7 @@ fn read_token(vcl: &Path) -> Result<u128> {
         .with_context(advice)
 }
 
-/// The Unix time, in which Varnish speaks.
+/// The current Unix time in seconds, as Varnish logs it.
 fn now() -> f64 {
     SystemTime::UNIX_EPOCH
         .elapsed()

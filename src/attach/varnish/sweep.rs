@@ -1,7 +1,8 @@
 //! Clears objects that were stored while the log was not being read.
 //!
-//! Varnish cannot list its contents, so such an object stays unknown until it is hit and no purge
-//! can name it. If they keep the storage over the capacity, they are banned by age, oldest first.
+//! Varnish cannot list its contents, so such an object stays unknown until it is hit, and cannot be
+//! purged by name. If these objects keep the storage over the capacity, they are banned by age,
+//! oldest first.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -12,18 +13,21 @@ use super::{Handle, now, tools};
 use crate::attach::inventory::Inventory;
 use crate::attach::purge::{Purge, Purger};
 
+/// The most gaps tracked. A further one is merged into the latest.
 const MAX_GAPS: usize = 16;
-/// Seconds of doubt about when a gap began, and the shortest span worth halving.
-const SLACK: f64 = 1.0;
-const WHILE_OVER: Duration = Duration::from_millis(500);
-const WHILE_WITHIN: Duration = Duration::from_secs(5);
+/// The uncertainty of a gap's start in seconds, and the shortest span that is still halved.
+const SLACK_SECONDS: f64 = 1.0;
+/// The time between checks while the storage is over its limit.
+const FAST_CHECK: Duration = Duration::from_millis(500);
+/// The time between checks otherwise.
+const SLOW_CHECK: Duration = Duration::from_secs(5);
 /// How long to wait for the ban lurker, which by default leaves a ban alone for a minute.
-const LURKER_PATIENCE: Duration = Duration::from_secs(120);
+const LURKER_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// A time, in Unix seconds, whose objects may be unknown.
+/// A span of Unix time during which stores may have been missed.
 struct Gap {
     from: f64,
-    /// Those before this are banned already.
+    /// Objects stored before this time are already banned.
     swept_until: f64,
     until: f64,
     noticed: Instant,
@@ -67,7 +71,7 @@ impl Sweeper {
     }
 
     pub fn missed(&mut self, from: f64, until: f64) {
-        let (from, is_full) = (from - SLACK, self.gaps.len() == MAX_GAPS);
+        let (from, is_full) = (from - SLACK_SECONDS, self.gaps.len() == MAX_GAPS);
         match self.gaps.back_mut() {
             Some(last) if is_full || from <= last.until => last.until = until,
             _ => self.gaps.push_back(Gap {
@@ -82,19 +86,20 @@ impl Sweeper {
 
     /// Bans the older half of the oldest gap, if that is needed and the previous ban has done its work.
     pub fn sweep(&mut self, inventory: &mut Inventory<Handle>, purger: &mut Purger) -> Result<()> {
-        let is_ripe = |gap: &&mut Gap| {
+        let is_due = |gap: &&mut Gap| {
             self.ban_after
                 .is_some_and(|wait| gap.noticed.elapsed() >= wait)
         };
-        let Some(gap) = self.gaps.front_mut().filter(is_ripe) else {
+        let Some(gap) = self.gaps.front_mut().filter(is_due) else {
             return Ok(());
         };
         if Instant::now() < self.next_look {
             return Ok(());
         }
-        self.next_look = Instant::now() + WHILE_WITHIN;
+        self.next_look = Instant::now() + SLOW_CHECK;
         let counters = tools::counters(self.instance.as_deref())?;
-        // A sweep that stopped at the capacity would be needed again as the known objects grow.
+        // Once begun, sweep down to the known bytes. Stopping at the capacity would need another
+        // sweep as the known objects grow.
         let known = inventory.bytes().saturating_add(self.capacity / 100);
         let allowed = if gap.is_being_swept {
             known
@@ -104,18 +109,18 @@ impl Sweeper {
         let is_over = counters.stored_bytes > allowed;
         gap.is_being_swept &= is_over;
         if is_over {
-            self.next_look = Instant::now() + WHILE_OVER;
+            self.next_look = Instant::now() + FAST_CHECK;
         }
-        // One look may have caught a burst that purges are about to undo.
+        // Require two checks in a row, because one may see a burst that purges are about to remove.
         let stays_over = std::mem::replace(&mut self.was_over, is_over) && is_over;
         let is_lurking = self
             .last_ban
-            .is_some_and(|(at, open)| counters.open_bans > open && at.elapsed() < LURKER_PATIENCE);
+            .is_some_and(|(at, open)| counters.open_bans > open && at.elapsed() < LURKER_TIMEOUT);
         if !stays_over || is_lurking {
             return Ok(());
         }
 
-        let is_last = gap.until - gap.swept_until <= SLACK;
+        let is_last = gap.until - gap.swept_until <= SLACK_SECONDS;
         let cut = if is_last {
             gap.until
         } else {

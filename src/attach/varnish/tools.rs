@@ -26,14 +26,14 @@ pub struct Varnishlog {
     filter: Vec<String>,
     running: Option<Running>,
     started: Instant,
-    chatter: Throttle,
+    other_output: Throttle,
     ended: Throttle,
 }
 
 struct Running {
     child: Child,
     records: Pipe,
-    /// Standard error, kept apart so that nothing in a request can pass for a notice.
+    /// Standard error. It is a separate pipe, so that text from a request cannot imitate a notice.
     notices: Pipe,
 }
 
@@ -46,7 +46,7 @@ impl Varnishlog {
             filter,
             running: None,
             started: Instant::now(),
-            chatter: Throttle::default(),
+            other_output: Throttle::default(),
             ended: Throttle::default(),
         };
         log.spawn()?;
@@ -75,7 +75,7 @@ impl Varnishlog {
                 tracing::info!("following Varnish's log again");
                 each(Output::Gap { emptied: false });
             } else if line.iter().any(u8::is_ascii_alphabetic) {
-                self.chatter
+                self.other_output
                     .warn(format_args!("varnishlog says: {}", line.escape_ascii()));
             }
         });
@@ -120,7 +120,7 @@ impl Pipe {
         Ok((Self(reader, Lines::new()), writer))
     }
 
-    /// The number of lines; `None` once the pipe is closed.
+    /// Returns the number of lines read, or `None` once the pipe is closed.
     fn read(&mut self, each: impl FnMut(&[u8])) -> Option<usize> {
         self.1
             .read(&self.0, each)

@@ -1,4 +1,4 @@
-//! What the records of one request or fetch tell of its object.
+//! Collects the facts about an object from the records of one request or fetch.
 
 use std::rc::Rc;
 
@@ -7,11 +7,12 @@ use crate::attach::inventory::PartId;
 use crate::attach::purge::Purge;
 use crate::attach::{md5, number};
 
-/// The most that Varnish can be set to allow in a request.
+/// The highest value that Varnish's `http_max_hdr` is expected to have. Further headers are
+/// ignored.
 const MAX_HEADERS: usize = 256;
 /// What malloc storage takes for an object besides its body and header lines, rounded up.
 const OBJECT_OVERHEAD_BYTES: u64 = 128;
-/// Assumed for the headers of an object whose fetch was not seen.
+/// The size of the headers assumed for an object whose fetch was not seen.
 const USUAL_HEADER_BYTES: u64 = 400;
 
 pub struct Reply {
