@@ -7,8 +7,7 @@ use crate::attach::inventory::PartId;
 use crate::attach::purge::Purge;
 use crate::attach::{md5, number};
 
-/// The highest value that Varnish's `http_max_hdr` is expected to have. Further headers are
-/// ignored.
+/// The most request headers recorded: four times the default of Varnish's `http_max_hdr`.
 const MAX_HEADERS: usize = 256;
 /// What malloc storage takes for an object besides its body and header lines, rounded up.
 const OBJECT_OVERHEAD_BYTES: u64 = 128;

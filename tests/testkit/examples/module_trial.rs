@@ -21,7 +21,7 @@ fn main() -> Result<()> {
     }
 }
 
-/// `gain`: the points of hit ratio that the replay has to show.
+/// `gain` is the least gain in hit ratio, in points, that the replay must show.
 fn run<P: ModuleHost>(trial: &[&str], gain: f64) -> Result<()> {
     let evictd = &built_evictd()?;
     let start = || Rig::<P>::stock(evictd, "lru", demo::CACHE_MB << 20, Site::Plain);

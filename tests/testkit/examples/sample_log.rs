@@ -9,7 +9,7 @@ use evictd_testkit::squid::Squid;
 use evictd_testkit::workload::Workload;
 
 const REQUESTS: usize = 12_000;
-/// The origin answers this many times sooner than the workload says.
+/// The origin's delays are the workload's latencies divided by this.
 const SPEEDUP: f32 = 25.0;
 const SETTINGS: &str = "access_log stdio:{dir}/access.log squid
 cache_mem 8 MB

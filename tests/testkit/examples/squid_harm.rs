@@ -34,7 +34,7 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-/// A line of figures, and whether they are within their bound.
+/// Returns a line of figures, and whether they are within their bound.
 type Trial = fn(&str, Medium) -> Result<(String, bool)>;
 
 /// The trials mostly wait, so all run at once.

@@ -27,7 +27,7 @@ enum Rule {
 }
 use Rule::{Evictd, Squid};
 
-/// In percent.
+/// Ratios in percent.
 struct Score {
     hits: f64,
     bytes: f64,
@@ -63,7 +63,7 @@ fn lppb(setting: &Setting) -> Result<Vec<bool>> {
         ("disk0", Squid("lru")),
         ("disk0", Evictd("lppb-r2")),
         ("memory", Squid("lru")),
-        // Tells the gain of the policy from that of keeping some memory free.
+        // Separates the policy's gain from the gain of keeping some memory free.
         ("memory", Evictd("lru")),
         ("memory", Evictd("lppb-r2")),
     ])?;

@@ -125,7 +125,8 @@ impl Daemon {
         Ok(fs::write(self.path("evictd.toml"), toml)?)
     }
 
-    /// From now on it cuts a count only when the object's origin, if it knows one, has a short rest.
+    /// Configures aging so that a count is lowered only when the object has a known origin and that
+    /// origin has been idle for a millisecond.
     pub fn age_by_origin_alone(&mut self) -> Result<()> {
         self.configure("aging_period = '5ms'")?;
         self.signal(Signal::HUP)?;

@@ -50,7 +50,7 @@ impl Client {
         }
     }
 
-    /// Has the kernel buffer as little of a reply as on a slow link, where loopback takes megabytes.
+    /// Limits the kernel's buffering to that of a slow link. On loopback it would buffer megabytes.
     pub fn with_small_window(self) -> Self {
         Self {
             has_small_window: true,

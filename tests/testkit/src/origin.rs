@@ -76,7 +76,7 @@ impl Object {
         }
     }
 
-    /// The byte that fills the body, so that a client can tell a mixed-up reply.
+    /// The byte that fills the body, so that a client can detect another object's reply.
     pub fn filler(&self) -> u8 {
         b'a' + (self.key % 26) as u8
     }

@@ -129,7 +129,7 @@ impl Process {
         self.0.id()
     }
 
-    /// For its pipes.
+    /// The child itself, for access to its pipes.
     pub fn child(&mut self) -> &mut Child {
         &mut self.0
     }
@@ -139,7 +139,7 @@ impl Process {
         self.0.try_wait().ok().flatten()
     }
 
-    /// Does nothing once the child has ended, when its id may be another's.
+    /// Does nothing once the child has ended, because its id may have been reused.
     pub fn signal(&mut self, sent: Signal) -> Result<()> {
         if self.exit_status().is_some() {
             Ok(())

@@ -21,7 +21,7 @@ impl Pace {
         let missed = if hit { 0 } else { size.next_multiple_of(4096) };
         let seconds =
             (missed as f64 / self.missed_bytes_per_second).max(self.requests_per_second.recip());
-        // However large the miss, by then the proxy has had its turn.
+        // Cap the wait at a second, within which any proxy has trimmed.
         Duration::from_secs_f64(seconds.min(1.0))
     }
 }
@@ -69,7 +69,7 @@ pub fn replay(
     pace: Pace,
     mut after_each: impl FnMut(&Tally),
 ) -> Result<Tally> {
-    // After a stall the replay makes up for no more than this, or it would come as a burst.
+    // The most lag that is made up after a stall. More would arrive as a burst.
     const CATCH_UP: Duration = Duration::from_millis(50);
 
     let mut tally = Tally::default();

@@ -5,16 +5,17 @@ use std::num::NonZeroU32;
 
 use fastrand::Rng;
 
-/// The exponent of the popularity law; proxies see values from 0.6 to 0.9.
+/// The Zipf exponent of popularity. Proxies see values from 0.6 to 0.9.
 pub const SKEW: f64 = 0.8;
 
 /// One-off keys start here, far above those of the catalogue.
 const ONE_OFF_KEYS: u64 = 1 << 40;
 
-/// A bit of the key marks a page that is new on every request, an object that is read in ranges,
-/// or a download.
+/// The key bit of a page that is new on every request.
 const CHANGING: u64 = 1 << 50;
+/// The key bit of an object that is read in ranges.
 const RANGED: u64 = 1 << 51;
+/// The key bit of a large download.
 const HUGE: u64 = 1 << 52;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -142,7 +143,8 @@ pub fn skewed_rank(random: &mut Rng, count: u64) -> u64 {
 struct Generator {
     random: Rng,
     catalogue: u64,
-    /// Popularity falls with the distance below this key, plus the catalogue's size.
+    /// The most popular key is `top_key + catalogue`, and popularity falls with the distance below
+    /// it.
     top_key: f64,
     next_one_off: u64,
     /// Each burst's key and the requests it has left.

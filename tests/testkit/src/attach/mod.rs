@@ -32,7 +32,7 @@ pub trait StockProxy: Sized {
     fn start(origin: &Origin, size: u64) -> Result<Self>;
     /// The arguments by which the adapter finds this instance.
     fn adapter_args(&self) -> Vec<String>;
-    /// Follows the guide with the output of `--print-config`, by a reload.
+    /// Applies the output of `--print-config` as the guide says, and reloads.
     fn configure(&mut self, printed: &str) -> Result<()>;
     fn client(&self) -> Client;
     /// What the storage really holds, measured without evictd.
@@ -106,7 +106,7 @@ impl<P: StockProxy> Rig<P> {
         self.adapter = None;
     }
 
-    /// Runs the adapter where it has to refuse, and returns its complaint.
+    /// Runs the adapter, expects it to fail, and returns its error output.
     pub fn refusal(&self, arguments: &[&str]) -> Result<String> {
         let log = self.daemon.path("refusal.log");
         let status =
@@ -124,7 +124,8 @@ impl<P: StockProxy> Rig<P> {
         self.client.fetch(&self.origin, object)
     }
 
-    /// Requests one small object until the daemon hears of a hit: the whole chain is then working.
+    /// Requests one small object until the daemon counts a hit, which shows that the whole chain
+    /// works.
     pub fn wait_for_a_hit(&mut self, cache: &str) -> Result<()> {
         let before = self.daemon.stat(cache, "hits")?;
         let mut failure = None;

@@ -110,15 +110,15 @@ impl Nginx {
         .with_context(|| self.errors())
     }
 
-    /// The manager sleeps ten seconds once no cache is over its size, in which a replay would store
-    /// twice the cache. A second cache with an endless backlog keeps it awake, if this is called
-    /// every few seconds. The first call reloads.
+    /// Keeps nginx's cache manager from sleeping. It sleeps ten seconds once no cache is over its
+    /// size, during which a replay would store twice the cache. A second cache that is always over
+    /// its size prevents that, if this is called every few seconds. The first call reloads.
     pub fn keep_manager_awake(&mut self) -> Result<()> {
         self.start_backlog()?;
         self.top_up_backlog(600)
     }
 
-    /// Adds the second cache, unless it is there. It then lasts ten seconds.
+    /// Adds the second cache if it is missing, with enough files for ten seconds.
     pub(crate) fn start_backlog(&mut self) -> Result<()> {
         if self.backlog.is_none() {
             self.backlog = Some(Origin::start()?);
@@ -130,7 +130,8 @@ impl Nginx {
         Ok(())
     }
 
-    /// Fills the second cache, if there is one, to so many files. The manager deletes ten a second.
+    /// Fills the second cache, if there is one, up to `files` files. The manager deletes ten a
+    /// second.
     pub(crate) fn top_up_backlog(&self, files: usize) -> Result<()> {
         if self.backlog.is_some() {
             let mut client = self.client();

@@ -16,8 +16,8 @@ impl StockProxy for ExternalSquid {
     const ACCOUNT: (&str, &str) = ("proxy", "proxy");
 
     fn start(_origin: &Origin, size: u64) -> Result<Self> {
-        // Squid trims once a second and stores nothing in a full directory. So that a fast test
-        // is no handicap to it, each directory is larger than the whole, with low watermarks.
+        // Squid trims once a second and stores nothing in a full directory. To be fair to it in a
+        // fast test, each directory is larger than the whole cache, and has low watermarks.
         let megabytes = (2 * size).div_ceil(1 << 20);
         let percent = 100 * size / DIRS.len() as u64 / (megabytes << 20);
         let dirs = DIRS

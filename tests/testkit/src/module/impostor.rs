@@ -1,4 +1,4 @@
-//! A daemon that greets properly and answers every call for victims with the same bytes.
+//! A fake daemon that accepts `HELLO` and answers every `EVICT` with the same bytes.
 
 use std::fs::{self, Permissions};
 use std::io::{self, BufRead, BufReader, Write};
@@ -52,14 +52,14 @@ impl Impostor {
         Ok(impostor)
     }
 
-    /// The lines that it has been sent for that cache.
+    /// The lines received for `cache`.
     pub fn heard(&self, cache: &str) -> Vec<String> {
         let heard = self.heard.lock().expect("no thread has panicked");
         let of_cache = heard.iter().filter(|(name, _)| name == cache);
         of_cache.map(|(_, line)| line.clone()).collect()
     }
 
-    /// How often it has been asked for victims.
+    /// The number of `EVICT`s answered.
     pub fn answers(&self) -> u64 {
         self.answers.load(SeqCst)
     }

@@ -50,13 +50,14 @@ pub trait ModuleHost: StockProxy + Send {
     fn mode_file(&self) -> PathBuf;
     /// Where the module's messages go.
     fn log(&self) -> String;
-    /// Fails if a process has crashed, the proxy has logged something grave, or the module a panic.
+    /// Fails if a process has crashed, the proxy has logged a serious error, or the module has
+    /// panicked.
     fn ensure_unharmed(&self) -> Result<()>;
-    /// All that run now, for their CPU time and memory.
+    /// The proxy's current processes, for measuring CPU time and memory.
     fn processes(&self) -> Result<Vec<u32>>;
 
-    /// How much may be stored at once in a trimmed cache of `size`, without the proxy's own
-    /// eviction having to step in for a working module.
+    /// The bytes that can be stored in one burst in a trimmed cache of `size`, without forcing the
+    /// proxy to evict by itself.
     fn burst_bytes(size: u64) -> u64;
     /// The most that a governed cache of `size` holds once it is trimmed.
     fn trimmed_bytes(size: u64) -> u64;
@@ -103,7 +104,7 @@ impl<P: ModuleHost> Rig<P> {
         })
     }
 
-    /// The same, with the daemon launched and the module attached.
+    /// Like [`Self::stock`], with the daemon launched and the module attached.
     pub fn attached(evictd: impl AsRef<Path>, policy: &str, size: u64, site: Site) -> Result<Self> {
         let mut rig = Self::stock(evictd, policy, size, site)?;
         rig.attach()?;
@@ -176,7 +177,8 @@ impl<P: ModuleHost> Rig<P> {
         })
     }
 
-    /// Waits until the daemon's bytes are within 2% of what the proxy holds, but for victims.
+    /// Waits until the daemon's bytes are within 2% of the proxy's, not counting victims that await
+    /// deletion.
     pub fn wait_for_agreement(&self) -> Result<()> {
         self.wait_until("the daemon and the proxy to agree", |rig| {
             let stored = rig.proxy.stored_bytes();

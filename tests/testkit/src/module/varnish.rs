@@ -49,8 +49,8 @@ impl ModuleHost for Varnish {
         varnish.arguments = vec!["-pban_lurker_age=0".into()];
         if site == Site::Elaborate {
             varnish.vcl = SHOP.replace("OWN_PORT", &varnish.addr().port().to_string());
-            // A soak has to see a leak in the resident memory. That would otherwise be mostly the
-            // log's ring, and swing by megabytes with what jemalloc keeps for later.
+            // Shrink the log's ring and jemalloc's caches. They would otherwise dominate the
+            // resident memory and vary by megabytes, which would hide a leak from a soak.
             varnish.arguments.push("-pvsl_space=1M".into());
             let frugal = "narenas:1,tcache:false,dirty_decay_ms:0,thp:never";
             varnish.environment.push(("MALLOC_CONF", frugal.into()));

@@ -13,7 +13,7 @@ use crate::replay::{Pace, replay};
 use crate::workload::Workload;
 
 pub const HOT_OBJECTS: u64 = 700;
-/// With its head, seven blocks or pages.
+/// The size of a hot object's body. With its head, it takes seven blocks or pages.
 const HOT_BYTES: u64 = 28_000;
 /// Long enough for Squid to make two passes over a directory.
 const TWO_PASSES: Duration = Duration::from_millis(2500);
@@ -118,8 +118,8 @@ impl HotSet {
     }
 }
 
-/// The hit ratios under `auto` when a third of the requests are for pages that change every time: if
-/// Squid stores those, and if it never does.
+/// Two hit ratios under `auto`, when a third of the requests are for pages that change every time:
+/// first if Squid stores those pages, then if it never does.
 pub fn changing_pages(
     evictd: &Path,
     goal: &str,

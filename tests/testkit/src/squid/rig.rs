@@ -61,7 +61,7 @@ impl Rig {
         })
     }
 
-    /// The same, with the daemon launched and the plugin attached.
+    /// Like [`Self::stock`], with the daemon launched and the plugin attached.
     pub fn attached(evictd: &Path, policy: &str, settings: &str) -> Result<Self> {
         let mut rig = Self::stock(evictd, policy, settings)?;
         rig.attach()?;
@@ -152,14 +152,14 @@ impl Rig {
     /// Waits until the daemon has exactly the objects and bytes that Squid says it holds, and
     /// returns how many objects those are.
     pub fn wait_for_agreement(&self, cache: &str) -> Result<usize> {
-        let mut patience = Duration::from_millis(50);
+        let mut timeout = Duration::from_millis(50);
         loop {
-            // Squid's report takes memory, which can make the plugin fetch victims that it gives
-            // back only seconds later. So Squid is asked less and less often.
+            // Squid's report takes memory, which can make the plugin hold victims for seconds
+            // before giving them back. So ask for the report with exponential backoff.
             let held = self.squid.holdings(cache)?;
-            let _ = wait_within(patience, "agreement", || self.compare(cache, &held).ok());
+            let _ = wait_within(timeout, "agreement", || self.compare(cache, &held).ok());
             match self.compare(cache, &held) {
-                Err(_) if patience < DEADLINE / 4 => patience *= 2,
+                Err(_) if timeout < DEADLINE / 4 => timeout *= 2,
                 outcome => return outcome,
             }
         }

@@ -19,7 +19,7 @@ const PACE: Pace = Pace {
     missed_bytes_per_second: CACHE_MB as f64 * 0.25e6,
 };
 
-/// What the second proxy evicts by, and until which share of the demo.
+/// Each stage's policy for the second proxy, and the share of the demo at which the stage ends.
 const STAGES: [(Option<&str>, f64); 3] = [(None, 0.1), (Some("lppb-r2"), 0.5), (Some("auto"), 1.0)];
 
 /// `start` gives a stock proxy with a cache of [`CACHE_MB`]. Without a trace, traffic is generated.

@@ -26,7 +26,7 @@ pub struct Trace {
 }
 
 impl Trace {
-    /// With `limit`, only so many requests.
+    /// Reads the trace, or only its first `limit` requests.
     pub fn read(limit: Option<usize>) -> Result<Self> {
         let mut requests = trace::read(&trace::folder().join("bu95-b19.csv.gz"))?;
         let cache_size = (trace::unique_bytes(&requests) / 100 + MIB / 2) / MIB * MIB;

@@ -18,19 +18,20 @@ use super::traffic::{Ask, Request, Visitor};
 use crate::http::Client;
 use crate::origin::VARY_HEADER;
 
-/// Regular clients. Each object belongs to one, so that its requests keep their order.
+/// The number of regular clients. Each object belongs to one, so that its requests keep their
+/// order.
 const REGULARS: usize = 6;
 /// Requests that may wait for one regular client. Beyond that, all traffic waits.
 const BACKLOG: usize = 24;
-/// Requests are released in batches this far apart, which saves wake-ups.
+/// The interval at which requests are released. Batches save wake-ups.
 const TICK: Duration = Duration::from_millis(20);
-/// After a stall no more than this is made up for, or it would come as a burst.
+/// The most lag that is made up after a stall. More would arrive as a burst.
 const CATCH_UP: Duration = Duration::from_millis(100);
-/// A copy may be served for this long beyond its lifetime: proxies count in whole seconds, and
-/// from the end of a fetch that a stalling client may have held up.
+/// How long beyond its lifetime a copy may be served. Proxies count in whole seconds, and from the
+/// end of a fetch that a stalling client may have delayed.
 const AGE_SLACK: Duration = Duration::from_secs(6);
 
-/// For each side, what was wrong with each reply that was, by the number of its request.
+/// For each side, a description of each bad reply, by the number of its request.
 pub type Faults = Vec<BTreeMap<usize, String>>;
 
 pub struct Clients<'a> {

@@ -13,7 +13,7 @@ pub enum Incident {
     /// Varnish learns that the origin is down, as from a probe.
     OriginFoundSick,
     Reload,
-    /// To so many times the first size.
+    /// Resizes the cache to this multiple of its first size.
     Resize(f64),
     Ban(u64),
     DeleteFiles,
@@ -26,7 +26,8 @@ pub enum Incident {
     Detach,
 }
 
-/// Each with the share of the requests that come before it, in order. Most wait for a full cache.
+/// The incidents in order, each with the share of the requests that precede it. Most come after the
+/// cache has filled.
 pub fn incidents(scenario: &Scenario) -> Vec<(f64, Incident)> {
     use Incident::*;
     let mut all = Vec::new();

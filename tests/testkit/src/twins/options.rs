@@ -37,8 +37,8 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', default_values_t = ENFORCED, value_parser = value_parser!(u8).range(1..=5))]
     rules: Vec<u8>,
 
-    /// Fail unless, for each proxy, the median scenario with a full cache has so many percent fewer
-    /// requests at the origin. A plugin that does nothing breaks no rule
+    /// Fail unless, for each proxy, the median scenario with a full cache has at least this
+    /// percentage fewer requests at the origin. Without it, a plugin that does nothing would pass
     #[arg(long, value_name = "PERCENT")]
     pub(super) least_gain: Option<f64>,
 

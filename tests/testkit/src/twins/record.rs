@@ -50,18 +50,19 @@ pub struct Sample {
     pub objects: u64,
     /// The resident memory of all of the proxy's processes, without mapped files.
     pub memory_bytes: u64,
-    /// That of the daemon; 0 on a stock side.
+    /// The daemon's resident memory; 0 on a stock side.
     pub daemon_bytes: u64,
 }
 
 /// One proxy and its origin.
 #[derive(Clone, Debug, Default)]
 pub struct Side {
-    /// What was wrong with each reply that was, by the number of its request.
+    /// A description of each bad reply, by the number of its request.
     pub faults: BTreeMap<usize, String>,
     /// A line of the proxy's log that tells of a crash or a panic.
     pub crash: Option<String>,
-    /// From the last two thirds of the run, by when the cache has filled. All sides' are taken together.
+    /// From the last two thirds of the run, when the cache has filled. All sides are sampled
+    /// together.
     pub samples: Vec<Sample>,
     pub origin: Load,
 }
@@ -94,9 +95,9 @@ pub struct Record {
     pub at_fill: Option<[Load; 2]>,
     /// What `status` reported until evictd first stopped governing.
     pub status: Option<Claim>,
-    /// Why it could not know, if it said so in that time.
+    /// Why `status` could not know the gain, if it said so in that time.
     pub status_unknown: Option<String>,
-    /// The same for the rest of the run.
+    /// What `status` reported in the rest of the run.
     pub status_later: Claim,
     /// After a soak, the bytes by which the daemon and the proxy differ on what is stored.
     pub disagreement: Option<u64>,

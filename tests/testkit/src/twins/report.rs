@@ -124,7 +124,8 @@ pub fn tally(options: &Options, title: &str, verdicts: &[&Verdict]) -> String {
     )
 }
 
-/// By how many percent the median scenario with a full cache had fewer requests; NaN without one.
+/// The median reduction of origin requests, in percent, over scenarios with a full cache. NaN if
+/// there are none.
 pub fn median_gain(verdicts: &[&Verdict]) -> f64 {
     median(&sorted(&with_full_cache(verdicts), |it| it.gain()[0]))
 }

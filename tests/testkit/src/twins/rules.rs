@@ -13,8 +13,10 @@ pub const ENFORCED: [u8; 4] = [1, 2, 3, 4];
 const ORIGIN_LIMIT: f64 = 1.0;
 /// Rule 3: more storage, or memory, in percent of the stock proxy's.
 const ROOM_LIMIT: f64 = 5.0;
-/// Rules 4 and 5: the error of a stated gain, in percent of what the clients asked for.
+/// Rule 4: the error of the gain in `status`, in percent of what the clients asked for.
 const STATUS_LIMIT: f64 = 1.5;
+/// Rule 5: the error of the gain that `simulate` promises, in percent of what the clients asked
+/// for.
 const PROMISE_LIMIT: f64 = 2.0;
 
 /// The names of rule 1's figures.
@@ -25,7 +27,7 @@ pub const CRASH: &str = " crash";
 #[derive(Clone, Debug)]
 pub struct Figure {
     pub rule: u8,
-    /// Names it within its rule, and follows the value in a sentence.
+    /// The figure's name within its rule, worded to follow the value in a sentence.
     pub name: String,
     pub value: f64,
     pub limit: f64,
@@ -90,7 +92,8 @@ impl Record {
         (self.stock.origin - self.subject.origin).percent_of(self.stock.origin)
     }
 
-    /// The same without the time in which the caches filled, and so could not differ.
+    /// Like [`Self::gain`], but counted from when the stock cache filled. Until then the sides
+    /// cannot differ.
     pub fn gain_since_full(&self) -> [f64; 2] {
         let [stock, subject] = self.at_fill.unwrap_or_default();
         let (stock, subject) = (self.stock.origin - stock, self.subject.origin - subject);
@@ -107,7 +110,7 @@ impl Record {
         if let Some(claim) = self.status {
             figures.extend(errors(4, "off in status", claim, gap, f64::abs));
         }
-        // Held to the whole run's demand, as the span may be short.
+        // Divide by the whole run's demand, because this span may be short.
         let later = Claim {
             demand: self.demand,
             ..self.status_later

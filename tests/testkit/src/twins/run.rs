@@ -28,7 +28,7 @@ use crate::process::{Signal, resident_bytes, wait_until};
 /// How often proxies are kept trimming, and sampled if that is due. It does not divide a second, so
 /// that samples meet every phase of a proxy's timer.
 const UPKEEP_PERIOD: Duration = Duration::from_millis(170);
-/// The fewest requests between two looks at whether the stock cache has filled.
+/// The fewest requests between two checks of whether the stock cache has filled.
 const FILL_SPACING: usize = 300;
 /// The time that plugins are given to pass their last events to the daemon.
 const REPORTING_DELAY: Duration = Duration::from_millis(500);
@@ -46,7 +46,7 @@ const SIDE_NAMES: [&str; 3] = ["stock", "evictd", "control"];
 struct Run<'a> {
     scenario: &'a Scenario,
     site: Arc<Site>,
-    /// In the order of [`SIDE_NAMES`], as are the next three.
+    /// This and the next three fields are in the order of [`SIDE_NAMES`].
     twins: Vec<Box<dyn Twin>>,
     origins: Vec<CountingOrigin>,
     faults: Mutex<Faults>,
@@ -157,7 +157,7 @@ impl<'a> Run<'a> {
                 drop(sending);
             });
             while has_ended.recv_timeout(UPKEEP_PERIOD) == Err(RecvTimeoutError::Timeout) {
-                // A proxy that has crashed fails at both. Its replies and its log tell of that.
+                // Errors are ignored here: a crash shows in the proxy's replies and its log.
                 let _ = twins.iter().try_for_each(|twin| twin.keep_trimming());
                 let progress = clients.progress.load(SeqCst);
                 if self.at_fill.is_none() && progress >= next_look {

@@ -15,7 +15,7 @@ use super::scenario::{Feature, Proxy, Scenario, between, mix, one_of};
 
 /// Larger objects never change, as nginx's slices demand.
 pub const LARGEST_CHANGING: u64 = 60_000;
-/// A ban covers one of so many groups of objects.
+/// The number of groups of objects. A ban covers one.
 pub const BAN_GROUPS: u64 = 16;
 const SMALLEST_BODY: u64 = 100;
 const FRAGMENTS: u64 = 200;

@@ -10,7 +10,8 @@ use super::scenario::Feature;
 use crate::daemon::Daemon;
 use crate::process::wait_until;
 
-/// Incidents that would end the soak's subject, or need the daemon while the soak has frozen it.
+/// Incidents that would end the process under test, or need the daemon while the soak has frozen
+/// it.
 pub const EXCLUDED: [Feature; 7] = [
     Feature::Outage,
     Feature::SlowOrigin,
@@ -31,10 +32,10 @@ const POLICIES: [&str; 8] = [
     "auto",
 ];
 const ROUNDS: u32 = 24;
-/// The daemon is killed in these first rounds only, since a new process would hide a leak. Later it
-/// is frozen instead.
+/// The number of initial rounds in which the daemon is killed. Later rounds freeze it instead,
+/// because a new process would hide a leak.
 const KILL_ROUNDS: u32 = 8;
-/// How much a peak of memory may grow over the last third.
+/// The most that peak memory may grow over the last third of the run, in KiB.
 const FLAT_KIB: f64 = 1024.0;
 
 pub fn incidents() -> impl Iterator<Item = (f64, Incident)> {
@@ -82,7 +83,7 @@ fn growth(side: &Side, measure: fn(&Sample) -> u64) -> f64 {
     (peak(22, 24) - peak(14, 16)) / 1024.0
 }
 
-/// They count under rule 3. There are none unless the run was a soak.
+/// A soak's figures, which count under rule 3. Empty for any other run.
 pub fn figures(record: &Record) -> Vec<Figure> {
     let Some(disagreement) = record.disagreement else {
         return Vec::new();

@@ -70,7 +70,7 @@ fn a_reply_is_bad_if_its_object_version_variant_range_or_length_is() {
     }
 }
 
-/// Two sides that did exactly alike, with 10,000 requests and bytes of demand.
+/// A record whose sides are identical, with a demand of 10,000 requests and bytes.
 fn even() -> Record {
     let side = Side {
         samples: vec![Sample {

@@ -28,9 +28,10 @@ pub enum Visitor {
     Regular,
     /// Has a connection of its own, as the reply may take long.
     Separate,
-    /// The same, and the origin is slow to answer it, so that the rest of its crowd arrives.
+    /// Like `Separate`, but the origin delays its reply, so that concurrent requests for the object
+    /// overlap.
     InCrowd,
-    /// The same as `Separate`, and stops reading for this long.
+    /// Like `Separate`, but stops reading for the given time.
     Stalling(Duration),
 }
 

@@ -19,7 +19,7 @@ pub struct Verdict {
     /// The figures of the first run that are over their limit. Those of rules that are not enforced
     /// are here without a second run, unless another rule called for one.
     pub broken: Vec<Figure>,
-    /// Those that the noise or the second run excused.
+    /// The figures that the noise or the second run excused.
     pub excused: Vec<Figure>,
 }
 
@@ -70,7 +70,8 @@ pub fn confirm(
     })
 }
 
-/// Removes features, first in large groups, for as long as `figure` stays over its limit and noise.
+/// Delta debugging: removes features, first in large groups, while `figure` stays over its limit
+/// and noise.
 pub fn shrink(options: &Options, scenario: &Scenario, figure: &Figure) -> Scenario {
     let mut options = options.clone();
     options.keep = None;

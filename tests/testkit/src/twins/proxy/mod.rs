@@ -57,7 +57,7 @@ pub trait Twin: Send + Sync {
     fn folder(&self) -> PathBuf;
     /// How many caches the plugin has.
     fn caches(&self) -> usize;
-    /// Does its part of an incident, if it has one, and returns when that has taken effect.
+    /// Applies the proxy's part of an incident, if any, and returns when it has taken effect.
     fn undergo(&mut self, incident: Incident) -> Result<()>;
     /// Measured without evictd.
     fn stored(&self) -> Result<Stored>;
@@ -121,8 +121,8 @@ fn stored_in(folder: &Path) -> Stored {
     }
 }
 
-/// The sum of some lines of the processes' `smaps_rollup`, in bytes. Its `Pss_` lines count a page
-/// that several processes share once in all. A process that has ended counts as nothing.
+/// The sum of the named `lines` of the processes' `smaps_rollup`, in bytes. The `Pss_` lines count
+/// a shared page once over all processes. A process that has ended counts as zero.
 fn memory_of(pids: &[u32], lines: &[&str]) -> u64 {
     let read = |pid| fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok();
     let text: String = pids.iter().filter_map(read).collect();

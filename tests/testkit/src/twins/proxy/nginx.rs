@@ -23,7 +23,7 @@ pub const STATED_MEMORY: StatedMemory = StatedMemory {
     fixed: 2560 << 10,
     per_object: 0,
 };
-/// Under `min_free`, the file system is so many times the cache's first size.
+/// Under `min_free`, the size of the file system as a multiple of the cache's first size.
 const PARTITION_CACHES: u64 = 12;
 /// The most keys that a small keys zone holds. Nearly every early miss takes one.
 const SMALL_ZONE_KEYS: f64 = 1200.0;
@@ -197,7 +197,7 @@ impl Twin for NginxTwin {
         Ok(stored_in(&self.cache_folder()?))
     }
 
-    /// Without the loader, which leaves after a minute and of which each reload adds one.
+    /// Excludes the cache loaders, which exit after a minute, and of which each reload starts one.
     fn memory_bytes(&self) -> Result<u64> {
         let loaders = self.nginx.children("loader")?;
         let mut pids = self.nginx.processes()?;
@@ -238,7 +238,7 @@ impl Twin for NginxTwin {
         }
     }
 
-    /// Stock nginx has no purge. Operators fetch the new version past the cache, which stores it.
+    /// Stock nginx has no purge. Operators instead bypass the cache, which stores the new version.
     fn purge_method(&self) -> &'static str {
         "GET"
     }
