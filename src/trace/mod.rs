@@ -7,59 +7,36 @@
 //!
 //! A new log format is a line in `known`, and a new name for a field is a word in `role`.
 
-mod binding;
-mod cache_status;
-mod caching;
-mod cells;
-mod columns;
-mod decode;
 mod detect;
-mod dialect;
-mod envelope;
 mod field;
-mod format;
-mod guess;
 mod input;
-mod json;
 mod key_map;
-mod known;
-mod lines;
-mod naming;
 mod objects;
-mod oracle;
 mod order;
-mod pattern;
+mod parse;
 mod record;
-mod role;
-mod row;
-mod sample;
-mod shortcut;
-mod skeleton;
 mod summary;
-mod table;
-mod time;
-mod trial;
 
 use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 
-pub use cache_status::{Handling, Vocabulary};
-pub use caching::Caching;
-pub use columns::Columns;
 pub use detect::Options;
-pub use dialect::LogFormat;
+pub use field::cache_status::{Handling, Vocabulary};
+pub use field::caching::Caching;
+pub use field::columns::Columns;
+pub use field::time::EARLIEST_DATE_MS;
 pub use key_map::KeyMap;
+pub use parse::dialect::LogFormat;
 pub use record::{LeftOut, Request, Sums, Totals};
 pub use summary::{File, Summary};
-pub use time::EARLIEST_DATE_MS;
 
+use field::role::Role;
 use input::{Content, Input};
 use objects::Objects;
 use order::Sorter;
 use record::Record;
-use role::Role;
 
 /// Requests are handed on about this many at a time.
 pub const BATCH: usize = 4096;

@@ -2,9 +2,9 @@
 
 use std::num::NonZeroU64;
 
-use super::cache_status::{Handling, Vocabulary};
-use super::caching::Caching;
 use super::detect::Options;
+use super::field::cache_status::{Handling, Vocabulary};
+use super::field::caching::Caching;
 use super::key_map::KeyMap;
 use super::record::{Extent, LeftOut, Record, Request};
 use super::summary::Summary;

@@ -4,8 +4,8 @@ use std::num::NonZeroU32;
 
 use serde::{Deserialize, Serialize};
 
-use super::cache_status::{Handling, Vocabulary};
-use super::caching::Caching;
+use super::field::cache_status::{Handling, Vocabulary};
+use super::field::caching::Caching;
 
 /// One request for a cacheable object, ready to replay.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, HashSet};
 use anyhow::{Result, bail};
 use serde::Serialize;
 
-use super::cache_status::{Handling, Vocabulary};
+use super::detect::trial::Example;
+use super::field::cache_status::{Handling, Vocabulary};
+use super::field::role::Role;
+use super::field::time::EARLIEST_DATE_MS;
 use super::input::Content;
 use super::order::Disorder;
 use super::record::{LeftOut, Request, Totals};
-use super::role::Role;
-use super::time::EARLIEST_DATE_MS;
-use super::trial::Example;
 
 /// From this share on, what is missing or assumed could change the advice.
 const LARGE_SHARE: f64 = 0.2;

@@ -4,15 +4,15 @@ use std::num::NonZeroU32;
 
 use evictd_protocol::{MAX_LATENCY_MS, MAX_SIZE_BYTES};
 
-use super::cache_status::{CacheStatus, Handling, flags_say_aborted};
-use super::caching::Caching;
-use super::columns::Positions;
-use super::field::{self, Malformed};
-use super::record::{Extent, LeftOut, Record};
-use super::role::{self, Role};
 use super::row::Row;
-use super::time;
 use crate::cache::fingerprint;
+use crate::trace::field::cache_status::{CacheStatus, Handling, flags_say_aborted};
+use crate::trace::field::caching::Caching;
+use crate::trace::field::columns::Positions;
+use crate::trace::field::role::{self, Role};
+use crate::trace::field::time;
+use crate::trace::field::{self, Malformed};
+use crate::trace::record::{Extent, LeftOut, Record};
 
 /// Which field has which role, and how its numbers are written.
 #[derive(Clone, Debug, Default, PartialEq)]

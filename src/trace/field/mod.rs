@@ -1,5 +1,11 @@
 //! Numbers and words as logs spell them.
 
+pub mod cache_status;
+pub mod caching;
+pub mod columns;
+pub mod role;
+pub mod time;
+
 use evictd_protocol::MAX_SIZE_BYTES;
 
 /// Why a line cannot be read, in words that follow "line 7: ".

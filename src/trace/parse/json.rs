@@ -6,8 +6,8 @@ use std::io::{self, Read, Write};
 
 use serde::de::{DeserializeSeed, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use super::field::{self, Malformed};
 use super::row::{Row, Span};
+use crate::trace::field::{self, Malformed};
 
 const MAX_NAMES: usize = 1024;
 

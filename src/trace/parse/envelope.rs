@@ -1,8 +1,8 @@
 //! What syslog, the journal and container runtimes put around a program's lines.
 
-use super::field;
 use super::json::Picker;
-use super::time;
+use crate::trace::field;
+use crate::trace::field::time;
 
 /// Text before the line.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -4,10 +4,11 @@ use std::collections::HashMap;
 
 use serde::Serialize;
 
-use super::format::Format;
-use super::pattern::Fit;
-use super::record::Record;
-use super::{field, sample};
+use crate::trace::field;
+use crate::trace::parse::format::Format;
+use crate::trace::parse::pattern::Fit;
+use crate::trace::parse::sample;
+use crate::trace::record::Record;
 
 /// Fewer requests than this show nothing.
 const ENOUGH: usize = 8;

@@ -5,8 +5,8 @@ use std::io::Read;
 
 use anyhow::{Result, bail};
 
-use super::BATCH;
-use super::record::Record;
+use crate::trace::BATCH;
+use crate::trace::record::Record;
 
 const RECORD: usize = 24;
 

@@ -1,20 +1,26 @@
 //! Finds a file's format from its first lines.
 
+mod guess;
+mod known;
+mod naming;
+mod skeleton;
+pub mod trial;
+
 use anyhow::{Result, bail};
 
-use super::cells::Cells;
-use super::columns::Columns;
-use super::dialect::LogFormat;
-use super::envelope::{Envelope, Prefix};
-use super::format::{Format, Syntax};
-use super::json::{self, Picker};
-use super::pattern::Pattern;
-use super::role::{self, Role};
-use super::row::Row;
-use super::sample::{self, Sample};
-use super::table::{Header, HeaderFinder};
-use super::trial::{Example, Line, Trial};
-use super::{field, guess, naming};
+use super::field;
+use super::field::columns::Columns;
+use super::field::role::{self, Role};
+use super::parse::cells::Cells;
+use super::parse::dialect::LogFormat;
+use super::parse::envelope::{Envelope, Prefix};
+use super::parse::format::{Format, Syntax};
+use super::parse::json::{self, Picker};
+use super::parse::pattern::Pattern;
+use super::parse::row::Row;
+use super::parse::sample::{self, Sample};
+use super::parse::table::{Header, HeaderFinder};
+use trial::{Example, Line, Trial};
 
 const SAMPLED_LINES: usize = 1000;
 /// How far down a header may be.

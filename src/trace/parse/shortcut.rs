@@ -2,7 +2,8 @@
 //! quote or a list, and leaves that line to the pattern's own search.
 
 use super::row::Span;
-use super::{field, time};
+use crate::trace::field;
+use crate::trace::field::time;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Step {

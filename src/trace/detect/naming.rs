@@ -2,13 +2,13 @@
 
 use std::collections::HashSet;
 
-use super::binding::Binding;
-use super::columns::{Columns, Positions};
-use super::field;
-use super::pattern::Pattern;
-use super::role::{self, Role, Unit};
-use super::sample::{self, Sample};
-use super::time;
+use crate::trace::field;
+use crate::trace::field::columns::{Columns, Positions};
+use crate::trace::field::role::{self, Role, Unit};
+use crate::trace::field::time;
+use crate::trace::parse::binding::Binding;
+use crate::trace::parse::pattern::Pattern;
+use crate::trace::parse::sample::{self, Sample};
 
 /// Words in the name of a size, and in that of one which is not the reply's.
 const SIZE_WORDS: &str = "byte size len octet";

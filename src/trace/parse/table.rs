@@ -1,11 +1,11 @@
 //! CSV, TSV, W3C logs and their kin: a header, then a request in each row.
 
 use super::cells::Cells;
-use super::columns::{Columns, Positions};
-use super::field::{self, Malformed};
-use super::role::{self, Role};
 use super::row::Row;
 use super::sample::{is_address, is_url};
+use crate::trace::field::columns::{Columns, Positions};
+use crate::trace::field::role::{self, Role};
+use crate::trace::field::{self, Malformed};
 
 const DELIMITERS: [u8; 5] = *b"\t,;| ";
 const W3C_HEADER: &[u8] = b"#fields:";

@@ -4,7 +4,7 @@
 use std::str::FromStr;
 
 use super::pattern::{Pattern, Piece};
-use super::role::{self, Role};
+use crate::trace::field::role::{self, Role};
 
 /// The name of a field that is not read.
 pub const UNNAMED: &str = "_";

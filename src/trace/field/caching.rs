@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::field;
+use crate::trace::field;
 
 /// The default says nothing: a replay then stores the reply and keeps it fresh for ever.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -5,12 +5,13 @@
 
 use std::sync::LazyLock;
 
-use super::binding::{Binding, Notes};
-use super::cache_status::CacheStatus;
-use super::dialect::{self, GAP};
-use super::pattern::Pattern;
-use super::row::{Row, Span};
-use super::{field, naming};
+use super::naming;
+use crate::trace::field;
+use crate::trace::field::cache_status::CacheStatus;
+use crate::trace::parse::binding::{Binding, Notes};
+use crate::trace::parse::dialect::{self, GAP};
+use crate::trace::parse::pattern::Pattern;
+use crate::trace::parse::row::{Row, Span};
 
 pub struct Known {
     /// For programs.

@@ -3,14 +3,14 @@
 use super::binding::{Binding, Notes};
 use super::cells::Cells;
 use super::envelope::Envelope;
-use super::field::Malformed;
 use super::json::Picker;
 use super::pattern::{Fit, Pattern};
-use super::record::Record;
-use super::role::Role;
 use super::row::{Row, Span};
 use super::shortcut::Shortcut;
 use super::table::Header;
+use crate::trace::field::Malformed;
+use crate::trace::field::role::Role;
+use crate::trace::record::Record;
 
 /// How a line is cut into fields.
 #[derive(Clone, Debug)]

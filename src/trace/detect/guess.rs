@@ -6,14 +6,16 @@
 use std::cmp::Reverse;
 use std::collections::HashSet;
 
-use super::columns::{Columns, Positions};
-use super::dialect::{self, GAP, UNNAMED};
 use super::known::{Known, RECOGNISERS, Recogniser};
-use super::pattern::Pattern;
-use super::role::Role;
-use super::row::Row;
-use super::sample::{self, Sample};
-use super::{field, naming, skeleton};
+use super::naming;
+use super::skeleton;
+use crate::trace::field;
+use crate::trace::field::columns::{Columns, Positions};
+use crate::trace::field::role::Role;
+use crate::trace::parse::dialect::{self, GAP, UNNAMED};
+use crate::trace::parse::pattern::Pattern;
+use crate::trace::parse::row::Row;
+use crate::trace::parse::sample::{self, Sample};
 
 const PROBED_LINES: usize = 32;
 /// What tells sites apart in a log that names none.

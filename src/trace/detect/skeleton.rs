@@ -2,9 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::cache_status::CacheStatus;
-use super::dialect::{GAP, PHRASE, is_in_name};
-use super::{field, role, time};
+use crate::trace::field;
+use crate::trace::field::cache_status::CacheStatus;
+use crate::trace::field::role;
+use crate::trace::field::time;
+use crate::trace::parse::dialect::{GAP, PHRASE, is_in_name};
 
 /// A format's text with its gaps filled as most lines fill them. `lines` has the text of each gap,
 /// and at last what follows the format.

@@ -2,8 +2,8 @@
 
 use csv_core::{ReadRecordResult, ReaderBuilder};
 
-use super::field::{self, Malformed};
 use super::row::{Row, Span};
+use crate::trace::field::{self, Malformed};
 
 const MAX_ROW_BYTES: usize = 128 * 1024;
 const MAX_CELLS: usize = 1024;

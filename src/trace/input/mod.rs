@@ -1,5 +1,9 @@
 //! One file or pipe, and what its start shows.
 
+mod decode;
+mod lines;
+mod oracle;
+
 use std::cell::Cell;
 use std::fs::File;
 use std::io::{self, Read};
@@ -8,11 +12,10 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result};
 
-use super::decode::{Stream, decode};
 use super::detect::{Options, Reading, detect};
-use super::lines::{self, Remarks};
-use super::oracle;
 use super::record::{LeftOut, Record};
+use decode::{Stream, decode};
+use lines::Remarks;
 
 /// The bytes read so far, before decompression.
 pub type Position = Rc<Cell<u64>>;

@@ -1,10 +1,10 @@
 //! Cuts a line into fields by the literal text between them, as a log format string lays it out.
 
-use super::field::{self, Malformed};
-use super::role::{self, Role};
 use super::row::Span;
 use super::shortcut::{Shortcut, Step};
-use super::time;
+use crate::trace::field::role::{self, Role};
+use crate::trace::field::time;
+use crate::trace::field::{self, Malformed};
 
 const MAX_FIELDS: usize = 200;
 /// Bounds the search for a way to fit one line.
@@ -448,7 +448,7 @@ impl Search<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::trace::row::Row;
+    use crate::trace::parse::row::Row;
 
     proptest::proptest! {
         #[test]

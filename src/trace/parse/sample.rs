@@ -4,12 +4,12 @@ use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 
 use super::binding::spelt_latency_ms;
-use super::cache_status::{CacheStatus, Handling};
-use super::caching::Caching;
-use super::columns::Positions;
-use super::field;
-use super::role::Role;
-use super::time;
+use crate::trace::field;
+use crate::trace::field::cache_status::{CacheStatus, Handling};
+use crate::trace::field::caching::Caching;
+use crate::trace::field::columns::Positions;
+use crate::trace::field::role::Role;
+use crate::trace::field::time;
 
 /// The most columns that are tried in pairs as the parts of a total.
 const MAX_SUMMANDS: usize = 24;

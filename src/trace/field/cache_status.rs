@@ -1,6 +1,6 @@
 //! What a proxy says that it did with a request, in the words of any proxy or CDN.
 
-use super::field;
+use crate::trace::field;
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Handling {

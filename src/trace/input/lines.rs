@@ -5,14 +5,14 @@ use std::io::{self, Read};
 
 use anyhow::{Context, Result, bail};
 
-use super::columns::Columns;
-use super::detect;
-use super::field::{self, Malformed};
-use super::format::{Format, Parser, Syntax};
-use super::pattern::Fit;
-use super::record::{LeftOut, Record};
-use super::role::Role;
-use super::table::HeaderFinder;
+use crate::trace::detect;
+use crate::trace::field::columns::Columns;
+use crate::trace::field::role::Role;
+use crate::trace::field::{self, Malformed};
+use crate::trace::parse::format::{Format, Parser, Syntax};
+use crate::trace::parse::pattern::Fit;
+use crate::trace::parse::table::HeaderFinder;
+use crate::trace::record::{LeftOut, Record};
 
 const MAX_LINE: usize = 64 * 1024;
 /// More unreadable lines than this are an error, if they are also over 1% of the file.

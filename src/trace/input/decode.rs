@@ -6,7 +6,8 @@ use anyhow::{Result, bail};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::{json, oracle};
+use super::oracle;
+use crate::trace::parse::json;
 
 pub type Stream = Box<dyn Read>;
 
