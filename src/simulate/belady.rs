@@ -48,9 +48,9 @@ pub fn next_requests(requests: &Spool<Request>) -> Result<Spool<u64>> {
         let batch = requests.read(range.clone())?;
         let mut next = vec![0; batch.len()];
         for (at, request) in batch.iter().enumerate().rev() {
-            if at % KeyMap::WARMED_AT_ONCE == KeyMap::WARMED_AT_ONCE - 1 {
-                upcoming.warm(
-                    batch[at + 1 - KeyMap::WARMED_AT_ONCE..=at]
+            if at % KeyMap::PREFETCH_BATCH == KeyMap::PREFETCH_BATCH - 1 {
+                upcoming.prefetch(
+                    batch[at + 1 - KeyMap::PREFETCH_BATCH..=at]
                         .iter()
                         .map(|request| request.key),
                 );
@@ -68,7 +68,7 @@ pub fn next_requests(requests: &Spool<Request>) -> Result<Spool<u64>> {
 }
 
 /// A cache that needs no keys: a resident is known by the position of its next request.
-pub struct Clairvoyant {
+pub struct OfflineCache {
     reference: Reference,
     capacity: u64,
     order: Order,
@@ -79,7 +79,7 @@ pub struct Clairvoyant {
     pub served: Totals,
 }
 
-impl Clairvoyant {
+impl OfflineCache {
     pub fn new(reference: Reference, capacity: u64, order: Order) -> Self {
         let classes = std::array::from_fn(|_| BTreeMap::new());
         Self {

@@ -1,38 +1,38 @@
 //! Replays a trace through the daemon's own `Cache`, for each policy at each capacity.
 
-mod answer;
 mod belady;
 mod capacity;
-mod contender;
 mod infer;
 mod outcome;
+mod policies;
 mod progress;
 mod promise;
 mod proxy;
+mod proxy_model;
 mod replay;
 pub mod report;
 mod sample;
 mod schedule;
 mod spool;
-mod stand_in;
+mod summary;
 
 use anyhow::Result;
 
 pub use capacity::Capacity;
-pub use contender::Contender;
 pub use outcome::Outcome;
+pub use policies::SimulatedPolicy;
 pub use proxy::{Kind, NGINX_INACTIVE_S, Settings};
 pub use replay::Order;
 #[cfg(feature = "internals")]
 pub use replay::{Replay, step};
 
-use crate::trace::{Request, Summary, Totals, Trace};
-use answer::{Answer, Earned};
+use crate::trace::{Request, Stats, Totals, Trace};
 use promise::{Check, Gain, NoBytePromise, NoPromise};
 use proxy::Proxy;
 use sample::Sample;
 use schedule::Job;
 use spool::Spool;
+use summary::{Performance, Summary};
 
 /// Without flags, a trace of more requests gets fewer capacities and policies.
 const LONG_TRACE: u64 = 500_000;
@@ -42,7 +42,7 @@ const VERY_LONG_TRACE: u64 = 3_000_000;
 /// What to simulate.
 pub struct Plan {
     /// Empty for a set that suits the trace.
-    pub contenders: Vec<Contender>,
+    pub policies: Vec<SimulatedPolicy>,
     /// The operator's own comes first. Empty for a set that suits the trace.
     pub capacities: Vec<Capacity>,
     /// None for the order that suits each policy.
@@ -50,7 +50,7 @@ pub struct Plan {
     /// None for an ideal cache, which stores every reply and lets none expire.
     pub settings: Option<Settings>,
     /// Whether to compare the first policy with LRU, which takes more replays.
-    pub wants_answer: bool,
+    pub wants_summary: bool,
     /// Whether to replay those two around a single capacity too, for a chart.
     pub wants_curve: bool,
 }
@@ -61,37 +61,37 @@ impl Plan {
             .filter(|settings| trace.tells_of_caching() || *settings != Settings::default());
         // Where nothing depends on the whole trace, replay it as it is read.
         let known: Option<Vec<u64>> = self.capacities.iter().map(Capacity::absolute).collect();
-        if let Some(capacities) = known.filter(|_| !self.wants_answer && settings.is_none()) {
-            let jobs = self.jobs(&self.contenders, &capacities, None);
+        if let Some(capacities) = known.filter(|_| !self.wants_summary && settings.is_none()) {
+            let jobs = self.jobs(&self.policies, &capacities, None);
             if let Some(replays) = schedule::streamable(&jobs) {
-                let (summary, served) =
+                let (stats, served) =
                     trace.read_in_time_order(|trace| schedule::stream(trace, &replays))?;
-                return Ok(Outcome::new(summary, self.contenders, capacities, served));
+                return Ok(Outcome::new(stats, self.policies, capacities, served));
             }
         }
 
-        let (mut summary, mut spool) = trace.read_in_time_order(spool)?;
-        let has_statuses = summary.has_statuses();
+        let (mut stats, mut spool) = trace.read_in_time_order(spool)?;
+        let has_statuses = stats.has_statuses();
         let mut proxy = settings
-            .filter(|it| has_statuses || summary.has_lifetimes || *it != Settings::default())
-            .map(|settings| Proxy::new(settings, &summary));
+            .filter(|it| has_statuses || stats.has_lifetimes || *it != Settings::default())
+            .map(|settings| Proxy::new(settings, &stats));
         let own = self.capacities.first().copied();
-        self.fill_in_defaults(&summary, proxy.is_some());
-        let unique_bytes = summary.all.unique_bytes;
+        self.fill_in_defaults(&stats, proxy.is_some());
+        let unique_bytes = stats.all.unique_bytes;
         let in_bytes = |capacity: &Capacity| capacity.of(unique_bytes);
         let capacities: Vec<_> = self.capacities.iter().map(in_bytes).collect();
         let capacity = in_bytes(&own.unwrap_or(Capacity::ASSUMED));
         let logged = (proxy.as_mut().filter(|_| has_statuses))
-            .map(|proxy| infer::annotate(&mut spool, &mut summary, proxy, capacity))
+            .map(|proxy| infer::annotate(&mut spool, &mut stats, proxy, capacity))
             .transpose()?;
 
-        let jobs = self.jobs(&self.contenders, &capacities, proxy.as_ref());
+        let jobs = self.jobs(&self.policies, &capacities, proxy.as_ref());
         let served = schedule::from_spool(&spool, &jobs)?;
-        let mut outcome = Outcome::new(summary, self.contenders.clone(), capacities, served);
+        let mut outcome = Outcome::new(stats, self.policies.clone(), capacities, served);
         outcome.is_capacity_assumed = own.is_none();
         outcome.set_proxy(proxy, logged);
-        if self.wants_answer {
-            outcome.answer = self.answer(&outcome, capacity, &spool)?;
+        if self.wants_summary {
+            outcome.summary = self.summary(&outcome, capacity, &spool)?;
         }
         if self.wants_curve && outcome.capacities.len() == 1 {
             self.add_curve(&mut outcome, capacity, &spool)?;
@@ -99,7 +99,7 @@ impl Plan {
         Ok(outcome)
     }
 
-    fn fill_in_defaults(&mut self, trace: &Summary, has_proxy: bool) {
+    fn fill_in_defaults(&mut self, trace: &Stats, has_proxy: bool) {
         let requests = trace.requested.all().requests;
         let is_given = !self.capacities.is_empty();
         if !is_given && requests > VERY_LONG_TRACE {
@@ -107,39 +107,41 @@ impl Plan {
         } else if !is_given {
             self.capacities = Capacity::usual(requests > LONG_TRACE);
         }
-        if self.contenders.is_empty() {
-            self.contenders = if requests > VERY_LONG_TRACE {
-                Contender::fewest()
+        if self.policies.is_empty() {
+            self.policies = if requests > VERY_LONG_TRACE {
+                SimulatedPolicy::fewest()
             } else if requests > LONG_TRACE {
-                Contender::few(self.capacities.len() == 1)
+                SimulatedPolicy::few(self.capacities.len() == 1)
             } else {
-                Contender::usual(trace.has_latencies())
+                SimulatedPolicy::usual(trace.has_latencies())
             };
             // The references know neither lifetimes nor limits.
-            (self.contenders).retain(|it| !has_proxy || it.policy().is_some());
+            (self.policies).retain(|it| !has_proxy || it.spec().is_some());
         }
     }
 
     /// None without both LRU and another policy.
-    fn answer(
+    fn summary(
         &self,
         outcome: &Outcome,
         capacity: u64,
         spool: &Spool<Request>,
-    ) -> Result<Option<Answer>> {
+    ) -> Result<Option<Summary>> {
         let trace = &outcome.trace;
         let at = outcome.capacities.iter().position(|it| *it == capacity);
-        let (Some(rival), Some(lru_row), Some(at)) = (outcome.rival(), outcome.lru(), at) else {
+        let (Some(compared), Some(lru_row), Some(at)) = (outcome.compared(), outcome.lru(), at)
+        else {
             return Ok(None);
         };
-        let [earned, lru] = [rival, lru_row].map(|row| Earned::new(&row.served[at], trace));
-        let mut answer = Answer {
-            policy: rival.contender.clone(),
+        let [achieved, lru] =
+            [compared, lru_row].map(|row| Performance::new(&row.served[at], trace));
+        let mut summary = Summary {
+            policy: compared.policy.clone(),
             capacity,
-            earned,
+            achieved,
             lru,
-            gain: Gain::new(&rival.ratios[at], &lru_row.ratios[at]),
-            too_short: Answer::too_short(trace, capacity, &lru),
+            gain: Gain::new(&compared.ratios[at], &lru_row.ratios[at]),
+            too_short: Summary::too_short(trace, capacity, &lru),
             check: (outcome
                 .logged
                 .as_ref()
@@ -150,44 +152,44 @@ impl Plan {
                 .and_then(|(proxy, logged)| NoBytePromise::find(trace, proxy, logged)),
             lru_needs: None,
         };
-        answer.no_promise = match (&outcome.proxy, &outcome.logged, answer.check) {
-            _ if answer.too_short.is_some() => Some(NoPromise::TooShort),
+        summary.no_promise = match (&outcome.proxy, &outcome.logged, summary.check) {
+            _ if summary.too_short.is_some() => Some(NoPromise::TooShort),
             _ if self.settings.is_none() => Some(NoPromise::Ideal),
             (Some(proxy), Some(logged), Some(check)) => check.obstacle(proxy, logged),
             (_, Some(_), _) => Some(NoPromise::CapacityUnknown),
             _ => Some(NoPromise::NoStatuses),
         };
-        match (answer.no_promise, &mut answer.check, &outcome.logged) {
+        match (summary.no_promise, &mut summary.check, &outcome.logged) {
             (Some(NoPromise::ReplayDiffers), Some(check), Some(logged)) => {
-                let goal = Earned::new(&logged.spared_if_empty, trace);
+                let goal = Performance::new(&logged.spared_if_empty, trace);
                 let [needed] = self.lru_needs(outcome, &goal, spool)?;
                 check.fitting_capacity = Some(needed).filter(|it| *it < outcome.room_for_all());
             }
             (Some(reason), ..) if reason.voids_figures() => (),
-            _ => answer.lru_needs = Some(self.lru_needs(outcome, &earned, spool)?),
+            _ => summary.lru_needs = Some(self.lru_needs(outcome, &achieved, spool)?),
         }
-        Ok(Some(answer))
+        Ok(Some(summary))
     }
 
     fn lru_needs<const N: usize>(
         &self,
         outcome: &Outcome,
-        goal: &Earned,
+        goal: &Performance,
         spool: &Spool<Request>,
     ) -> Result<[u64; N]> {
-        let figures = |served: &Totals| Earned::new(served, &outcome.trace);
+        let figures = |served: &Totals| Performance::new(served, &outcome.trace);
         let served = outcome.lru().into_iter().flat_map(|row| &row.served);
         let known = outcome.capacities.iter().copied().zip(served.map(figures));
         let curve: Vec<_> = known.chain([(outcome.room_for_all(), *goal)]).collect();
         let proxy = outcome.proxy.as_ref();
         // Squid's one eviction a second does not scale to a sample.
         if spool.len() > VERY_LONG_TRACE && proxy.is_none_or(|it| it.kind != Kind::SquidMemory) {
-            let order = self.order.unwrap_or(Contender::lru().usual_order());
+            let order = self.order.unwrap_or(SimulatedPolicy::lru().usual_order());
             let sample = Sample::new(spool, proxy, order, (curve[0].0, &curve[0].1))?;
-            return answer::lru_needs(goal, curve, |capacities| sample.estimate(capacities));
+            return summary::lru_needs(goal, curve, |capacities| sample.estimate(capacities));
         }
-        answer::lru_needs(goal, curve, |capacities| {
-            let jobs = self.jobs(&[Contender::lru()], capacities, proxy);
+        summary::lru_needs(goal, curve, |capacities| {
+            let jobs = self.jobs(&[SimulatedPolicy::lru()], capacities, proxy);
             Ok((schedule::from_spool(spool, &jobs)?.iter().map(figures)).collect())
         })
     }
@@ -196,26 +198,26 @@ impl Plan {
         let (lower, higher) = ([own / 2, own / 4], [2, 4].map(|it| own.saturating_mul(it)));
         let steps = if spool.len() > LONG_TRACE { 1 } else { 2 };
         let capacities = [&lower[..steps], &higher[..steps]].concat();
-        let rows = outcome.lru().into_iter().chain(outcome.rival());
-        let policies: Vec<_> = rows.map(|row| row.contender.clone()).collect();
+        let rows = outcome.lru().into_iter().chain(outcome.compared());
+        let policies: Vec<_> = rows.map(|row| row.policy.clone()).collect();
         let jobs = self.jobs(&policies, &capacities, outcome.proxy.as_ref());
         let served = schedule::from_spool(spool, &jobs)?;
-        let point = |(job, served): (Job, _)| (job.contender, job.capacity, outcome.ratios(served));
+        let point = |(job, served): (Job, _)| (job.policy, job.capacity, outcome.ratios(served));
         outcome.curve = jobs.into_iter().zip(&served).map(point).collect();
         Ok(())
     }
 
     fn jobs<'a>(
         &self,
-        contenders: &[Contender],
+        policies: &[SimulatedPolicy],
         capacities: &[u64],
         proxy: Option<&'a Proxy>,
     ) -> Vec<Job<'a>> {
         let at = |&capacity| {
-            contenders.iter().map(move |contender| Job {
-                contender: contender.clone(),
+            policies.iter().map(move |policy| Job {
+                policy: policy.clone(),
                 capacity,
-                order: self.order.unwrap_or(contender.usual_order()),
+                order: self.order.unwrap_or(policy.usual_order()),
                 proxy,
             })
         };
@@ -223,12 +225,12 @@ impl Plan {
     }
 }
 
-fn spool(trace: Trace) -> Result<(Summary, Spool<Request>)> {
+fn spool(trace: Trace) -> Result<(Stats, Spool<Request>)> {
     let mut spool = Spool::new()?;
     let bar = progress::reading(trace.length());
-    let summary = trace.read(|requests, position| {
+    let stats = trace.read(|requests, position| {
         bar.set_position(position);
         spool.append(requests)
     })?;
-    Ok((summary, spool))
+    Ok((stats, spool))
 }

@@ -2,11 +2,11 @@
 
 use serde::Serialize;
 
-use super::answer::Answer;
-use super::contender::Contender;
 use super::infer::{Cause, Logged, Misses};
+use super::policies::SimulatedPolicy;
 use super::proxy::Proxy;
-use crate::trace::{Handling, Summary, Sums, Totals};
+use super::summary::Summary;
+use crate::trace::{Handling, Stats, Sums, Totals};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Measure {
@@ -68,7 +68,7 @@ impl Ratios {
 
 /// What one contender served at each capacity.
 pub struct Row {
-    pub contender: Contender,
+    pub policy: SimulatedPolicy,
     pub served: Vec<Totals>,
     /// Of all that was replayed.
     pub ratios: Vec<Ratios>,
@@ -87,16 +87,16 @@ impl Row {
 /// The policy that did best for a goal, on average over the capacities.
 pub struct Advice<'a> {
     pub goal: &'static str,
-    pub policy: &'a Contender,
+    pub policy: &'a SimulatedPolicy,
     pub points_over_lru: f64,
 }
 
 pub struct Outcome {
-    pub trace: Summary,
+    pub trace: Stats,
     pub capacities: Vec<u64>,
     pub rows: Vec<Row>,
     pub infinite: Ratios,
-    pub answer: Option<Answer>,
+    pub summary: Option<Summary>,
     /// The user gave no capacity.
     pub is_capacity_assumed: bool,
     /// None if the replays were of an ideal cache.
@@ -104,35 +104,35 @@ pub struct Outcome {
     /// None if the log's cache statuses were not used.
     pub logged: Option<Logged>,
     /// Further points for a chart: a policy, a capacity and its ratios there.
-    pub curve: Vec<(Contender, u64, Ratios)>,
+    pub curve: Vec<(SimulatedPolicy, u64, Ratios)>,
 }
 
 impl Outcome {
     /// `served` has an entry for each capacity and, within it, each contender.
     pub(super) fn new(
-        mut trace: Summary,
-        contenders: Vec<Contender>,
+        mut trace: Stats,
+        policies: Vec<SimulatedPolicy>,
         capacities: Vec<u64>,
         served: Vec<Totals>,
     ) -> Self {
-        let count = contenders.len();
+        let count = policies.len();
         let requested = trace.requested.all();
-        let row = |(index, contender)| {
+        let row = |(index, policy)| {
             let served: Vec<_> = served.iter().copied().skip(index).step_by(count).collect();
             let ratios = served
                 .iter()
                 .map(|served| Ratios::new(served.all(), requested));
             Row {
-                contender,
+                policy,
                 ratios: ratios.collect(),
                 served,
             }
         };
-        let rows: Vec<Row> = contenders.into_iter().enumerate().map(row).collect();
-        let contenders = rows.iter().map(|row| &row.contender);
-        let blind: Vec<_> = contenders
-            .filter(|contender| contender.needs_latency())
-            .map(Contender::to_string)
+        let rows: Vec<Row> = policies.into_iter().enumerate().map(row).collect();
+        let policies = rows.iter().map(|row| &row.policy);
+        let blind: Vec<_> = policies
+            .filter(|policy| policy.needs_latency())
+            .map(SimulatedPolicy::to_string)
             .collect();
         if !trace.has_latencies() && !blind.is_empty() {
             trace.warnings.push(format!(
@@ -142,7 +142,7 @@ impl Outcome {
         }
         Self {
             infinite: Ratios::new(trace.repeated.all(), trace.requested.sized()),
-            answer: None,
+            summary: None,
             is_capacity_assumed: false,
             proxy: None,
             logged: None,
@@ -161,7 +161,7 @@ impl Outcome {
             .as_ref()
             .map_or(0, |it| it.misses.count(Cause::Uncacheable));
         if unstored > repeats / 2 && repeats >= LEAST_REPEATS_FOR_CAUTION {
-            trace.caveat(format!(
+            trace.caution(format!(
                 "{unstored} requests missed since the proxy does not cache their replies, as with \
                  private ones, and no policy changes that; --ideal shows the gain if it did"
             ));
@@ -173,7 +173,7 @@ impl Outcome {
                 "{unmarked} requests have no known cache status, and count as bypassing the cache"
             ));
         }
-        if proxy.is_some() && self.rows.iter().any(|row| row.contender.policy().is_none()) {
+        if proxy.is_some() && self.rows.iter().any(|row| row.policy.spec().is_none()) {
             (trace.warnings).push("the references ignore lifetimes and the proxy's limits".into());
         }
         (self.proxy, self.logged) = (proxy, logged);
@@ -192,7 +192,7 @@ impl Outcome {
     pub fn misses(&self) -> Option<Misses> {
         let replayed = || {
             let capacity = self
-                .answer
+                .summary
                 .as_ref()
                 .filter(|_| self.proxy.is_none())?
                 .capacity;
@@ -216,9 +216,9 @@ impl Outcome {
     }
 
     /// The first policy other than LRU.
-    pub fn rival(&self) -> Option<&Row> {
-        self.policies()
-            .find(|row| row.contender != Contender::lru())
+    pub fn compared(&self) -> Option<&Row> {
+        self.online_rows()
+            .find(|row| row.policy != SimulatedPolicy::lru())
     }
 
     /// The measures that this trace can show.
@@ -232,20 +232,18 @@ impl Outcome {
     }
 
     pub fn lru(&self) -> Option<&Row> {
-        let lru = Contender::lru();
-        self.rows.iter().find(|row| row.contender == lru)
+        let lru = SimulatedPolicy::lru();
+        self.rows.iter().find(|row| row.policy == lru)
     }
 
     /// The rows of what the daemon can run.
-    pub fn policies(&self) -> impl DoubleEndedIterator<Item = &Row> {
-        self.rows
-            .iter()
-            .filter(|row| row.contender.policy().is_some())
+    pub fn online_rows(&self) -> impl DoubleEndedIterator<Item = &Row> {
+        self.rows.iter().filter(|row| row.policy.spec().is_some())
     }
 
     /// Empty without LRU to compare with, and where the replay says nothing of the proxy.
     pub fn advice(&self) -> Vec<Advice<'_>> {
-        if (self.answer.as_ref()).is_none_or(|answer| answer.lru_needs.is_none()) {
+        if (self.summary.as_ref()).is_none_or(|summary| summary.lru_needs.is_none()) {
             return Vec::new();
         }
         let advise = |&(goal, measures): &(&'static str, &[Measure])| {
@@ -258,12 +256,12 @@ impl Outcome {
             let score = |row: &Row| row.mean_percent(measures);
             // Reversed, so that the first of equals wins.
             let best = self
-                .policies()
+                .online_rows()
                 .rev()
                 .max_by(|a, b| score(a).total_cmp(&score(b)))?;
             Some(Advice {
                 goal,
-                policy: &best.contender,
+                policy: &best.policy,
                 points_over_lru: score(best) - score(self.lru()?),
             })
         };

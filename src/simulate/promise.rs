@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::infer::{Cause, Logged};
 use super::outcome::{Measure, Ratios};
 use super::proxy::Proxy;
-use crate::trace::{Summary, Totals};
+use crate::trace::{Stats, Totals};
 
 /// Beside real proxies, replays whose gain came true were within this many points of the logged hit
 /// ratio, and those whose gain did not were 4 or more off.
@@ -80,7 +80,7 @@ pub enum NoBytePromise {
 }
 
 impl NoBytePromise {
-    pub fn find(trace: &Summary, proxy: &Proxy, logged: &Logged) -> Option<Self> {
+    pub fn find(trace: &Stats, proxy: &Proxy, logged: &Logged) -> Option<Self> {
         // Two standard deviations, if each miss that could be won is won by the toss of a coin.
         let noise_bytes = logged.evicted_bytes_squared.sqrt();
         let noise_points = 100.0 * noise_bytes / trace.requested.all().object_bytes as f64;
@@ -103,7 +103,7 @@ pub struct Check {
 }
 
 impl Check {
-    pub fn new(trace: &Summary, logged: &Logged, replayed: &Totals) -> Self {
+    pub fn new(trace: &Stats, logged: &Logged, replayed: &Totals) -> Self {
         let ratios = |served: &Totals| Ratios::new(served.all(), trace.requested.all());
         Self {
             replayed: ratios(replayed),

@@ -2,7 +2,7 @@
 
 use evictd_protocol::Limits;
 
-use crate::trace::{Handling, Request, Summary, Totals, Vocabulary};
+use crate::trace::{Handling, Request, Stats, Totals, Vocabulary};
 
 /// The block of common filesystems, and the page of Squid's memory and of Varnish's file storage.
 const BLOCK_BYTES: u64 = 4096;
@@ -33,7 +33,7 @@ pub enum Kind {
 
 impl Kind {
     /// By the words of the log's cache statuses.
-    pub fn of(trace: &Summary) -> Self {
+    pub fn of(trace: &Stats) -> Self {
         let has = |words| trace.has_words(words);
         if has(Vocabulary::SquidMemory) && !has(Vocabulary::SquidDisk) {
             Self::SquidMemory
@@ -118,7 +118,7 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    pub fn new(mut settings: Settings, trace: &Summary) -> Self {
+    pub fn new(mut settings: Settings, trace: &Stats) -> Self {
         let kind = settings.kind.unwrap_or_else(|| Kind::of(trace));
         let any = |all: &[Handling]| all.iter().any(|it| trace.lines_with(*it) > 0);
         settings.serves_stale |= kind.is_squid() || any(&[Handling::Stale, Handling::Updating]);

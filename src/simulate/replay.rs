@@ -1,14 +1,14 @@
 //! Plays the proxy's part against one `Cache`.
 
 use super::proxy::Proxy;
-use super::stand_in::StandIn;
+use super::proxy_model::ProxyModel;
 use crate::cache::{Cache, Demand, Key, Reason};
 use crate::policy::Spec;
 use crate::trace::{Request, Totals};
 
 /// In place of the daemon's timer.
 const REQUESTS_PER_AGING: u64 = 10_000;
-const WARMED_AT_ONCE: usize = 64;
+const PREFETCH_BATCH: usize = 64;
 
 /// Whether a miss is stored after or before room is made.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -70,7 +70,7 @@ pub struct Replay {
     order: Order,
     until_aging: u64,
     /// None for an ideal cache.
-    stand_in: Option<StandIn>,
+    proxy_model: Option<ProxyModel>,
     pub served: Totals,
 }
 
@@ -81,16 +81,16 @@ impl Replay {
             capacity,
             order,
             until_aging: REQUESTS_PER_AGING,
-            stand_in: None,
+            proxy_model: None,
             served: Totals::default(),
         }
     }
 
     /// Follows this proxy's rules from now on: by itself if `is_stock`, else with evictd attached.
-    pub(super) fn stand_in_for(&mut self, proxy: &Proxy, is_stock: bool) {
+    pub(super) fn model_proxy(&mut self, proxy: &Proxy, is_stock: bool) {
         let limits = proxy.limits(self.capacity);
         self.cache.set_limits(limits);
-        self.stand_in = Some(StandIn {
+        self.proxy_model = Some(ProxyModel {
             proxy: proxy.clone(),
             limits,
             order: self.order,
@@ -100,8 +100,8 @@ impl Replay {
     }
 
     pub fn play(&mut self, requests: &[Request]) {
-        let mut keys = [Key::anonymous(0); WARMED_AT_ONCE];
-        for requests in requests.chunks(WARMED_AT_ONCE) {
+        let mut keys = [Key::anonymous(0); PREFETCH_BATCH];
+        for requests in requests.chunks(PREFETCH_BATCH) {
             for (key, request) in keys.iter_mut().zip(requests) {
                 *key = Key::anonymous(request.key);
             }
@@ -117,9 +117,9 @@ impl Replay {
         if request.changed {
             self.cache.remove(key, Reason::Other);
         }
-        if let Some(stand_in) = &self.stand_in {
-            let service = stand_in.serve(&mut self.cache, key, request);
-            stand_in.proxy.count(&mut self.served, request, service);
+        if let Some(proxy_model) = &self.proxy_model {
+            let service = proxy_model.serve(&mut self.cache, key, request);
+            proxy_model.proxy.count(&mut self.served, request, service);
         } else if step(&mut self.cache, key, request, self.capacity, self.order) {
             self.served.add(request);
         }

@@ -3,12 +3,12 @@
 
 use anyhow::Result;
 
-use super::answer::Earned;
-use super::contender::Contender;
+use super::policies::SimulatedPolicy;
 use super::proxy::Proxy;
 use super::replay::Order;
 use super::schedule::{self, Job};
 use super::spool::Spool;
+use super::summary::Performance;
 use crate::trace::{Request, Sums, Totals};
 
 /// The approximate size of the sample, which puts a capacity within a few percent.
@@ -30,7 +30,7 @@ impl Sample {
         whole: &Spool<Request>,
         proxy: Option<&Proxy>,
         order: Order,
-        (capacity, known): (u64, &Earned),
+        (capacity, known): (u64, &Performance),
     ) -> Result<Self> {
         let one_in = (whole.len() / SAMPLED_REQUESTS).max(1);
         let (mut spool, mut requested) = (Spool::new()?, Totals::default());
@@ -60,8 +60,8 @@ impl Sample {
         Ok(sample)
     }
 
-    pub fn estimate(&self, capacities: &[u64]) -> Result<Vec<Earned>> {
-        let scaled = |[misses, bytes]: [f64; 2]| Earned {
+    pub fn estimate(&self, capacities: &[u64]) -> Result<Vec<Performance>> {
+        let scaled = |[misses, bytes]: [f64; 2]| Performance {
             hit_ratio: 1.0 - misses * self.scale[0],
             fetched_bytes: (bytes * self.scale[1]) as u64,
         };
@@ -71,7 +71,7 @@ impl Sample {
     /// The sample's misses and fetched bytes at each capacity.
     fn missed(&self, capacities: &[u64]) -> Result<Vec<[f64; 2]>> {
         let job = |capacity: &u64| Job {
-            contender: Contender::lru(),
+            policy: SimulatedPolicy::lru(),
             capacity: capacity / self.one_in,
             order: self.order,
             proxy: self.proxy.as_ref(),

@@ -8,20 +8,20 @@ use std::thread::{self, ScopedJoinHandle};
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 
-use super::belady::{self, Clairvoyant};
-use super::contender::Contender;
+use super::belady::{self, OfflineCache};
+use super::policies::SimulatedPolicy;
 use super::progress;
 use super::proxy::Proxy;
 use super::replay::{Order, Replay};
 use super::spool::Spool;
 use crate::policy::Spec;
-use crate::trace::{Request, Summary, Totals, Trace};
+use crate::trace::{Request, Stats, Totals, Trace};
 
 /// How many batches the reader may be ahead of a replay.
 const BATCHES_AHEAD: usize = 16;
 
 pub struct Job<'a> {
-    pub contender: Contender,
+    pub policy: SimulatedPolicy,
     pub capacity: u64,
     pub order: Order,
     /// None for an ideal cache.
@@ -53,22 +53,22 @@ pub fn streamable<'a>(jobs: &'a [Job]) -> Option<Vec<(&'a Spec, &'a Job<'a>)>> {
         return None;
     }
     jobs.iter()
-        .map(|job| Some((job.contender.policy()?, job)))
+        .map(|job| Some((job.policy.spec()?, job)))
         .collect()
 }
 
 /// Runs every job on a thread of its own while this one reads. Returns what each served.
-pub fn stream(trace: Trace, jobs: &[(&Spec, &Job)]) -> Result<(Summary, Vec<Totals>)> {
+pub fn stream(trace: Trace, jobs: &[(&Spec, &Job)]) -> Result<(Stats, Vec<Totals>)> {
     let bar = progress::reading(trace.length());
     // Passing requests to another core would cost more than reading them does.
     if let ([(spec, job)], true) = (jobs, trace.is_binary()) {
         let mut replay = Replay::new(spec, job.capacity, job.order);
-        let summary = trace.read(|requests, position| {
+        let stats = trace.read(|requests, position| {
             bar.set_position(position);
             replay.play(requests);
             Ok(())
         })?;
-        return Ok((summary, vec![replay.served]));
+        return Ok((stats, vec![replay.served]));
     }
     thread::scope(|scope| {
         let (mut senders, mut workers) = (Vec::new(), Vec::new());
@@ -81,7 +81,7 @@ pub fn stream(trace: Trace, jobs: &[(&Spec, &Job)]) -> Result<(Summary, Vec<Tota
                 replay.served
             })?);
         }
-        let summary = trace.read(move |requests, position| {
+        let stats = trace.read(move |requests, position| {
             bar.set_position(position);
             let batch = Arc::<[Request]>::from(requests);
             senders
@@ -89,14 +89,14 @@ pub fn stream(trace: Trace, jobs: &[(&Spec, &Job)]) -> Result<(Summary, Vec<Tota
                 .try_for_each(|sender| sender.send(batch.clone()))
                 .context("a replay stopped")
         })?;
-        Ok((summary, workers.into_iter().map(join).collect()))
+        Ok((stats, workers.into_iter().map(join).collect()))
     })
 }
 
 /// Runs the jobs from a queue, each reading the spool for itself. Returns what each served.
 pub fn from_spool(spool: &Spool<Request>, jobs: &[Job]) -> Result<Vec<Totals>> {
     let bar = progress::replaying(spool.len().saturating_mul(jobs.len() as u64));
-    let looks_ahead = jobs.iter().any(|job| job.contender.policy().is_none());
+    let looks_ahead = jobs.iter().any(|job| job.policy.spec().is_none());
     let next_requests = if looks_ahead {
         belady::next_requests(spool)?
     } else {
@@ -132,19 +132,19 @@ fn run(
     let batches = spool
         .batches()
         .inspect(|range| bar.inc(range.end - range.start));
-    match &job.contender {
-        Contender::Policy(spec) => {
+    match &job.policy {
+        SimulatedPolicy::Online(spec) => {
             let mut replay = Replay::new(spec, job.capacity, job.order);
             if let Some(proxy) = job.proxy {
-                replay.stand_in_for(proxy, job.contender == Contender::lru());
+                replay.model_proxy(proxy, job.policy == SimulatedPolicy::lru());
             }
             for range in batches {
                 replay.play(&spool.read(range)?);
             }
             Ok(replay.served)
         }
-        Contender::Reference(reference) => {
-            let mut cache = Clairvoyant::new(*reference, job.capacity, job.order);
+        SimulatedPolicy::Reference(reference) => {
+            let mut cache = OfflineCache::new(*reference, job.capacity, job.order);
             for range in batches {
                 cache.play(&spool.read(range.clone())?, &next_requests.read(range)?);
             }

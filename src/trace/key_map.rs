@@ -24,7 +24,7 @@ impl Default for KeyMap {
 
 impl KeyMap {
     /// As many keys as the CPU can fetch, and keep, at once.
-    pub const WARMED_AT_ONCE: usize = 64;
+    pub const PREFETCH_BATCH: usize = 64;
 
     fn with_bits(bits: u32) -> Self {
         Self {
@@ -35,7 +35,7 @@ impl KeyMap {
     }
 
     /// Starts to pull the slots of `keys`, and the runs after them, into the CPU's cache.
-    pub fn warm(&self, keys: impl Iterator<Item = u64>) {
+    pub fn prefetch(&self, keys: impl Iterator<Item = u64>) {
         for home in keys.map(|key| self.home(key)) {
             warm(&self.slots, home);
             warm(&self.slots, home + 2);

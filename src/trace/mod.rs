@@ -15,7 +15,7 @@ mod objects;
 mod order;
 mod parse;
 mod record;
-mod summary;
+mod stats;
 
 use std::fs;
 use std::path::PathBuf;
@@ -30,7 +30,7 @@ pub use field::time::EARLIEST_DATE_MS;
 pub use key_map::KeyMap;
 pub use parse::dialect::LogFormat;
 pub use record::{LeftOut, Request, Sums, Totals};
-pub use summary::{File, Summary};
+pub use stats::{File, Stats};
 
 use field::role::Role;
 use input::{Content, Input};
@@ -114,8 +114,8 @@ impl Trace {
     /// Whether some file has a field for cache statuses or for lifetimes.
     pub fn tells_of_caching(&self) -> bool {
         self.inputs.iter().any(|input| {
-            matches!(&input.content, Some(Content::Text(reading))
-                if [Role::Cache, Role::Ttl].into_iter().any(|role| reading.format.binding.has(role)))
+            matches!(&input.content, Some(Content::Text(detection))
+                if [Role::Cache, Role::Ttl].into_iter().any(|role| detection.format.binding.has(role)))
         })
     }
 
@@ -123,43 +123,40 @@ impl Trace {
     /// files once more and gets them sorted.
     pub fn read_in_time_order<T>(
         self,
-        mut pass: impl FnMut(Self) -> Result<(Summary, T)>,
-    ) -> Result<(Summary, T)> {
+        mut pass: impl FnMut(Self) -> Result<(Stats, T)>,
+    ) -> Result<(Stats, T)> {
         let again: Option<Vec<_>> = self.inputs.iter().map(Input::reopen).collect();
         let options = self.options.clone();
-        let (summary, result) = pass(self)?;
-        let Some(inputs) = again.filter(|_| summary.needs_sorting()) else {
-            return Ok((summary, result));
+        let (stats, result) = pass(self)?;
+        let Some(inputs) = again.filter(|_| stats.needs_sorting()) else {
+            return Ok((stats, result));
         };
         drop(result);
         pass(Self {
             inputs,
             options,
-            sorter: Some(Sorter::new(summary.disorder.is_newest_first())?),
+            sorter: Some(Sorter::new(stats.disorder.is_newest_first())?),
         })
     }
 
     /// Hands every request to `consume`, a batch at a time, with the bytes of input read so far.
-    pub fn read(
-        mut self,
-        mut consume: impl FnMut(&[Request], u64) -> Result<()>,
-    ) -> Result<Summary> {
-        let mut summary = Summary::default();
+    pub fn read(mut self, mut consume: impl FnMut(&[Request], u64) -> Result<()>) -> Result<Stats> {
+        let mut stats = Stats::default();
         let shown = |sizes| {
             self.inputs
                 .iter()
                 .any(|input| input.shows_sizes == Some(sizes))
         };
-        summary.without_sizes = shown(false) && !shown(true);
-        summary.is_sorted = self.sorter.is_some();
+        stats.without_sizes = shown(false) && !shown(true);
+        stats.is_sorted = self.sorter.is_some();
         let mut objects = Objects::new(&self.options);
         let mut records = Vec::with_capacity(SETTLED_AT_ONCE);
         let mut requests = Vec::with_capacity(BATCH + SETTLED_AT_ONCE);
         // None ends the trace.
-        let mut settle = |record: Option<Record>, summary: &mut Summary, position: u64| {
+        let mut settle = |record: Option<Record>, stats: &mut Stats, position: u64| {
             records.extend(record);
             if records.len() == SETTLED_AT_ONCE || record.is_none() {
-                objects.settle(&records, summary, &mut requests);
+                objects.settle(&records, stats, &mut requests);
                 records.clear();
                 if requests.len() >= BATCH || record.is_none() {
                     consume(&requests, position)?;
@@ -173,39 +170,39 @@ impl Trace {
         for input in self.inputs {
             let name = input.name.clone();
             if input.hole_bytes > 0 {
-                summary.warnings.push(format!(
+                stats.warnings.push(format!(
                     "{name} begins with {} zero bytes, as copytruncate can leave; they were skipped",
                     input.hole_bytes
                 ));
             }
             let Some(content) = input.content.clone() else {
-                summary.warnings.push(format!("{name} is empty"));
+                stats.warnings.push(format!("{name} is empty"));
                 continue;
             };
-            summary.add_file(&name, &content);
+            stats.add_file(&name, &content);
             let (stream, position) = input.into_stream()?;
             let remarks = content
                 .read(stream, self.options.skip_unreadable, |record| {
                     if let Some(time_ms) = record.time_ms {
-                        summary.disorder.note(time_ms);
+                        stats.disorder.note(time_ms);
                     }
                     match &mut self.sorter {
                         Some(sorter) => sorter.push(record),
-                        None => settle(Some(record), &mut summary, finished_bytes + position.get()),
+                        None => settle(Some(record), &mut stats, finished_bytes + position.get()),
                     }
                 })
                 .with_context(|| name.clone())?;
             finished_bytes += position.get();
-            summary.skipped_lines += remarks.skipped_lines;
+            stats.skipped_lines += remarks.skipped_lines;
             let warnings = remarks.warnings.iter();
-            (summary.warnings).extend(warnings.map(|warning| format!("{name}: {warning}")));
+            (stats.warnings).extend(warnings.map(|warning| format!("{name}: {warning}")));
         }
         if let Some(sorter) = self.sorter {
-            sorter.drain(|record| settle(Some(record), &mut summary, finished_bytes))?;
+            sorter.drain(|record| settle(Some(record), &mut stats, finished_bytes))?;
         }
-        settle(None, &mut summary, finished_bytes)?;
-        summary.first_time_ms = summary.disorder.earliest_ms();
-        summary.last_time_ms = objects.now_ms();
-        summary.finish()
+        settle(None, &mut stats, finished_bytes)?;
+        stats.first_time_ms = stats.disorder.earliest_ms();
+        stats.last_time_ms = objects.now_ms();
+        stats.finish()
     }
 }

@@ -7,16 +7,16 @@ use super::field::cache_status::{Handling, Vocabulary};
 use super::field::caching::Caching;
 use super::key_map::KeyMap;
 use super::record::{Extent, LeftOut, Record, Request};
-use super::summary::Summary;
+use super::stats::Stats;
 
 /// Logged sizes include headers and chunk framing, which differ from reply to reply. A size within
 /// this many bytes and a hundredth of the known one is the same version.
-const WOBBLE_BYTES: u64 = 1024;
+const SIZE_TOLERANCE_BYTES: u64 = 1024;
 
 /// Stands in for a size until the log has shown one: about the median of web objects.
 const USUAL_SIZE_BYTES: u64 = 10_000;
 
-const WARMED_AHEAD: usize = 16;
+const PREFETCH_GROUP: usize = 16;
 
 /// Added to the size of an object that no whole reply has shown yet.
 const IN_PART: u64 = 1 << 63;
@@ -60,33 +60,25 @@ impl Objects {
     }
 
     /// Adds the records that can be replayed to `requests`.
-    pub fn settle(
-        &mut self,
-        records: &[Record],
-        summary: &mut Summary,
-        requests: &mut Vec<Request>,
-    ) {
+    pub fn settle(&mut self, records: &[Record], stats: &mut Stats, requests: &mut Vec<Request>) {
         // Each group's memory is fetched while the group before it is settled.
-        let mut groups = records.chunks(WARMED_AHEAD).peekable();
+        let mut groups = records.chunks(PREFETCH_GROUP).peekable();
         while let Some(group) = groups.next() {
             let next = groups.peek().copied().unwrap_or_default();
-            self.sizes.warm(next.iter().map(|record| record.key));
-            if summary.fetches > 0 {
-                self.latencies.warm(next.iter().map(|record| record.key));
+            self.sizes.prefetch(next.iter().map(|record| record.key));
+            if stats.fetches > 0 {
+                self.latencies
+                    .prefetch(next.iter().map(|record| record.key));
             }
             for record in group {
-                let size = if summary.without_sizes {
-                    1
-                } else {
-                    record.size
-                };
+                let size = if stats.without_sizes { 1 } else { record.size };
                 match (record.left_out, size) {
-                    (None, 1..) => requests.push(self.request(record, size, None, summary)),
+                    (None, 1..) => requests.push(self.request(record, size, None, stats)),
                     (reason, _) => {
                         let reason = reason.unwrap_or(LeftOut::NoSize);
-                        let request = self.partial_request(record, size, summary);
-                        let request = request.or_else(|| self.unsized_request(record, summary));
-                        summary.note_not_whole(reason, record.size, request.as_ref());
+                        let request = self.partial_request(record, size, stats);
+                        let request = request.or_else(|| self.unsized_request(record, stats));
+                        stats.note_not_whole(reason, record.size, request.as_ref());
                         requests.extend(request);
                     }
                 }
@@ -100,7 +92,7 @@ impl Objects {
         &mut self,
         record: &Record,
         size: u64,
-        summary: &mut Summary,
+        stats: &mut Stats,
     ) -> Option<Request> {
         let sent = match record.left_out? {
             LeftOut::NotModified => 0,
@@ -114,7 +106,7 @@ impl Objects {
             (known, extent) => {
                 let size = match (known, extent) {
                     (Some(known), _) => known.get() & !IN_PART,
-                    (None, Extent::Total(total)) if !summary.without_sizes => total,
+                    (None, Extent::Total(total)) if !stats.without_sizes => total,
                     _ => return None,
                 };
                 // The line tells nothing of the whole object's version or fetch time.
@@ -126,14 +118,14 @@ impl Objects {
                 (record, size, Some(sent.min(size)))
             }
         };
-        Some(self.request(&record, size, sent, summary))
+        Some(self.request(&record, size, sent, stats))
     }
 
     /// A line that shows no size takes room in a real proxy all the same, and may be a hit there.
-    fn unsized_request(&mut self, record: &Record, summary: &mut Summary) -> Option<Request> {
+    fn unsized_request(&mut self, record: &Record, stats: &mut Stats) -> Option<Request> {
         let handling = record
             .handling
-            .filter(|_| self.replays_unsized && !summary.without_sizes)?;
+            .filter(|_| self.replays_unsized && !stats.without_sizes)?;
         let sent = match record.left_out? {
             LeftOut::Partial => record.size,
             LeftOut::NotModified => 0,
@@ -158,7 +150,7 @@ impl Objects {
                 latency_ms: None,
                 ..*record
             },
-            summary,
+            stats,
         );
         Some(Request {
             key: record.key,
@@ -185,7 +177,7 @@ impl Objects {
         record: &Record,
         logged: u64,
         sent: Option<u64>,
-        summary: &mut Summary,
+        stats: &mut Stats,
     ) -> Request {
         let is_whole = record.left_out.is_none();
         let entry = self.sizes.get(record.key).map_or(0, NonZeroU64::get);
@@ -195,7 +187,7 @@ impl Objects {
                 Some(handling) if handling.is_from_cache() => true,
                 _ if !record.has_versions => true,
                 Some(Handling::Modified) => false,
-                _ => known.abs_diff(logged) <= WOBBLE_BYTES + known / 100,
+                _ => known.abs_diff(logged) <= SIZE_TOLERANCE_BYTES + known / 100,
             };
         let size = if is_kept { known } else { logged };
         let known_whole = if entry == known { known } else { 0 };
@@ -203,15 +195,15 @@ impl Objects {
             let mark = if is_whole { 0 } else { IN_PART };
             let entry = NonZeroU64::new(size | mark).unwrap_or(NonZeroU64::MIN);
             self.sizes.insert(record.key, entry);
-            summary.all.replace(known, size);
+            stats.all.replace(known, size);
             self.latest_sizes[usize::from(record.url_kind)] = size;
             if is_whole {
-                summary.whole.replace(known_whole, size);
+                stats.whole.replace(known_whole, size);
             }
         }
         self.now_ms = self.now_ms.max(record.time_ms.unwrap_or(0));
 
-        let (delay_ms, measured) = self.delay_ms(record, summary);
+        let (delay_ms, measured) = self.delay_ms(record, stats);
         let request = Request {
             key: record.key,
             size,
@@ -229,19 +221,19 @@ impl Objects {
             url_kind: record.url_kind,
             caching: record.caching,
         };
-        summary.has_lifetimes |= record.caching != Caching::default();
-        summary.requested.add(&request);
+        stats.has_lifetimes |= record.caching != Caching::default();
+        stats.requested.add(&request);
         if is_kept {
-            summary.repeated.add(&request);
+            stats.repeated.add(&request);
         }
         if let Some(handling) = record.handling {
-            summary.note_handling(handling, record.vocabulary, &request);
+            stats.note_handling(handling, record.vocabulary, &request);
             let is_doubled = self.is_doubled_miss(record, handling, request.is_first);
-            summary.doubled_misses += u64::from(is_doubled);
+            stats.doubled_misses += u64::from(is_doubled);
         }
-        summary.resized += u64::from(!record.has_versions && size != logged);
-        summary.stripped_queries += u64::from(record.query_stripped);
-        summary.estimated_delays += u64::from(!measured);
+        stats.resized += u64::from(!record.has_versions && size != logged);
+        stats.stripped_queries += u64::from(record.query_stripped);
+        stats.estimated_delays += u64::from(!measured);
         request
     }
 
@@ -261,22 +253,22 @@ impl Objects {
 
     /// What a miss would cost, and whether that was measured on this object.
     #[inline]
-    fn delay_ms(&mut self, record: &Record, summary: &mut Summary) -> (f32, bool) {
+    fn delay_ms(&mut self, record: &Record, stats: &mut Stats) -> (f32, bool) {
         if let Some(ms) = record.latency_ms {
             self.latencies.insert(
                 record.key,
                 NonZeroU64::MIN.saturating_add(ms.to_bits().into()),
             );
             self.latency_sum_ms += f64::from(ms);
-            summary.fetches += 1;
+            stats.fetches += 1;
             return (ms, true);
         }
-        if summary.fetches == 0 {
+        if stats.fetches == 0 {
             return (0.0, false);
         }
         match self.latencies.get(record.key) {
             Some(bits) => (f32::from_bits((bits.get() - 1) as u32), true),
-            None => ((self.latency_sum_ms / summary.fetches as f64) as f32, false),
+            None => ((self.latency_sum_ms / stats.fetches as f64) as f32, false),
         }
     }
 }

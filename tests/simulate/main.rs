@@ -1,8 +1,6 @@
 //! `evictd simulate`, run as a user runs it.
 
-mod answer;
 mod detected;
-mod doubts;
 mod fields;
 mod formats;
 mod live;
@@ -16,6 +14,8 @@ mod published;
 mod refusals;
 mod reports;
 mod rules;
+mod summary;
 mod support;
 mod traffic;
 mod variants;
+mod warnings;

@@ -92,13 +92,13 @@ fn a_log_that_gives_the_objects_size_needs_no_whole_reply() {
 }
 
 #[test]
-fn a_large_share_left_out_is_said_beside_the_answer() {
+fn a_large_share_left_out_is_said_beside_the_summary() {
     let content = format!("{HEADER}{}{}", "/a,200,10,\n".repeat(99), "/b,206,99000,\n");
     let text = Folder::with(content).text("trace");
-    let answer = &text[..text.find("Read ").unwrap()];
+    let summary = &text[..text.find("Read ").unwrap()];
     assert_says(
-        answer,
+        summary,
         "1% of the lines and 99% of the bytes are left out, most as 206 replies",
     );
-    assert_says(answer, "the Range header");
+    assert_says(summary, "the Range header");
 }

@@ -118,16 +118,16 @@ fn auto_leads_the_best_of_libcachesim_chosen_with_hindsight() {
             "--policy auto:goal=hits --policy auto:goal=bytes --policy auto --policy lru";
         let report = folder.json(&format!("trace --capacity {capacity} {policies}"));
         for (at, field) in fields.into_iter().enumerate() {
-            let earned = |policy: usize| results(&report)[policy][field].as_f64().unwrap();
+            let ratio = |policy: usize| results(&report)[policy][field].as_f64().unwrap();
             assert!(
-                earned(at) > peer[at] - 0.01,
+                ratio(at) > peer[at] - 0.01,
                 "{case:?}: {field} trails {peer:?}"
             );
             assert!(
-                earned(2) > earned(3),
+                ratio(2) > ratio(3),
                 "{case:?}: balanced is below LRU in {field}"
             );
-            mean_leads[at] += (earned(at) - peer[at]) / best.len() as f64;
+            mean_leads[at] += (ratio(at) - peer[at]) / best.len() as f64;
         }
     }
     assert!(

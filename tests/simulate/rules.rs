@@ -52,7 +52,7 @@ fn a_hit_saves_the_last_fetch_time_and_not_its_own_elapsed_time() {
 }
 
 #[test]
-fn a_size_that_wobbles_is_the_same_version_and_one_that_jumps_is_not() {
+fn a_small_change_of_size_keeps_the_version_and_a_large_one_does_not() {
     let content = log(&[
         (5.0, "TCP_MISS/200", 5000, "GET /a"),
         (5.0, "TCP_MEM_HIT/200", 5043, "GET /a"),

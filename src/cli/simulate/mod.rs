@@ -11,7 +11,7 @@ use std::{env, fs};
 use anyhow::{Context, Result, bail};
 use bytesize::ByteSize;
 
-use crate::simulate::{Capacity, Contender, Kind, Order, Plan, Settings, report};
+use crate::simulate::{Capacity, Kind, Order, Plan, Settings, SimulatedPolicy, report};
 use crate::trace::{Columns, LogFormat, Options, Trace};
 
 /// Replay access logs to see what evictd would gain over LRU
@@ -40,7 +40,7 @@ pub struct Args {
     /// A policy to try, or the reference belady or belady-size; repeatable [default: a set that
     /// suits the trace]
     #[arg(long = "policy", value_name = "SPEC")]
-    contenders: Vec<Contender>,
+    policies: Vec<SimulatedPolicy>,
 
     /// A size such as 512MiB, or a share of the trace's unique bytes; repeatable, your own first
     /// [default: several shares, of which 10% stands for your own]
@@ -147,8 +147,8 @@ pub fn run(mut args: Args) -> Result<()> {
         check_page(page, &args.traces)?;
     }
     // People get LRU to compare with; programs get exactly what they asked for.
-    if !args.json && !args.contenders.is_empty() && !args.contenders.contains(&Contender::lru()) {
-        args.contenders.insert(0, Contender::lru());
+    if !args.json && !args.policies.is_empty() && !args.policies.contains(&SimulatedPolicy::lru()) {
+        args.policies.insert(0, SimulatedPolicy::lru());
     }
     let (settings, capacity) = args.proxy.settings()?;
     let options = Options {
@@ -164,8 +164,8 @@ pub fn run(mut args: Args) -> Result<()> {
     let plan = Plan {
         settings: (!args.ideal).then_some(settings),
         wants_curve: args.html.is_some(),
-        wants_answer: !args.json || args.html.is_some() || args.contenders.is_empty(),
-        contenders: args.contenders,
+        wants_summary: !args.json || args.html.is_some() || args.policies.is_empty(),
+        policies: args.policies,
         capacities: args.capacities,
         order: args.order,
     };
@@ -181,7 +181,7 @@ pub fn run(mut args: Args) -> Result<()> {
     // The answer has the caveats beside it, and one screen need not show them twice.
     let is_on_screen = !args.json && io::stdout().is_terminal() && io::stderr().is_terminal();
     for warning in &outcome.trace.warnings {
-        if !(is_on_screen && outcome.trace.caveats.contains(warning)) {
+        if !(is_on_screen && outcome.trace.cautions.contains(warning)) {
             // A closed standard error is no reason to lose the results.
             let _ = writeln!(io::stderr(), "evictd: warning: {warning}");
         }

@@ -156,8 +156,8 @@ fn stated_ttl_s(request: &Request, proxy: &Proxy) -> Option<f32> {
     Some(request.caching.ttl_s.or(default_s)? + extra_s)
 }
 
-fn answer_bins(answer: Option<bool>) -> Bins {
-    match answer {
+fn boolean_bins(value: Option<bool>) -> Bins {
+    match value {
         Some(true) => YES..=YES,
         Some(false) => NO..=NO,
         None => YES..=NO,
@@ -194,8 +194,8 @@ impl<'a> Model<'a> {
             None
         })?;
         let share = |test: fn(&Evidence) -> Option<bool>| {
-            let answers = objects.iter().filter_map(test);
-            answers.clone().filter(|is| *is).count() as f64 / answers.count().max(1) as f64
+            let values = objects.iter().filter_map(test);
+            values.clone().filter(|is| *is).count() as f64 / values.count().max(1) as f64
         };
         let trusts_statements = share(Evidence::contradicts_statement) <= TOLERATED_CONTRADICTIONS;
         let stores_late = share(|it| it.first_store.filter(|_| it.was_found).map(|is| !is))
@@ -211,10 +211,10 @@ impl<'a> Model<'a> {
             let is_tested = object.first_store.is_some() || !object.was_found;
             let is_stated = trusts_statements && object.is_stated_private;
             if is_tested && !is_stated && object.is_never_stored().is_some() {
-                never_stored.add(object.class, answer_bins(object.is_never_stored()));
+                never_stored.add(object.class, boolean_bins(object.is_never_stored()));
             }
             if object.revalidates.is_some() {
-                revalidates.add(object.class, answer_bins(object.revalidates));
+                revalidates.add(object.class, boolean_bins(object.revalidates));
             }
             if object.is_never_stored() != Some(true) && (object.was_found || object.expiries > 0) {
                 let (bins, (_, most_ms)) = (object.lifetime_bins(), object.lifetime_ms());
@@ -246,7 +246,7 @@ impl<'a> Model<'a> {
         let digest = fingerprint(&request.key.to_le_bytes());
         let quantile = |at: u32| f64::from((digest >> (16 * at)) as u16) / 65_536.0;
         let is_yes = |distribution: &Distribution, own, at| {
-            distribution.draw(class, answer_bins(own), quantile(at)) == YES
+            distribution.draw(class, boolean_bins(own), quantile(at)) == YES
         };
 
         let (least_ms, most_ms) = own.lifetime_ms();

@@ -7,11 +7,11 @@ use anyhow::Result;
 use crate::simulate::progress;
 use crate::simulate::proxy::{Kind, Proxy, Service};
 use crate::simulate::spool::Spool;
-use crate::trace::{Handling, KeyMap, Request, Summary};
+use crate::trace::{Handling, KeyMap, Request, Stats};
 
 /// The share of the copies found that were idle for no longer than the horizon. The rest may be
 /// outliers, such as variants that the log shows as one object.
-const HORIZON_QUANTILE: f64 = 0.98;
+const EVICTION_AGE_QUANTILE: f64 = 0.98;
 const STEPS_PER_DOUBLING: f64 = 8.0;
 
 /// How long ago an object was last requested.
@@ -41,7 +41,7 @@ pub struct Visit {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Past {
+struct ObjectState {
     requested_ms: u64,
     fetched_ms: u64,
     fetched_bytes: u64,
@@ -58,7 +58,7 @@ pub struct History<'a> {
     /// For each of them, the size that a repeated request showed, or else the greatest estimate.
     sizes: Vec<u64>,
     /// Under LRU, a copy that has been idle for no longer than this is still there.
-    pub horizon: Idle,
+    pub eviction_age: Idle,
     /// The longest that a copy was idle and still there.
     pub longest_idle_ms: u64,
     /// Once this much has been fetched, the proxy drops newcomers at random.
@@ -70,7 +70,7 @@ pub struct History<'a> {
 impl<'a> History<'a> {
     pub fn new(
         spool: &mut Spool<Request>,
-        trace: &Summary,
+        trace: &Stats,
         proxy: &'a Proxy,
         capacity: u64,
     ) -> Result<Self> {
@@ -78,7 +78,7 @@ impl<'a> History<'a> {
             proxy,
             repeated: KeyMap::default(),
             sizes: Vec::new(),
-            horizon: Idle::default(),
+            eviction_age: Idle::default(),
             longest_idle_ms: 0,
             trusted_bytes: match proxy.kind {
                 Kind::SquidMemory => capacity,
@@ -119,9 +119,9 @@ impl<'a> History<'a> {
             None
         })?;
         history.longest_idle_ms = longest_ms;
-        history.horizon = Idle {
-            ms: ms.quantile(HORIZON_QUANTILE),
-            bytes: bytes.quantile(HORIZON_QUANTILE),
+        history.eviction_age = Idle {
+            ms: ms.quantile(EVICTION_AGE_QUANTILE),
+            bytes: bytes.quantile(EVICTION_AGE_QUANTILE),
         };
         Ok(history)
     }
@@ -141,13 +141,14 @@ impl<'a> History<'a> {
         spool: &mut Spool<Request>,
         mut visit: impl FnMut(&Request, &Visit) -> Option<Request>,
     ) -> Result<()> {
-        let mut pasts = vec![Past::default(); self.objects()];
+        let mut states = vec![ObjectState::default(); self.objects()];
         let mut fetched_bytes = 0;
         let bar = progress::studying(spool.len());
         for range in spool.batches() {
             let (mut requests, mut is_changed) = (spool.read(range.clone())?, false);
-            for group in requests.chunks_mut(KeyMap::WARMED_AT_ONCE) {
-                self.repeated.warm(group.iter().map(|request| request.key));
+            for group in requests.chunks_mut(KeyMap::PREFETCH_BATCH) {
+                self.repeated
+                    .prefetch(group.iter().map(|request| request.key));
                 for request in group {
                     let object = self.number(request);
                     if let Some(object) = object.filter(|_| request.is_unsized)
@@ -155,10 +156,10 @@ impl<'a> History<'a> {
                     {
                         request.size = self.sizes[object];
                     }
-                    let mut only = Past::default();
-                    let past = object.map_or(&mut only, |object| &mut pasts[object]);
+                    let mut only = ObjectState::default();
+                    let state = object.map_or(&mut only, |object| &mut states[object]);
                     request.handling.get_or_insert(self.unmarked);
-                    let seen = self.advance(past, request, &mut fetched_bytes);
+                    let seen = self.advance(state, request, &mut fetched_bytes);
                     if let Some(new) = visit(request, &Visit { object, ..seen }) {
                         (*request, is_changed) = (new, true);
                     }
@@ -172,19 +173,24 @@ impl<'a> History<'a> {
         Ok(())
     }
 
-    fn advance(&self, past: &mut Past, request: &Request, fetched_bytes: &mut u64) -> Visit {
+    fn advance(
+        &self,
+        state: &mut ObjectState,
+        request: &Request,
+        fetched_bytes: &mut u64,
+    ) -> Visit {
         let (proxy, now_ms) = (self.proxy, request.time_ms);
         let clock_ms = now_ms - subsecond_ms(proxy, now_ms);
         if request.is_first {
-            (past.requested_ms, past.fetched_ms) = (now_ms, clock_ms);
-            past.fetched_bytes = *fetched_bytes;
+            (state.requested_ms, state.fetched_ms) = (now_ms, clock_ms);
+            state.fetched_bytes = *fetched_bytes;
         }
         let idle = Idle {
-            ms: now_ms - past.requested_ms,
-            bytes: *fetched_bytes - past.fetched_bytes,
+            ms: now_ms - state.requested_ms,
+            bytes: *fetched_bytes - state.fetched_bytes,
         };
-        let is_recent = idle.ms <= self.horizon.ms && idle.bytes <= self.horizon.bytes;
-        let age_ms = clock_ms - past.fetched_ms;
+        let is_recent = idle.ms <= self.eviction_age.ms && idle.bytes <= self.eviction_age.bytes;
+        let age_ms = clock_ms - state.fetched_ms;
         let ttl_s = request.caching.ttl_s.or(proxy.settings.lifetime_s);
         let service = match request.handling {
             // Varnish logs a hit in grace as any other, though it asks the origin.
@@ -206,27 +212,27 @@ impl<'a> History<'a> {
             service,
             idle,
             age_ms,
-            is_age_exact: past.is_age_exact,
-            had_copy: past.has_copy,
-            is_held: past.has_copy && is_recent && *fetched_bytes < self.trusted_bytes,
-            follows_miss: past.misses > 0,
+            is_age_exact: state.is_age_exact,
+            had_copy: state.has_copy,
+            is_held: state.has_copy && is_recent && *fetched_bytes < self.trusted_bytes,
+            follows_miss: state.misses > 0,
         };
 
         if service != Some(Service::Hit) {
             // A reply that bypassed the cache may or may not have replaced the copy.
-            (past.fetched_ms, past.is_age_exact) = (clock_ms, service.is_some());
+            (state.fetched_ms, state.is_age_exact) = (clock_ms, service.is_some());
         }
         match service {
             None => return visit,
             Some(Service::Miss) => {
-                past.misses = if is_recent { past.misses } else { 0 }.saturating_add(1);
-                past.has_copy =
-                    !proxy.passes(request) && Some(past.misses) >= proxy.settings.min_uses;
+                state.misses = if is_recent { state.misses } else { 0 }.saturating_add(1);
+                state.has_copy =
+                    !proxy.passes(request) && Some(state.misses) >= proxy.settings.min_uses;
                 *fetched_bytes = fetched_bytes.saturating_add(proxy.room(request.size));
             }
-            Some(_) => (past.misses, past.has_copy) = (0, true),
+            Some(_) => (state.misses, state.has_copy) = (0, true),
         }
-        (past.requested_ms, past.fetched_bytes) = (now_ms, *fetched_bytes);
+        (state.requested_ms, state.fetched_bytes) = (now_ms, *fetched_bytes);
         visit
     }
 }

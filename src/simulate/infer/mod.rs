@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use super::proxy::{Kind, NGINX_INACTIVE_S, Proxy, Service};
 use super::spool::Spool;
-use crate::trace::{Request, Summary, Totals};
+use crate::trace::{Request, Stats, Totals};
 use evidence::Model;
 use history::{History, Visit};
 
@@ -45,7 +45,7 @@ impl Misses {
     ];
 
     /// Those of a replay in which a copy lasts until its object changes.
-    pub fn of_ideal_replay(trace: &Summary, served: &Totals) -> Self {
+    pub fn of_ideal_replay(trace: &Stats, served: &Totals) -> Self {
         let mut misses = Self::default();
         misses.0[Cause::FirstRequest as usize] = trace.all.objects;
         misses.0[Cause::Expired as usize] = trace.all.new_versions;
@@ -89,7 +89,7 @@ pub struct Logged {
 /// join the trace's totals.
 pub fn annotate(
     spool: &mut Spool<Request>,
-    trace: &mut Summary,
+    trace: &mut Stats,
     proxy: &mut Proxy,
     capacity: u64,
 ) -> Result<Logged> {

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 
 use crate::simulate::Outcome;
 use crate::simulate::proxy::Proxy;
-use crate::trace::{EARLIEST_DATE_MS, File, LeftOut, Summary};
+use crate::trace::{EARLIEST_DATE_MS, File, LeftOut, Stats};
 
 const LISTED_FILES: usize = 6;
 const SHOWN_KEY_CHARS: usize = 100;
@@ -88,7 +88,7 @@ fn date(ms: u64) -> Option<Timestamp> {
 }
 
 /// None if the log's times are no dates.
-pub fn period(trace: &Summary) -> Option<String> {
+pub fn period(trace: &Stats) -> Option<String> {
     let spelt = |ms| Some(date(ms)?.strftime("%-d %b %Y %H:%M").to_string());
     let (first, last) = (spelt(trace.first_time_ms?)?, spelt(trace.last_time_ms)?);
     Some(format!("{first} to {last} UTC"))
@@ -149,7 +149,7 @@ fn example(file: &File, with_name: bool) -> Option<String> {
     ))
 }
 
-fn replayed(trace: &Summary) -> String {
+fn replayed(trace: &Stats) -> String {
     let counted = |count, noun| {
         format!(
             "{} {noun}{}",

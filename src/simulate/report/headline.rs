@@ -1,10 +1,10 @@
 //! The summary in words, which both reports for people begin with.
 
 use super::{amount, reasons};
-use crate::simulate::answer::{Answer, Earned, TooShort};
 use crate::simulate::outcome::{Measure, Outcome};
 use crate::simulate::promise::NoPromise;
-use crate::trace::Summary;
+use crate::simulate::summary::{Performance, Summary, TooShort};
+use crate::trace::Stats;
 
 pub const CAUSES_NOTE: &str = "Only the evicted ones are evictd's to win.";
 
@@ -18,7 +18,7 @@ pub struct Headline {
     pub notes: Vec<String>,
     /// Whose misses these are, and the percentage of each cause.
     pub causes: Option<(String, Vec<(&'static str, f64)>)>,
-    pub caveats: Vec<String>,
+    pub cautions: Vec<String>,
     /// Commands, each after its purpose.
     pub next: Vec<(&'static str, String)>,
 }
@@ -27,15 +27,15 @@ impl Headline {
     /// `command` is how the user would run this simulation again.
     pub fn new(outcome: &Outcome, command: &str) -> Self {
         let mut headline = Self {
-            caveats: outcome.trace.caveats.clone(),
+            cautions: outcome.trace.cautions.clone(),
             ..Self::default()
         };
-        if let Some(answer) = &outcome.answer {
-            match answer.no_promise.filter(|reason| reason.voids_figures()) {
-                Some(reason) => headline.decline(outcome, answer, reason),
+        if let Some(summary) = &outcome.summary {
+            match summary.no_promise.filter(|reason| reason.voids_figures()) {
+                Some(reason) => headline.decline(outcome, summary, reason),
                 None => {
-                    headline.compare(outcome, answer);
-                    headline.point_on(outcome, answer, command);
+                    headline.compare(outcome, summary);
+                    headline.suggest_next(outcome, summary, command);
                 }
             }
         }
@@ -67,19 +67,23 @@ impl Headline {
             ));
         } else {
             let name = format!("{proxy}, by its log");
-            (self.table).push(row(trace, name, &Earned::new(&served, trace)));
+            (self.table).push(row(trace, name, &Performance::new(&served, trace)));
         }
     }
 
-    fn compare(&mut self, outcome: &Outcome, answer: &Answer) {
+    fn compare(&mut self, outcome: &Outcome, summary: &Summary) {
         let trace = &outcome.trace;
-        let (who, name) = if answer.policy.is_default() {
+        let (who, name) = if summary.policy.is_default() {
             ("evictd".into(), "evictd, by default".into())
         } else {
-            (answer.policy.to_string(), answer.policy.to_string())
+            (summary.policy.to_string(), summary.policy.to_string())
         };
-        let (own, lru, capacity) = (&answer.earned, &answer.lru, amount(trace, answer.capacity));
-        let bound = match answer.no_promise {
+        let (own, lru, capacity) = (
+            &summary.achieved,
+            &summary.lru,
+            amount(trace, summary.capacity),
+        );
+        let bound = match summary.no_promise {
             Some(reason) if reason.leaves_upper_bound() => "at best ",
             Some(_) => "perhaps ",
             None => "",
@@ -99,14 +103,14 @@ impl Headline {
                 ["", ""]
             ),
         );
-        if answer.gain.is_small() {
+        if summary.gain.is_small() {
             self.verdict = Some(format!("With a cache of {capacity}, {who} will not help."));
             self.detail = outcome.misses().map(|misses| reasons::remedy(&misses));
         } else {
             self.verdict = Some(format!("With a cache of {capacity}, {who} {figures}"));
-            self.detail = answer.lru_needs.map(|needs| {
+            self.detail = summary.lru_needs.map(|needs| {
                 let [for_hits, for_bytes] = needs.map(|needed| {
-                    let factor = needed as f64 / answer.capacity as f64;
+                    let factor = needed as f64 / summary.capacity as f64;
                     format!("{} ({factor:.1}×)", amount(trace, needed))
                 });
                 format!("LRU would need {for_hits} for as many hits, and {for_bytes} to fetch as little.")
@@ -117,8 +121,8 @@ impl Headline {
             row(trace, name, own),
             row(trace, "LRU".into(), lru),
         ];
-        self.notes.extend(match (answer.no_promise, answer.check) {
-            (Some(reason), _) => Some(reasons::no_promise(outcome, answer, reason)),
+        self.notes.extend(match (summary.no_promise, summary.check) {
+            (Some(reason), _) => Some(reasons::no_promise(outcome, summary, reason)),
             (None, check) => check.map(|check| {
                 format!(
                     "Checked: the replay of LRU is within {:.1} points of the log's hits on repeated requests.",
@@ -126,14 +130,14 @@ impl Headline {
                 )
             }),
         });
-        let no_bytes = answer
+        let no_bytes = summary
             .no_byte_promise
-            .filter(|_| answer.no_promise.is_none());
+            .filter(|_| summary.no_promise.is_none());
         (self.notes).extend(no_bytes.map(|reason| reasons::no_byte_promise(reason).into()));
     }
 
-    fn point_on(&mut self, outcome: &Outcome, answer: &Answer, command: &str) {
-        let gain = answer.gain;
+    fn suggest_next(&mut self, outcome: &Outcome, summary: &Summary, command: &str) {
+        let gain = summary.gain;
         let trailing = [
             ("hits", gain.hit_ratio_gain),
             ("bytes", gain.byte_hit_ratio_gain),
@@ -146,14 +150,14 @@ impl Headline {
             )
         } else if gain.is_small() {
             return;
-        } else if let Some((goal, _)) = trailing.filter(|_| answer.policy.is_default()) {
+        } else if let Some((goal, _)) = trailing.filter(|_| summary.policy.is_default()) {
             (
                 "Next, see what it gains when it aims at the measure where it trails",
                 format!("{command} --policy auto:goal={goal}"),
             )
-        } else if answer.no_promise.is_some() {
+        } else if summary.no_promise.is_some() {
             watch_only(outcome)
-        } else if answer.policy.is_default() {
+        } else if summary.policy.is_default() {
             (
                 "Next, install evictd and let it check what your proxy needs",
                 "sudo evictd doctor".into(),
@@ -161,19 +165,19 @@ impl Headline {
         } else {
             (
                 "Next, have the running daemon use it",
-                format!("sudo evictd policy {}", answer.policy),
+                format!("sudo evictd policy {}", summary.policy),
             )
         });
     }
 
-    fn decline(&mut self, outcome: &Outcome, answer: &Answer, reason: NoPromise) {
-        self.verdict = Some(match answer.too_short {
+    fn decline(&mut self, outcome: &Outcome, summary: &Summary, reason: NoPromise) {
+        self.verdict = Some(match summary.too_short {
             Some(TooShort::FewRepeats) => {
                 "This log is too short to tell what evictd would gain.".into()
             }
             Some(TooShort::CacheHardlyFills) => format!(
                 "This log is too short to tell what a cache of {} would gain.",
-                amount(&outcome.trace, answer.capacity)
+                amount(&outcome.trace, summary.capacity)
             ),
             None => {
                 self.next.push(watch_only(outcome));
@@ -183,7 +187,7 @@ impl Headline {
                 )
             }
         });
-        self.detail = Some(reasons::no_promise(outcome, answer, reason));
+        self.detail = Some(reasons::no_promise(outcome, summary, reason));
     }
 }
 
@@ -199,9 +203,9 @@ fn watch_only(outcome: &Outcome) -> (&'static str, String) {
     )
 }
 
-fn row(trace: &Summary, name: String, earned: &Earned) -> [String; 3] {
-    let hits = format!("{:.1}%", 100.0 * earned.hit_ratio);
-    [name, hits, amount(trace, earned.fetched_bytes)]
+fn row(trace: &Stats, name: String, achieved: &Performance) -> [String; 3] {
+    let hits = format!("{:.1}%", 100.0 * achieved.hit_ratio);
+    [name, hits, amount(trace, achieved.fetched_bytes)]
 }
 
 /// `12% more hits`, `0.4% fewer hits` or `as many hits`, and the word that then links the other.

@@ -87,8 +87,8 @@ fn write_headline(
         writeln!(out, "</table>\n<p class=\"note\">{CAUSES_NOTE}</p></div>")?;
     }
     writeln!(out, "</div>")?;
-    for caveat in &headline.caveats {
-        writeln!(out, "<p class=\"warning\">Caution: {}</p>", escape(caveat))?;
+    for caution in &headline.cautions {
+        writeln!(out, "<p class=\"warning\">Caution: {}</p>", escape(caution))?;
     }
     for (purpose, command) in &headline.next {
         writeln!(out, "<p>{purpose}:</p>\n<pre>{}</pre>", escape(command))?;
@@ -118,7 +118,7 @@ fn write_charts(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     let capacities: BTreeSet<_> = outcome.capacities.iter().chain(around).copied().collect();
     let label = |capacity| (capacity, super::amount(&outcome.trace, capacity));
     let ticks: Vec<_> = capacities.into_iter().map(label).collect();
-    let own_capacity = outcome.answer.as_ref().map(|answer| answer.capacity);
+    let own_capacity = outcome.summary.as_ref().map(|summary| summary.capacity);
     // The log's ratio belongs at the proxy's real capacity, which a guess is not.
     let logged_at = own_capacity.filter(|_| !outcome.is_capacity_assumed);
     writeln!(
@@ -148,14 +148,14 @@ fn write_charts(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
 }
 
 fn curve(outcome: &Outcome, row: &Row, measure: Measure) -> Series {
-    let is = |other: Option<&Row>| other.is_some_and(|other| other.contender == row.contender);
-    let (stroke, name) = match is(outcome.rival()) {
-        true if row.contender.is_default() => (Stroke::Chosen, "evictd".into()),
-        true => (Stroke::Chosen, row.contender.to_string()),
+    let is = |other: Option<&Row>| other.is_some_and(|other| other.policy == row.policy);
+    let (stroke, name) = match is(outcome.compared()) {
+        true if row.policy.is_default() => (Stroke::Chosen, "evictd".into()),
+        true => (Stroke::Chosen, row.policy.to_string()),
         false if is(outcome.lru()) => (Stroke::Baseline, "LRU".into()),
-        false => (Stroke::Quiet, row.contender.to_string()),
+        false => (Stroke::Quiet, row.policy.to_string()),
     };
-    let around = outcome.curve.iter().filter(|(it, ..)| *it == row.contender);
+    let around = outcome.curve.iter().filter(|(it, ..)| *it == row.policy);
     let points = (outcome.capacities.iter().zip(&row.ratios))
         .chain(around.map(|(_, capacity, ratios)| (capacity, ratios)));
     let mut points: Vec<_> = (points.map(|(at, ratios)| (*at, ratios.percent(measure)))).collect();

@@ -6,8 +6,8 @@ use std::io::{self, Write};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::simulate::answer::Answer;
 use crate::simulate::outcome::{Outcome, Ratios};
+use crate::simulate::summary::Summary;
 use crate::trace::{LeftOut, Sums, Totals};
 
 #[derive(Serialize)]
@@ -32,7 +32,7 @@ pub fn write(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     let logged = super::logged_ratios(trace)
         .map(|[hits, bytes]| json!({ "hit_ratio": hits, "byte_hit_ratio": bytes }));
     let report = json!({
-        "answer": outcome.answer.as_ref().map(|it| answer(outcome, it)),
+        "answer": outcome.summary.as_ref().map(|it| summary(outcome, it)),
         "results": results(outcome, |totals| totals.whole),
         "infinite": Ratios::new(trace.repeated.whole, whole),
         "trace": {
@@ -66,7 +66,7 @@ fn results(outcome: &Outcome, part: fn(&Totals) -> Sums) -> Vec<Entry> {
     let requested = part(&outcome.trace.requested);
     let at_capacity = |(at, &capacity): (usize, &u64)| {
         outcome.rows.iter().map(move |row| Entry {
-            policy: row.contender.to_string(),
+            policy: row.policy.to_string(),
             capacity,
             requests: requested.requests,
             ratios: Ratios::new(part(&row.served[at]), requested),
@@ -76,23 +76,23 @@ fn results(outcome: &Outcome, part: fn(&Totals) -> Sums) -> Vec<Entry> {
     capacities.flat_map(at_capacity).collect()
 }
 
-fn answer(outcome: &Outcome, answer: &Answer) -> Value {
-    let needs = answer.lru_needs;
-    let no_promise = answer.no_promise.map(|reason| {
-        json!({ "reason": reason, "text": super::reasons::no_promise(outcome, answer, reason) })
+fn summary(outcome: &Outcome, summary: &Summary) -> Value {
+    let needs = summary.lru_needs;
+    let no_promise = summary.no_promise.map(|reason| {
+        json!({ "reason": reason, "text": super::reasons::no_promise(outcome, summary, reason) })
     });
     json!({
-        "policy": answer.policy.to_string(),
-        "capacity": answer.capacity,
-        "earned": answer.earned,
-        "lru": answer.lru,
+        "policy": summary.policy.to_string(),
+        "capacity": summary.capacity,
+        "earned": summary.achieved,
+        "lru": summary.lru,
         "lru_needs": needs.map(|[hits, bytes]| json!({ "for_hits": hits, "for_bytes": bytes })),
-        "too_short": answer.too_short,
-        "check": answer.check,
+        "too_short": summary.too_short,
+        "check": summary.check,
         "promise": no_promise.is_none().then(|| json!({
-            "hit_ratio_gain": answer.gain.hit_ratio_gain,
-            "byte_hit_ratio_gain": answer.no_byte_promise.is_none().then_some(answer.gain.byte_hit_ratio_gain),
-            "no_byte_promise": answer.no_byte_promise,
+            "hit_ratio_gain": summary.gain.hit_ratio_gain,
+            "byte_hit_ratio_gain": summary.no_byte_promise.is_none().then_some(summary.gain.byte_hit_ratio_gain),
+            "no_byte_promise": summary.no_byte_promise,
         })),
         "no_promise": no_promise,
     })

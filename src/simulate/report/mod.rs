@@ -14,13 +14,13 @@ use bytesize::ByteSize;
 
 use super::outcome::{Advice, Measure, Outcome};
 use super::proxy::Kind;
-use crate::trace::Summary;
+use crate::trace::Stats;
 
 const ADVICE_TITLE: &str = "Best policy for each goal, on average over these capacities";
 
 /// What the marks in the tables mean.
 fn legend(outcome: &Outcome) -> String {
-    let has_references = outcome.policies().count() < outcome.rows.len();
+    let has_references = outcome.online_rows().count() < outcome.rows.len();
     let references = " Belady's rows see the future; they are references, not bounds.";
     format!(
         "In brackets: points over LRU.{}",
@@ -28,7 +28,7 @@ fn legend(outcome: &Outcome) -> String {
     )
 }
 
-fn amount(trace: &Summary, bytes: u64) -> String {
+fn amount(trace: &Stats, bytes: u64) -> String {
     if trace.without_sizes {
         format!("{bytes} objects")
     } else {
@@ -42,7 +42,7 @@ fn proxy_name(outcome: &Outcome) -> &'static str {
 }
 
 /// The shares of requests and of bytes that the proxy really served, if its log says.
-fn logged_ratios(trace: &Summary) -> Option<[f64; 2]> {
+fn logged_ratios(trace: &Stats) -> Option<[f64; 2]> {
     let (hits, all) = (trace.logged_hits?.all(), trace.requested.sized());
     Some([
         hits.requests as f64 / all.requests as f64,
@@ -82,7 +82,7 @@ fn table(outcome: &Outcome, measure: Measure) -> Vec<(String, Vec<Cell>)> {
                 .filter(|_| !is_lru)
                 .map(|lru| percent - lru.ratios[at].percent(measure));
             let unbeaten = outcome
-                .policies()
+                .online_rows()
                 .all(|row| row.ratios[at].percent(measure) <= percent);
             Cell {
                 percent,
@@ -102,10 +102,10 @@ fn table(outcome: &Outcome, measure: Measure) -> Vec<(String, Vec<Cell>)> {
             .map(|ratios| ratios.percent(measure))
             .collect();
         line(
-            &row.contender,
+            &row.policy,
             percents,
-            row.contender.policy().is_some(),
-            lru.is_some_and(|lru| lru.contender == row.contender),
+            row.policy.spec().is_some(),
+            lru.is_some_and(|lru| lru.policy == row.policy),
         )
     });
     let infinite = vec![outcome.infinite.percent(measure); outcome.capacities.len()];

@@ -5,17 +5,17 @@ use std::time::Duration;
 use indicatif::{HumanCount, HumanDuration};
 
 use super::amount;
-use crate::simulate::answer::{Answer, ENOUGH_REPEATS, TooShort};
 use crate::simulate::infer::{Cause, Logged, Misses};
 use crate::simulate::outcome::{Measure, Outcome};
 use crate::simulate::promise::{Check, NoBytePromise, NoPromise};
 use crate::simulate::proxy::Kind;
+use crate::simulate::summary::{ENOUGH_REPEATS, Summary, TooShort};
 
 /// The cause, and what would settle it.
-pub fn no_promise(outcome: &Outcome, answer: &Answer, reason: NoPromise) -> String {
+pub fn no_promise(outcome: &Outcome, summary: &Summary, reason: NoPromise) -> String {
     let proxy = outcome.proxy.as_ref();
     match reason {
-        NoPromise::TooShort => too_short(outcome, answer),
+        NoPromise::TooShort => too_short(outcome, summary),
         NoPromise::Ideal => {
             "This is an upper bound: under --ideal every reply is stored, and none expires.".into()
         }
@@ -32,7 +32,7 @@ pub fn no_promise(outcome: &Outcome, answer: &Answer, reason: NoPromise) -> Stri
             "The configuration has {}.",
             (proxy.and_then(|proxy| proxy.settings.unsupported.as_deref())).unwrap_or_default()
         ),
-        NoPromise::ReplayDiffers => (outcome.logged.as_ref().zip(answer.check))
+        NoPromise::ReplayDiffers => (outcome.logged.as_ref().zip(summary.check))
             .map(|(logged, check)| mismatch(outcome, logged, &check))
             .unwrap_or_default(),
     }
@@ -49,9 +49,9 @@ pub fn no_byte_promise(reason: NoBytePromise) -> &'static str {
     }
 }
 
-fn too_short(outcome: &Outcome, answer: &Answer) -> String {
+fn too_short(outcome: &Outcome, summary: &Summary) -> String {
     let trace = &outcome.trace;
-    match answer.too_short {
+    match summary.too_short {
         Some(TooShort::FewRepeats) => format!(
             "It has {} repeated requests, and a comparison takes {}. Give several days of logs, \
              with the rotated files.",
@@ -61,7 +61,7 @@ fn too_short(outcome: &Outcome, answer: &Answer) -> String {
         _ => format!(
             "LRU fetches {} in all, so the cache evicts little or nothing. Give more days of logs. \
              If these are typical, the cache is so large that no policy matters.",
-            amount(trace, answer.lru.fetched_bytes)
+            amount(trace, summary.lru.fetched_bytes)
         ),
     }
 }

@@ -65,7 +65,7 @@ fn write_headline(headline: &Headline, out: &mut impl Write) -> io::Result<()> {
         table,
         notes,
         causes,
-        caveats,
+        cautions,
         next,
     } = headline;
     let width = |column: usize| table.iter().map(|row| row[column].chars().count()).max();
@@ -79,14 +79,14 @@ fn write_headline(headline: &Headline, out: &mut impl Write) -> io::Result<()> {
             CAUSES_NOTE.into(),
         ]
     });
-    let caveats = caveats.iter().map(|caveat| format!("Caution: {caveat}"));
+    let cautions = cautions.iter().map(|caution| format!("Caution: {caution}"));
     let next = (next.iter()).map(|(purpose, command)| format!("{purpose}:\n  {command}"));
     let paragraphs: [Vec<String>; 6] = [
         verdict.iter().chain(detail).cloned().collect(),
         rows.collect(),
         notes.clone(),
         causes.collect(),
-        caveats.collect(),
+        cautions.collect(),
         next.collect(),
     ];
     for lines in paragraphs.iter().filter(|lines| !lines.is_empty()) {

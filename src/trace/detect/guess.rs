@@ -19,14 +19,14 @@ use crate::trace::parse::sample::{self, Sample};
 
 const PROBED_LINES: usize = 32;
 /// What tells sites apart in a log that names none.
-const STAND_INS: [&str; 3] = ["proxy_upstream_name", "backend_name", "router_name"];
+const SITE_SUBSTITUTES: [&str; 3] = ["proxy_upstream_name", "backend_name", "router_name"];
 
 pub struct Guess {
     pub known: &'static Known,
     /// As `--log-format` would take it.
     pub text: String,
     pub pattern: Pattern,
-    pub doubts: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 pub fn guess(lines: &[&[u8]]) -> Option<Guess> {
@@ -120,9 +120,10 @@ fn complete(recogniser: &Recogniser, gaps: &[Vec<&[u8]>], lines: &[&[u8]]) -> Op
     // Without Squid's last fields, the URL before them may be cut off.
     let unused = if known.name == "squid" { 3 } else { 0 };
     pattern.required = last_needed + 1 + unused;
-    let settle = |doubt| format!("{doubt}; settle it with --log-format, starting from '{text}'");
+    let settle =
+        |warning| format!("{warning}; settle it with --log-format, starting from '{text}'");
     Some(Guess {
-        doubts: fields.doubts.iter().map(settle).collect(),
+        warnings: fields.warnings.iter().map(settle).collect(),
         known,
         text,
         pattern,
@@ -140,7 +141,7 @@ struct Fields {
     given: Vec<Option<&'static str>>,
     positions: Positions,
     sample: Sample,
-    doubts: Vec<String>,
+    warnings: Vec<String>,
 }
 
 impl Fields {
@@ -167,7 +168,7 @@ impl Fields {
             positions: naming::pattern_binding(pattern).positions,
             names,
             sample,
-            doubts: Vec::new(),
+            warnings: Vec::new(),
         }
     }
 
@@ -204,12 +205,12 @@ impl Fields {
             let Some(at) = at.filter(|_| may_replace || self.get(role).is_none()) else {
                 continue;
             };
-            let is_borne_out =
+            let is_confirmed =
                 role == Role::Key || !self.sample.has_values(at) || self.sample.suits(at, role);
-            if is_borne_out && !(role == Role::Host && self.sample.has_clients(at)) {
+            if is_confirmed && !(role == Role::Host && self.sample.has_clients(at)) {
                 self.give(at, role);
             }
-            if role == Role::Latency && is_borne_out {
+            if role == Role::Latency && is_confirmed {
                 self.given[at] = Some(match unit_ms {
                     Some(1e3) => "latency_s",
                     Some(..1.0) => "latency_us",
@@ -278,7 +279,7 @@ impl Fields {
         if self.get(Role::Latency).is_none() {
             self.find_latency();
         }
-        let is_named = |at: usize| !STAND_INS.contains(&&*self.names[at]);
+        let is_named = |at: usize| !SITE_SUBSTITUTES.contains(&&*self.names[at]);
         let is_absolute = |value: &[u8]| sample::is_absolute_url(field::request_line(value).1);
         if !self.get(Role::Host).is_some_and(is_named) && !self.sample.mostly(key, is_absolute) {
             self.find_host(key);
@@ -298,7 +299,7 @@ impl Fields {
         let Some(&taken) = likely.first().or(unlikely.first()) else {
             return;
         };
-        let rival = if taken == status + 1 {
+        let alternative = if taken == status + 1 {
             numbers.iter().find(|at| **at == taken + 1)
         } else {
             let customary = numbers.first().filter(|at| **at == status + 1);
@@ -308,11 +309,11 @@ impl Fields {
                 likely.get(1)
             })
         };
-        if let Some(&rival) = rival {
-            self.doubt("size", taken, rival);
+        if let Some(&alternative) = alternative {
+            self.warn_ambiguous("size", taken, alternative);
         } else if likely.is_empty() && taken != status + 1 {
             let taken = self.sample.example(taken);
-            (self.doubts).push(format!(
+            (self.warnings).push(format!(
                 "the field with {taken} was taken as the size, for want of a better"
             ));
         }
@@ -367,22 +368,22 @@ impl Fields {
                 let pairs = self.sample.cells(taken).zip(self.sample.cells(other));
                 pairs.collect::<HashSet<_>>().len()
             };
-            if let Some(rival) = varied.find(|other| pairs(*other) > pairs(taken)) {
-                self.doubt("site", taken, rival);
+            if let Some(alternative) = varied.find(|other| pairs(*other) > pairs(taken)) {
+                self.warn_ambiguous("site", taken, alternative);
             } else if varies(&taken) && !self.sample.shows(taken, Role::Host) {
-                self.doubt_site(taken, true);
+                self.warn_of_site(taken, true);
             }
             self.give(taken, Role::Host);
         } else if let Some(client) = client.filter(varies)
             && !self.sample.has_clients(client)
         {
             let is_site = self.sample.separates_objects(client, &self.positions);
-            self.doubt_site(client, is_site);
+            self.warn_of_site(client, is_site);
             if is_site {
                 self.give(client, Role::Host);
             }
         } else if let Some(at) = (0..self.names.len()).find(|at| self.may_hide_site(*at)) {
-            self.doubt_site(at, false);
+            self.warn_of_site(at, false);
         }
     }
 
@@ -412,16 +413,16 @@ impl Fields {
             && self.sample.mostly(0, is_site)
     }
 
-    fn doubt(&mut self, what: &str, taken: usize, rival: usize) {
-        let [taken, rival] = [taken, rival].map(|at| self.sample.example(at));
-        self.doubts.push(format!(
-            "the {what} could be the field with {taken} or that with {rival}, and the first was taken"
+    fn warn_ambiguous(&mut self, what: &str, taken: usize, alternative: usize) {
+        let [taken, alternative] = [taken, alternative].map(|at| self.sample.example(at));
+        self.warnings.push(format!(
+            "the {what} could be the field with {taken} or that with {alternative}, and the first was taken"
         ));
     }
 
-    fn doubt_site(&mut self, at: usize, is_taken: bool) {
+    fn warn_of_site(&mut self, at: usize, is_taken: bool) {
         let verdict = if is_taken { "is" } else { "is not" };
-        self.doubts.push(format!(
+        self.warnings.push(format!(
             "the field with {} may name the site, and {verdict} part of the key",
             self.sample.example(at)
         ));

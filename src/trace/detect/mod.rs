@@ -44,14 +44,14 @@ pub struct Options {
 
 /// A format, and what the user should know of how it was chosen.
 #[derive(Clone)]
-pub struct Reading {
+pub struct Detection {
     pub format: Format,
     pub example: Option<Example>,
-    pub doubts: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 /// None if the text is blank.
-pub fn detect(head: &[u8], options: &Options) -> Result<Option<Reading>> {
+pub fn detect(head: &[u8], options: &Options) -> Result<Option<Detection>> {
     let lines = (1..).zip(head.split(|byte| *byte == b'\n').map(field::trim_line));
     let lines: Vec<Line> = lines
         .filter(|(_, line)| !line.trim_ascii().is_empty())
@@ -72,14 +72,15 @@ pub fn detect(head: &[u8], options: &Options) -> Result<Option<Reading>> {
         {
             bail!("this is Squid's store log, which has no hits; give its access log");
         }
-        for mut reading in readings(lines, options)? {
-            reading.format.envelope = envelope.clone();
-            let trial = Trial::run(&reading.format, lines);
-            let flag = reading.format.flag();
-            let suspicions = trial.suspicions();
-            (reading.doubts)
-                .extend(suspicions.map(|what| format!("{what}; {flag} names the right field")));
-            reading.example = trial.example().map(|example| {
+        for mut detection in candidates(lines, options)? {
+            detection.format.envelope = envelope.clone();
+            let trial = Trial::run(&detection.format, lines);
+            let flag = detection.format.flag();
+            let implausible_fields = trial.implausible_fields();
+            (detection.warnings).extend(
+                implausible_fields.map(|what| format!("{what}; {flag} names the right field")),
+            );
+            detection.example = trial.example().map(|example| {
                 let whole = layers[0]
                     .1
                     .iter()
@@ -91,19 +92,19 @@ pub fn detect(head: &[u8], options: &Options) -> Result<Option<Reading>> {
                 }
             });
             if trial.readable > trial.unreadable {
-                return Ok(Some(reading));
+                return Ok(Some(detection));
             }
             // Reading the file will say which lines fail, and why.
             if fallback
                 .as_ref()
                 .is_none_or(|(most, _)| trial.readable > *most)
             {
-                fallback = Some((trial.readable, reading));
+                fallback = Some((trial.readable, detection));
             }
         }
     }
     match fallback {
-        Some((_, reading)) => Ok(Some(reading)),
+        Some((_, detection)) => Ok(Some(detection)),
         None => bail!(refusal(head, &layers[layers.len() - 1].1, options)),
     }
 }
@@ -161,7 +162,7 @@ fn message_field(lines: &[Line]) -> Option<String> {
 }
 
 /// The ways to read lines without envelope, the likeliest first.
-fn readings(lines: &[Line], options: &Options) -> Result<Vec<Reading>> {
+fn candidates(lines: &[Line], options: &Options) -> Result<Vec<Detection>> {
     if let Some(LogFormat(pattern)) = &options.log_format {
         return Ok(vec![given(pattern, lines)]);
     }
@@ -193,8 +194,13 @@ fn readings(lines: &[Line], options: &Options) -> Result<Vec<Reading>> {
     Ok(all.into_iter().flatten().collect())
 }
 
-fn reading(name: &'static str, title: &'static str, fields: String, pattern: Pattern) -> Reading {
-    Reading {
+fn detection(
+    name: &'static str,
+    title: &'static str,
+    fields: String,
+    pattern: Pattern,
+) -> Detection {
+    Detection {
         format: Format {
             name,
             title,
@@ -204,18 +210,18 @@ fn reading(name: &'static str, title: &'static str, fields: String, pattern: Pat
             syntax: Syntax::Pattern(pattern),
         },
         example: None,
-        doubts: Vec::new(),
+        warnings: Vec::new(),
     }
 }
 
-fn guessed(lines: &[Line]) -> Option<Reading> {
+fn guessed(lines: &[Line]) -> Option<Detection> {
     let lines: Vec<_> = texts(lines)
         .filter(|line| !line.starts_with(b"#"))
         .collect();
     let guess = guess::guess(&lines)?;
-    Some(Reading {
-        doubts: guess.doubts,
-        ..reading(
+    Some(Detection {
+        warnings: guess.warnings,
+        ..detection(
             guess.known.name,
             guess.known.title,
             guess.text,
@@ -224,24 +230,24 @@ fn guessed(lines: &[Line]) -> Option<Reading> {
     })
 }
 
-fn given(pattern: &Pattern, lines: &[Line]) -> Reading {
-    let read = |pattern| reading("custom", "log of the given format", String::new(), pattern);
+fn given(pattern: &Pattern, lines: &[Line]) -> Detection {
+    let read = |pattern| detection("custom", "log of the given format", String::new(), pattern);
     let [exact, padded] = [pattern.clone(), pattern.clone().padded()].map(read);
-    let fitted = |reading: &Reading| Trial::run(&reading.format, lines).exact;
+    let fitted = |detection: &Detection| Trial::run(&detection.format, lines).exact;
     // Two spaces in a row are an empty field, unless the lines fit as well with them as padding.
     let has_runs = texts(lines).any(|line| line.windows(2).any(|pair| pair == b"  "));
     let is_padded = has_runs && fitted(&padded) >= fitted(&exact);
-    let mut reading = if is_padded { padded } else { exact };
-    let binding = &reading.format.binding;
+    let mut detection = if is_padded { padded } else { exact };
+    let binding = &detection.format.binding;
     let key = binding.positions[Role::Key as usize].map(|at| pattern.names().swap_remove(at));
     if matches!(key.as_deref(), Some("uri" | "document_uri")) && !binding.has(Role::Query) {
-        reading.doubts.push(
+        detection.warnings.push(
             "the format has the path without the query, which merges different objects and \
              overstates hits"
                 .into(),
         );
     }
-    reading
+    detection
 }
 
 /// None without a key.
@@ -250,11 +256,11 @@ fn named(
     names: &[String],
     (columns, sample): (&Columns, &Sample),
     syntax: Syntax,
-) -> Option<Reading> {
-    let mut doubts = Vec::new();
+) -> Option<Detection> {
+    let mut warnings = Vec::new();
     let mut binding = match columns.numbered() {
         Some(positions) => naming::binding(names, positions, sample),
-        None => naming::named_fields(names, columns, sample, &mut doubts),
+        None => naming::named_fields(names, columns, sample, &mut warnings),
     };
     binding.decimal_comma = matches!(&syntax, Syntax::Table(header) if header.delimiter == b';');
     let pairs = Role::choosable().zip(binding.positions);
@@ -268,26 +274,26 @@ fn named(
         syntax,
         binding,
     };
-    format.binding.has(Role::Key).then_some(Reading {
+    format.binding.has(Role::Key).then_some(Detection {
         format,
         example: None,
-        doubts,
+        warnings,
     })
 }
 
-fn json_lines(lines: &[Line], columns: &Columns) -> Option<Reading> {
+fn json_lines(lines: &[Line], columns: &Columns) -> Option<Detection> {
     let names = Picker::names(texts(lines));
     columns.find(&names)?;
     let mut picker = Picker::new(&names);
     let rows = texts(lines).filter_map(|line| picker.row(line).map(Row::to_vec).ok());
     let sample = Sample(rows.collect());
-    let mut reading = named(
+    let mut detection = named(
         ("json", "JSON lines"),
         &names,
         (columns, &sample),
         Syntax::Json(Vec::new()),
     )?;
-    let positions = reading.format.binding.positions;
+    let positions = detection.format.binding.positions;
     let picked = |(at, name)| {
         if positions.contains(&Some(at)) {
             name
@@ -295,14 +301,14 @@ fn json_lines(lines: &[Line], columns: &Columns) -> Option<Reading> {
             String::new()
         }
     };
-    reading.format.syntax = Syntax::Json(names.into_iter().enumerate().map(picked).collect());
-    Some(reading)
+    detection.format.syntax = Syntax::Json(names.into_iter().enumerate().map(picked).collect());
+    Some(detection)
 }
 
-fn table(lines: &[Line], columns: &Columns) -> Result<Option<Reading>> {
+fn table(lines: &[Line], columns: &Columns) -> Result<Option<Detection>> {
     let mut finder = HeaderFinder::default();
-    let mut best: Option<Reading> = None;
-    let known = |reading: &Reading| reading.format.header().map_or(0, |header| header.known);
+    let mut best: Option<Detection> = None;
+    let known = |detection: &Detection| detection.format.header().map_or(0, |header| header.known);
     for (number, line) in lines.iter().take(SEARCHED_LINES) {
         let header = finder.header(line, *number, columns);
         let better = header.filter(|header| header.known > best.as_ref().map_or(0, known));
@@ -313,7 +319,7 @@ fn table(lines: &[Line], columns: &Columns) -> Result<Option<Reading>> {
             break;
         }
     }
-    if let Some(Reading { format, .. }) = &best
+    if let Some(Detection { format, .. }) = &best
         && let Some(Header { names, line, .. }) = format.header()
     {
         let is_twice = |name: &&String| {
@@ -337,7 +343,7 @@ fn table(lines: &[Line], columns: &Columns) -> Result<Option<Reading>> {
 }
 
 /// The table under a header.
-fn under(mut header: Header, lines: &[Line], columns: &Columns) -> Option<Reading> {
+fn under(mut header: Header, lines: &[Line], columns: &Columns) -> Option<Detection> {
     let below = lines
         .iter()
         .filter(|(number, line)| *number > header.line && !line.starts_with(b"#"));
@@ -362,7 +368,7 @@ fn under(mut header: Header, lines: &[Line], columns: &Columns) -> Option<Readin
 }
 
 /// With columns given by number, the first line is a header only if it is no row.
-fn numbered_table(lines: &[Line], columns: &Columns) -> Option<Reading> {
+fn numbered_table(lines: &[Line], columns: &Columns) -> Option<Detection> {
     let mut finder = HeaderFinder::default();
     let searched = lines.iter().take(SEARCHED_LINES);
     let mut w3c = searched.filter_map(|(number, line)| finder.header(line, *number, columns));

@@ -90,14 +90,14 @@ pub fn named_fields(
     names: &[String],
     columns: &Columns,
     sample: &Sample,
-    doubts: &mut Vec<String>,
+    warnings: &mut Vec<String>,
 ) -> Binding {
     let mut fields = Fields {
         positions: positions(names, columns, sample),
         names,
         columns,
         sample,
-        doubts,
+        warnings,
     };
     fields.check_key();
     if fields.has_paths() {
@@ -125,7 +125,7 @@ struct Fields<'a> {
     columns: &'a Columns,
     sample: &'a Sample,
     positions: Positions,
-    doubts: &'a mut Vec<String>,
+    warnings: &'a mut Vec<String>,
 }
 
 impl Fields<'_> {
@@ -182,7 +182,7 @@ impl Fields<'_> {
         let passed_over = self.unused().find(is_so_named).filter(|_| is_missed);
         if let Some(at) = passed_over {
             let (name, example, role) = (self.name(at), self.sample.example(at), role.name());
-            self.doubts.push(format!(
+            self.warnings.push(format!(
                 "{name}, as in {example}, is no HTTP {role}, so no row is left out by it; \
                  --columns {role}=NAME or --columns {role}=none settles it"
             ));
@@ -231,9 +231,9 @@ impl Fields<'_> {
         };
         let reply = self.sample.larger_summand(first);
         let taken = reply.filter(|at| is_named(*at)).unwrap_or(first);
-        let rivals = candidates.iter().filter(|at| is_named(**at)).count();
-        if rivals != 1 || !behaves(taken) {
-            self.doubts.push(format!(
+        let named_candidates = candidates.iter().filter(|at| is_named(**at)).count();
+        if named_candidates != 1 || !behaves(taken) {
+            self.warnings.push(format!(
                 "{}, as in {}, was taken as the size; --columns size=NAME or --columns size=none \
                  settles it",
                 self.name(taken),
@@ -267,7 +267,7 @@ impl Fields<'_> {
             .collect();
         let is_serial = self.mentions(at, "date") || (signs.len() > 1 && !signs.contains(&false));
         if !is_serial {
-            self.doubts.push(format!(
+            self.warnings.push(format!(
                 "{}, as in {}, was read as seconds, but could be a spreadsheet's dates; name the \
                  column time_s or time_days to settle it",
                 self.name(at),
@@ -292,11 +292,11 @@ impl Fields<'_> {
             let [named, other] = [key, urls].map(|at| self.sample.distinct(at));
             // An `id` numbers the rows more often than it names the object.
             let is_id = role::simplify(&self.names[key]) == "id";
-            let [taken, rival] =
+            let [taken, alternative] =
                 if is_id { [urls, key] } else { [key, urls] }.map(|at| self.name(at));
             if named != other {
-                self.doubts.push(format!(
-                    "the key could be {taken} or {rival}, and {taken} was taken; \
+                self.warnings.push(format!(
+                    "the key could be {taken} or {alternative}, and {taken} was taken; \
                      --columns key=NAME settles it"
                 ));
             }
@@ -360,7 +360,7 @@ impl Fields<'_> {
         self.positions[Role::Host as usize] = is_taken.then_some(at);
         let (name, example) = (self.name(at), sample.example(at));
         let verdict = if is_taken { "is" } else { "is not" };
-        self.doubts.push(format!(
+        self.warnings.push(format!(
             "{name}, as in {example}, may or may not name the site, and {verdict} part of the \
              key; --columns host={name} or --columns host=none settles it"
         ));

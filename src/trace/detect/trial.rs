@@ -11,7 +11,7 @@ use crate::trace::parse::sample;
 use crate::trace::record::Record;
 
 /// Fewer requests than this show nothing.
-const ENOUGH: usize = 8;
+const MIN_REQUESTS: usize = 8;
 
 /// A line's number, and its text without envelope.
 pub type Line = (u64, Vec<u8>);
@@ -72,8 +72,8 @@ impl Trial {
     }
 
     /// What the sizes or the keys look like, if not like sizes and keys.
-    pub fn suspicions(&self) -> impl Iterator<Item = String> {
-        let enough = self.requests.len() >= ENOUGH;
+    pub fn implausible_fields(&self) -> impl Iterator<Item = String> {
+        let enough = self.requests.len() >= MIN_REQUESTS;
         let sizes = enough.then(|| self.wrong_sizes()).flatten();
         let keys = enough.then(|| self.wrong_keys()).flatten();
         let sizes = sizes.map(|what| format!("the sizes look like {what}"));

@@ -126,7 +126,7 @@ impl CacheStatus {
                 _ => continue,
             } = true;
         }
-        let readings = [
+        let candidates = [
             (bypassed || (miss && client && refresh), Handling::Bypassed),
             // Squid 2 wrote TCP_REFRESH_MISS for TCP_REFRESH_MODIFIED, and _HIT for _UNMODIFIED.
             (miss && refresh, Handling::Modified),
@@ -139,7 +139,7 @@ impl CacheStatus {
             (own, Handling::Own),
         ];
         Self {
-            handling: readings.iter().find(|(is, _)| *is).map(|(_, how)| *how),
+            handling: candidates.iter().find(|(is, _)| *is).map(|(_, how)| *how),
             vocabulary: match word {
                 b"EXPIRED" | b"STALE" | b"UPDATING" | b"REVALIDATED" | b"BYPASS" => {
                     Vocabulary::Nginx

@@ -16,11 +16,11 @@ use crate::trace::record::{LeftOut, Record};
 
 const MAX_LINE: usize = 64 * 1024;
 /// More unreadable lines than this are an error, if they are also over 1% of the file.
-const TOLERATED: u64 = 10;
+const TOLERATED_LINES: u64 = 10;
 /// So many in a row are an error at once.
 const TOLERATED_IN_A_ROW: u64 = 1000;
 /// Only so many unreadable lines are searched for another format, which is slow.
-const EXAMINED: u64 = 100;
+const EXAMINED_LINES: u64 = 100;
 
 /// What there is to say of a file besides its records.
 #[derive(Default)]
@@ -163,7 +163,7 @@ impl<'a> Reader<'a> {
                 ));
                 Ok(Some(unreadable_record()))
             }
-            Err(why) => self.stranger(line, why),
+            Err(why) => self.foreign_line(line, why),
         }
     }
 
@@ -209,9 +209,10 @@ impl<'a> Reader<'a> {
 
     /// A line that is not of the file's format: a repeated header, a comment, or trouble.
     #[cold]
-    fn stranger(&mut self, line: &[u8], why: Malformed) -> Result<Option<Record>> {
+    fn foreign_line(&mut self, line: &[u8], why: Malformed) -> Result<Option<Record>> {
         let number = self.row_start;
-        let is_examined = self.readable > 0 && self.unreadable < EXAMINED && !self.skip_unreadable;
+        let is_examined =
+            self.readable > 0 && self.unreadable < EXAMINED_LINES && !self.skip_unreadable;
         let own = self.format.header();
         let header = (own.is_some() || is_examined)
             .then(|| self.headers.header(line, number, &Columns::default()))
@@ -289,7 +290,8 @@ impl<'a> Reader<'a> {
                 self.format.describe()
             );
             let many = self.unreadable > self.readable
-                || (self.unreadable > TOLERATED.max(lines / 100) && !self.is_among_other_output());
+                || (self.unreadable > TOLERATED_LINES.max(lines / 100)
+                    && !self.is_among_other_output());
             if many && !self.skip_unreadable {
                 bail!(
                     "{remark}. If the format changes there, split the file; if it was misjudged, \

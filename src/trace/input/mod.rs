@@ -12,7 +12,7 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result};
 
-use super::detect::{Options, Reading, detect};
+use super::detect::{Detection, Options, detect};
 use super::record::{LeftOut, Record};
 use decode::{Stream, decode};
 use lines::Remarks;
@@ -23,7 +23,7 @@ pub type Position = Rc<Cell<u64>>;
 #[derive(Clone)]
 pub enum Content {
     Oracle,
-    Text(Box<Reading>),
+    Text(Box<Detection>),
 }
 
 impl Content {
@@ -39,7 +39,9 @@ impl Content {
                 warnings: oracle::read(stream, accept)?,
                 skipped_lines: 0,
             }),
-            Self::Text(reading) => lines::read(&reading.format, stream, skip_unreadable, accept),
+            Self::Text(detection) => {
+                lines::read(&detection.format, stream, skip_unreadable, accept)
+            }
         }
     }
 }
@@ -90,12 +92,12 @@ impl Input {
             if let Some(end) = memchr::memrchr(b'\n', head).filter(|_| !peeked.is_whole()) {
                 head = &head[..=end];
             }
-            let reading = detect(head, options).with_context(|| name.clone())?;
+            let detection = detect(head, options).with_context(|| name.clone())?;
             anyhow::ensure!(
-                reading.is_some() || peeked.is_whole(),
+                detection.is_some() || peeked.is_whole(),
                 "{name}: it starts with nothing but blank lines"
             );
-            reading.map(|reading| Content::Text(Box::new(reading)))
+            detection.map(|detection| Content::Text(Box::new(detection)))
         };
 
         let (mut first_time_ms, mut shows_sizes) = (None, None);

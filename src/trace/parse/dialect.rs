@@ -39,12 +39,12 @@ impl FromStr for LogFormat {
             })
         };
         // Squid's `%ru` is Apache's `%r` and a letter, so Squid comes first. Only it pads fields.
-        let readings = [
+        let candidates = [
             (nginx(&text), false),
             (percent_codes(&text, squid_code), true),
             (percent_codes(&text, apache_code), false),
         ];
-        let (pieces, is_padded) = readings.into_iter().find(|(pieces, _)| has_key(pieces)).ok_or(
+        let (pieces, is_padded) = candidates.into_iter().find(|(pieces, _)| has_key(pieces)).ok_or(
             "expected the format string of nginx, Apache, varnishncsa or Squid, with a field for \
              the URL such as $request, %r or %ru; in a shell, put it in single quotes",
         )?;

@@ -3,10 +3,10 @@
 use super::binding::{Binding, Notes};
 use super::cells::Cells;
 use super::envelope::Envelope;
+use super::fast_path::FastPath;
 use super::json::Picker;
 use super::pattern::{Fit, Pattern};
 use super::row::{Row, Span};
-use super::shortcut::Shortcut;
 use super::table::Header;
 use crate::trace::field::Malformed;
 use crate::trace::field::role::Role;
@@ -63,26 +63,26 @@ impl Format {
             Role::Status,
         ];
         let needed = needed.map(|role| self.binding.positions[role as usize].unwrap_or(0));
-        let cutter = match &self.syntax {
-            Syntax::Pattern(pattern) => Cutter::Pattern(pattern, pattern.shortcut(), Vec::new()),
-            Syntax::Table(header) => Cutter::Table {
+        let splitter = match &self.syntax {
+            Syntax::Pattern(pattern) => Splitter::Pattern(pattern, pattern.fast_path(), Vec::new()),
+            Syntax::Table(header) => Splitter::Table {
                 header,
                 cells: Cells::new(header.delimiter),
                 needed: needed.into_iter().fold(0, usize::max),
             },
-            Syntax::Json(names) => Cutter::Json(Picker::new(names)),
+            Syntax::Json(names) => Splitter::Json(Picker::new(names)),
         };
         Parser {
             binding: &self.binding,
-            cutter,
+            splitter,
             notes: Notes::default(),
             fit: Fit::Exact,
         }
     }
 }
 
-enum Cutter<'a> {
-    Pattern(&'a Pattern, Option<Shortcut>, Vec<Span>),
+enum Splitter<'a> {
+    Pattern(&'a Pattern, Option<FastPath>, Vec<Span>),
     Table {
         header: &'a Header,
         cells: Cells,
@@ -94,7 +94,7 @@ enum Cutter<'a> {
 /// Its public fields tell of the latest record.
 pub struct Parser<'a> {
     binding: &'a Binding,
-    cutter: Cutter<'a>,
+    splitter: Splitter<'a>,
     pub notes: Notes,
     pub fit: Fit,
 }
@@ -104,11 +104,11 @@ impl Parser<'_> {
     /// goes on from.
     #[inline]
     pub fn parse(&mut self, line: &[u8]) -> Result<Option<Record>, Malformed> {
-        let row = match &mut self.cutter {
-            Cutter::Pattern(pattern, shortcut, spans) => {
-                if shortcut
+        let row = match &mut self.splitter {
+            Splitter::Pattern(pattern, fast_path, spans) => {
+                if fast_path
                     .as_ref()
-                    .is_some_and(|shortcut| shortcut.split(line, spans))
+                    .is_some_and(|fast_path| fast_path.split(line, spans))
                     && let Ok(record) = self
                         .binding
                         .record(Row { text: line, spans }, &mut self.notes)
@@ -119,7 +119,7 @@ impl Parser<'_> {
                 self.fit = pattern.split(line, spans)?;
                 Row { text: line, spans }
             }
-            Cutter::Table {
+            Splitter::Table {
                 header,
                 cells,
                 needed,
@@ -127,12 +127,12 @@ impl Parser<'_> {
                 Some(row) => row,
                 None => return Ok(None),
             },
-            Cutter::Json(picker) => picker.row(line)?,
+            Splitter::Json(picker) => picker.row(line)?,
         };
         self.binding.record(row, &mut self.notes).map(Some)
     }
 
     pub fn is_inside_quotes(&self) -> bool {
-        matches!(&self.cutter, Cutter::Table { cells, .. } if cells.is_open())
+        matches!(&self.splitter, Splitter::Table { cells, .. } if cells.is_open())
     }
 }

@@ -1,7 +1,7 @@
 //! Cuts a line into fields by the literal text between them, as a log format string lays it out.
 
+use super::fast_path::{FastPath, Step};
 use super::row::Span;
-use super::shortcut::{Shortcut, Step};
 use crate::trace::field::role::{self, Role};
 use crate::trace::field::time;
 use crate::trace::field::{self, Malformed};
@@ -130,7 +130,7 @@ impl Pattern {
     }
 
     /// None if some field does not simply end where the next literal begins.
-    pub fn shortcut(&self) -> Option<Shortcut> {
+    pub fn fast_path(&self) -> Option<FastPath> {
         let is_open = self
             .fields
             .last()
@@ -148,7 +148,7 @@ impl Pattern {
             })
         };
         let fields = &self.fields[..self.fields.len() - usize::from(is_open)];
-        Some(Shortcut {
+        Some(FastPath {
             before: self.before.clone(),
             steps: fields.iter().map(step).collect::<Option<_>>()?,
             is_padded: self.is_padded,
@@ -162,12 +162,12 @@ impl Pattern {
         if search.run(&self.fields) {
             return Ok(Fit::Exact);
         }
-        let complaint = search.complaint;
+        let farthest_failure = search.farthest_failure;
         search.fit = Fit::Loose;
         if search.run(&self.fields) || search.run(&self.fields[..self.required]) {
             return Ok(Fit::Loose);
         }
-        Err(self.complain(line, complaint))
+        Err(self.describe_failure(line, farthest_failure))
     }
 
     /// Like [`split`](Self::split), but takes only an exact fit.
@@ -183,12 +183,12 @@ impl Pattern {
             spans,
             fit: Fit::Exact,
             tries: 0,
-            complaint: (0, 0),
+            farthest_failure: (0, 0),
         }
     }
 
     #[cold]
-    fn complain(&self, line: &[u8], (index, at): (usize, usize)) -> Malformed {
+    fn describe_failure(&self, line: &[u8], (index, at): (usize, usize)) -> Malformed {
         let Some(Field { name, after, .. }) = self.fields.get(index) else {
             return Malformed::expected("the end of the line", &line[at..]);
         };
@@ -305,7 +305,7 @@ struct Search<'a> {
     fit: Fit,
     tries: u32,
     /// The farthest field that did not fit, and where it began.
-    complaint: (usize, usize),
+    farthest_failure: (usize, usize),
 }
 
 impl Search<'_> {
@@ -368,8 +368,8 @@ impl Search<'_> {
     }
 
     fn fail(&mut self, index: usize, start: usize) -> bool {
-        if index > self.complaint.0 {
-            self.complaint = (index, start);
+        if index > self.farthest_failure.0 {
+            self.farthest_failure = (index, start);
         }
         false
     }
@@ -467,7 +467,7 @@ mod tests {
             let pattern = Pattern::new(pieces).unwrap();
             let pattern = if is_padded { pattern.padded() } else { pattern };
             let (text, [mut quick, mut searched]) = (line.as_bytes(), [Vec::new(), Vec::new()]);
-            if pattern.shortcut().unwrap().split(text, &mut quick) {
+            if pattern.fast_path().unwrap().split(text, &mut quick) {
                 assert!(pattern.fits(text, &mut searched));
                 let [quick, searched] = [&quick, &searched].map(|spans| Row { text, spans }.to_vec());
                 assert_eq!(quick, searched);

@@ -14,7 +14,7 @@ pub struct Step {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Shortcut {
+pub struct FastPath {
     pub before: Vec<u8>,
     pub steps: Vec<Step>,
     pub is_padded: bool,
@@ -22,7 +22,7 @@ pub struct Shortcut {
     pub is_open: bool,
 }
 
-impl Shortcut {
+impl FastPath {
     /// Does not look at the values. If they cannot be read, the search may find another cut.
     #[inline]
     pub fn split(&self, line: &[u8], spans: &mut Vec<Span>) -> bool {

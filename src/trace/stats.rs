@@ -17,7 +17,7 @@ use super::record::{LeftOut, Request, Totals};
 const LARGE_SHARE: f64 = 0.2;
 
 #[derive(Debug, Default)]
-pub struct Summary {
+pub struct Stats {
     /// In the order in which they were read.
     pub files: Vec<File>,
     pub requested: Totals,
@@ -37,7 +37,7 @@ pub struct Summary {
     pub last_time_ms: u64,
     pub warnings: Vec<String>,
     /// Those of the warnings that could overturn the advice.
-    pub caveats: Vec<String>,
+    pub cautions: Vec<String>,
     /// The trace has no sizes, so each object counts as one byte.
     pub without_sizes: bool,
     /// Some line states a lifetime, or that its reply is private.
@@ -54,7 +54,7 @@ pub struct Summary {
     by_handling: [u64; Handling::ALL.len()],
     /// A bit for each vocabulary that a status was in.
     vocabularies: u8,
-    doubts: HashSet<String>,
+    warned_formats: HashSet<String>,
 }
 
 #[derive(Debug, Default)]
@@ -112,16 +112,16 @@ impl File {
             example: None,
             has_host: false,
         };
-        let Content::Text(reading) = content else {
+        let Content::Text(detection) = content else {
             return binary;
         };
-        let format = &reading.format;
+        let format = &detection.format;
         Self {
             format: format.name,
             description: format.describe(),
             fields: Some(format.fields.clone()).filter(|fields| !fields.is_empty()),
             flag: format.flag(),
-            example: reading.example.clone(),
+            example: detection.example.clone(),
             has_host: format.binding.has(Role::Host),
             ..binary
         }
@@ -134,7 +134,7 @@ impl File {
     }
 }
 
-impl Summary {
+impl Stats {
     pub fn has_latencies(&self) -> bool {
         self.requested.all().delay_ms > 0.0
     }
@@ -149,12 +149,12 @@ impl Summary {
             ));
         }
         // Rotated files raise the same doubts, each with its own examples.
-        if let Content::Text(reading) = content
-            && !reading.doubts.is_empty()
-            && self.doubts.insert(reading.format.fields.clone())
+        if let Content::Text(detection) = content
+            && !detection.warnings.is_empty()
+            && self.warned_formats.insert(detection.format.fields.clone())
         {
-            for doubt in &reading.doubts {
-                self.caveat(format!("{name}: {doubt}"));
+            for warning in &detection.warnings {
+                self.caution(format!("{name}: {warning}"));
             }
         }
         self.files.push(file);
@@ -220,12 +220,12 @@ impl Summary {
 
     /// The warnings that are no caveats.
     pub fn lesser_warnings(&self) -> impl Iterator<Item = &String> {
-        (self.warnings.iter()).filter(|warning| !self.caveats.contains(warning))
+        (self.warnings.iter()).filter(|warning| !self.cautions.contains(warning))
     }
 
-    pub fn caveat(&mut self, warning: String) {
+    pub fn caution(&mut self, warning: String) {
         self.warnings.push(warning.clone());
-        self.caveats.push(warning);
+        self.cautions.push(warning);
     }
 
     pub(super) fn finish(mut self) -> Result<Self> {
@@ -241,15 +241,15 @@ impl Summary {
                 .collect();
             bail!(parts.join("; "));
         }
-        let caveats = [
+        let cautions = [
             self.much_left_out(),
             self.much_in_part(),
             self.out_of_order(),
         ];
-        for caveat in caveats.into_iter().flatten().chain(self.assumptions()) {
-            self.caveat(caveat);
+        for caution in cautions.into_iter().flatten().chain(self.assumptions()) {
+            self.caution(caution);
         }
-        self.warnings.extend(self.oddities());
+        self.warnings.extend(self.minor_warnings());
         Ok(self)
     }
 
@@ -381,7 +381,7 @@ impl Summary {
         ])
     }
 
-    fn oddities(&self) -> Vec<String> {
+    fn minor_warnings(&self) -> Vec<String> {
         let requests = self.requested.all().requests;
         let no_size = self.lines(LeftOut::NoSize).left_out;
         let key_hint = match self.files.first().map_or("", |file| file.flag) {

@@ -4,9 +4,9 @@
 use anyhow::Result;
 use serde::Serialize;
 
-use super::contender::Contender;
+use super::policies::SimulatedPolicy;
 use super::promise::{Check, Gain, NoBytePromise, NoPromise};
-use crate::trace::{Summary, Totals};
+use crate::trace::{Stats, Totals};
 
 /// With fewer repeated requests, chance moves a hit ratio by more than policies differ.
 pub const ENOUGH_REPEATS: u64 = 1000;
@@ -24,13 +24,13 @@ pub enum TooShort {
 
 /// What a cache earned in the two measures that need no latencies.
 #[derive(Clone, Copy, Debug, Serialize)]
-pub struct Earned {
+pub struct Performance {
     pub hit_ratio: f64,
     pub fetched_bytes: u64,
 }
 
-impl Earned {
-    pub fn new(served: &Totals, trace: &Summary) -> Self {
+impl Performance {
+    pub fn new(served: &Totals, trace: &Stats) -> Self {
         let (served, requested) = (served.all(), trace.requested.all());
         let fetched = requested.object_bytes - served.object_bytes;
         Self {
@@ -48,11 +48,11 @@ impl Earned {
     }
 }
 
-pub struct Answer {
-    pub policy: Contender,
+pub struct Summary {
+    pub policy: SimulatedPolicy,
     pub capacity: u64,
-    pub earned: Earned,
-    pub lru: Earned,
+    pub achieved: Performance,
+    pub lru: Performance,
     pub gain: Gain,
     pub too_short: Option<TooShort>,
     /// None if the log has no statuses, or the capacity is a guess.
@@ -64,9 +64,9 @@ pub struct Answer {
     pub lru_needs: Option<[u64; 2]>,
 }
 
-impl Answer {
+impl Summary {
     /// Why the log cannot tell, if it cannot.
-    pub fn too_short(trace: &Summary, capacity: u64, lru: &Earned) -> Option<TooShort> {
+    pub fn too_short(trace: &Stats, capacity: u64, lru: &Performance) -> Option<TooShort> {
         if trace.repeated.all().requests < ENOUGH_REPEATS {
             Some(TooShort::FewRepeats)
         } else if trace.all.unique_bytes <= capacity
@@ -82,15 +82,15 @@ impl Answer {
 /// Finds by bisection where LRU reaches `goal` in hits and, if `N` is 2, in bytes. `curve` has what LRU is known to
 /// earn, at least at one capacity where it does. `replay` gives what it earns at others.
 pub fn lru_needs<const N: usize>(
-    goal: &Earned,
-    mut curve: Vec<(u64, Earned)>,
-    mut replay: impl FnMut(&[u64]) -> Result<Vec<Earned>>,
+    goal: &Performance,
+    mut curve: Vec<(u64, Performance)>,
+    mut replay: impl FnMut(&[u64]) -> Result<Vec<Performance>>,
 ) -> Result<[u64; N]> {
     loop {
         let brackets = std::array::from_fn(|measure| {
             let enough = curve
                 .iter()
-                .filter(|(_, earned)| earned.reaches(goal)[measure]);
+                .filter(|(_, achieved)| achieved.reaches(goal)[measure]);
             let high = enough.map(|(capacity, _)| *capacity).min().unwrap_or(0);
             let below = curve
                 .iter()

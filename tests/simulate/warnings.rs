@@ -6,7 +6,7 @@ use crate::support::*;
 use crate::traffic::*;
 
 #[test]
-fn of_two_numbers_the_one_that_behaves_as_a_size_is_taken_and_the_doubt_named() {
+fn of_two_numbers_the_one_that_behaves_as_a_size_is_taken_and_the_ambiguity_reported() {
     for numbers in ["<received> <size>", "<size> <received>", "<us> <size>"] {
         let content = log(&format!("<host> {}", COMBINED.replace("<size>", numbers)));
         let report = quick(&content);
@@ -32,7 +32,7 @@ fn a_name_that_could_be_the_site_or_the_client_is_judged_by_its_objects() {
             log(&format!("<iso>,<method>,<status>,<size>,{row}"))
         )
     };
-    for (content, doubt) in [
+    for (content, warning) in [
         (
             log(&COMBINED.replace("<ip>", "<host>")),
             "and is part of the key; settle it with --log-format",
@@ -54,8 +54,8 @@ fn a_name_that_could_be_the_site_or_the_client_is_judged_by_its_objects() {
         (table("id,link", "<n>,<url>"), "the key could be link or id"),
     ] {
         let report = quick(&content);
-        assert_same_figures(&report, &reference(), Tells::Nothing, doubt);
-        assert_says(&report["warnings"], doubt);
+        assert_same_figures(&report, &reference(), Tells::Nothing, warning);
+        assert_says(&report["warnings"], warning);
     }
     let folder = Folder::with(table("place,url", "<host>,<path>"));
     let settled = folder.json(&format!("trace {QUICK} --columns host=place"));
@@ -65,7 +65,7 @@ fn a_name_that_could_be_the_site_or_the_client_is_judged_by_its_objects() {
 #[test]
 fn a_field_that_was_passed_over_and_may_matter_is_named() {
     let table = |header: &str, row: &str| format!("{header}\n{}", log(row));
-    for (content, doubt) in [
+    for (content, warning) in [
         (
             log(&format!("{COMBINED} https://<host>")),
             "\\\"https://img.example.org\\\" may name the site",
@@ -90,7 +90,7 @@ fn a_field_that_was_passed_over_and_may_matter_is_named() {
             "for want of a better",
         ),
     ] {
-        assert_says(&quick(content)["warnings"], doubt);
+        assert_says(&quick(content)["warnings"], warning);
     }
 }
 

@@ -35,16 +35,16 @@ const FEW: [&str; 5] = [LRU, "auto:goal=balanced", "gdsf", "sieve", "s3-fifo"];
 const OTHER_GOALS: [&str; 2] = ["auto:goal=hits", "auto:goal=bytes"];
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Contender {
-    Policy(Spec),
+pub enum SimulatedPolicy {
+    Online(Spec),
     Reference(Reference),
 }
 
-impl Contender {
+impl SimulatedPolicy {
     /// The set to try when the user names none.
     pub fn usual(has_latencies: bool) -> Vec<Self> {
         let all = USUAL.into_iter().map(Self::built_in);
-        all.filter(|contender| has_latencies || !contender.needs_latency())
+        all.filter(|policy| has_latencies || !policy.needs_latency())
             .collect()
     }
 
@@ -63,7 +63,7 @@ impl Contender {
 
     /// Whether the daemon runs this unless told otherwise.
     pub fn is_default(&self) -> bool {
-        let goal = self.policy().and_then(Spec::auto_goal);
+        let goal = self.spec().and_then(Spec::auto_goal);
         goal.is_some() && goal == Spec::default().auto_goal()
     }
 
@@ -76,23 +76,23 @@ impl Contender {
         text.parse().expect("built-in specs are valid")
     }
 
-    pub fn policy(&self) -> Option<&Spec> {
+    pub fn spec(&self) -> Option<&Spec> {
         match self {
-            Self::Policy(spec) => Some(spec),
+            Self::Online(spec) => Some(spec),
             Self::Reference(_) => None,
         }
     }
 
     pub fn needs_latency(&self) -> bool {
-        self.policy().is_some_and(Spec::needs_latency)
+        self.spec().is_some_and(Spec::needs_latency)
     }
 
     pub fn usual_order(&self) -> Order {
-        self.policy().map_or(Order::EvictFirst, Order::usual_for)
+        self.spec().map_or(Order::EvictFirst, Order::usual_for)
     }
 }
 
-impl FromStr for Contender {
+impl FromStr for SimulatedPolicy {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -102,7 +102,7 @@ impl FromStr for Contender {
         {
             return Ok(Self::Reference(reference));
         }
-        text.parse::<Spec>().map(Self::Policy).map_err(|error| {
+        text.parse::<Spec>().map(Self::Online).map_err(|error| {
             if catalog().iter().any(|entry| text.starts_with(entry.name)) {
                 return error.to_string();
             }
@@ -114,10 +114,10 @@ impl FromStr for Contender {
     }
 }
 
-impl fmt::Display for Contender {
+impl fmt::Display for SimulatedPolicy {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::Policy(spec) => spec.fmt(f),
+            Self::Online(spec) => spec.fmt(f),
             Self::Reference(reference) => f.pad(reference.name()),
         }
     }

@@ -13,25 +13,25 @@ fn headline(text: &str) -> &str {
 }
 
 #[test]
-fn lru_earns_the_same_at_the_size_named_and_less_a_little_below() {
+fn lru_matches_the_default_at_the_size_named_and_not_a_little_below() {
     let folder = Folder::with(csv(&workload(8000)));
     let report = folder.json("trace --capacity 2MB --capacity 1%");
-    let answer = &report["answer"];
-    assert_eq!(answer["capacity"], 2_000_000);
+    let summary = &report["answer"];
+    assert_eq!(summary["capacity"], 2_000_000);
     let replay = |policy: &str, capacity: u64| -> Value {
         folder.json(&format!("trace --policy {policy} --capacity {capacity}"))["results"][0].clone()
     };
     let default = replay("auto", 2_000_000);
-    assert_eq!(answer["earned"]["hit_ratio"], default["hit_ratio"]);
+    assert_eq!(summary["earned"]["hit_ratio"], default["hit_ratio"]);
     let requested: u64 = workload(8000).iter().map(|row| row.size).sum();
     let missed = 1.0 - default["byte_hit_ratio"].as_f64().unwrap();
     assert_eq!(
-        answer["earned"]["fetched_bytes"],
+        summary["earned"]["fetched_bytes"],
         (missed * requested as f64).round() as u64
     );
 
     for (measure, field) in [("for_hits", "hit_ratio"), ("for_bytes", "byte_hit_ratio")] {
-        let needed = answer["lru_needs"][measure].as_u64().unwrap();
+        let needed = summary["lru_needs"][measure].as_u64().unwrap();
         let [below, at] =
             [needed * 95 / 100, needed].map(|size| replay("lru", size)[field].as_f64());
         let goal = default[field].as_f64();
@@ -92,16 +92,16 @@ fn a_log_too_short_to_tell_gets_no_advice() {
             !text.contains("evictd policy") && !text.contains("would need"),
             "{text}"
         );
-        let answer = &folder.json(&format!("trace --capacity {capacity}"))["answer"];
+        let summary = &folder.json(&format!("trace --capacity {capacity}"))["answer"];
         assert_eq!(
-            [&answer["too_short"], &answer["lru_needs"]],
+            [&summary["too_short"], &summary["lru_needs"]],
             [&json!(reason), &json!(null)]
         );
     }
 }
 
 #[test]
-fn a_long_trace_gets_fewer_replays_and_still_the_answer() {
+fn a_long_trace_gets_fewer_replays_and_still_the_summary() {
     let report = Folder::with(gzip(&oracle(&workload(501))).repeat(1000)).json("trace");
     assert_eq!(results(&report).len(), 3 * 5);
     let tenth = report["trace"]["unique_bytes"].as_u64().unwrap() / 10;

@@ -9,7 +9,7 @@ use super::replay::Order;
 use crate::cache::{Admission, Cache, Demand, Key};
 use crate::trace::{Handling, Request};
 
-pub struct StandIn {
+pub struct ProxyModel {
     pub proxy: Proxy,
     pub limits: Limits,
     pub order: Order,
@@ -19,7 +19,7 @@ pub struct StandIn {
     pub is_stock: bool,
 }
 
-impl StandIn {
+impl ProxyModel {
     pub fn serve(&self, cache: &mut Cache, key: Key, request: &Request) -> Service {
         let proxy = &self.proxy;
         let room = proxy.room(request.size);
