@@ -1,4 +1,5 @@
-//! Offline references, which know when each object is requested next.
+//! Offline references, which know when each object is requested next (L. A. Belady, "A study of
+//! replacement algorithms for a virtual-storage computer", 1966).
 //!
 //! Belady's rule is optimal only where all objects have one size. With sizes, the optimum is
 //! NP-hard, and a good online policy can beat either of these: they are references, not bounds.
@@ -12,6 +13,7 @@ use super::replay::Order;
 use super::spool::Spool;
 use crate::trace::{KeyMap, Request, Totals};
 
+/// The position of the next request for an object that has none.
 const NEVER: NonZeroU64 = NonZeroU64::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -55,7 +57,7 @@ pub fn next_requests(requests: &Spool<Request>) -> Result<Spool<u64>> {
                         .map(|request| request.key),
                 );
             }
-            // Position 0 is no request's next, so what stands in for it is never read.
+            // Position 0 is never a next request, so the `NEVER` stored for it is never read.
             let position = NonZeroU64::new(range.start + at as u64).filter(|_| !request.changed);
             next[at] = upcoming
                 .insert(request.key, position.unwrap_or(NEVER))
@@ -67,12 +69,13 @@ pub fn next_requests(requests: &Spool<Request>) -> Result<Spool<u64>> {
     Ok(spool)
 }
 
-/// A cache that needs no keys: a resident is known by the position of its next request.
+/// A cache run by an offline reference. It needs no keys: the position of an object's next request
+/// identifies it.
 pub struct OfflineCache {
     reference: Reference,
     capacity: u64,
     order: Order,
-    /// Sizes by next request, for each bit length of the weight.
+    /// For each size class (log2 of the weight), the cached sizes by position of next request.
     classes: [BTreeMap<u64, u64>; u64::BITS as usize],
     bytes: u128,
     now: u64,
@@ -123,7 +126,8 @@ impl OfflineCache {
         }
     }
 
-    /// A copy stays behind in its class if its next request came with a size of another class.
+    /// Drops copies whose next request has passed. That happens if the request came with a size of
+    /// another class.
     fn drop_overdue(&mut self, class: usize) {
         while let Some(overdue) = self.classes[class]
             .first_entry()

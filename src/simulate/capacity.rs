@@ -15,7 +15,7 @@ pub enum Capacity {
 }
 
 impl Capacity {
-    /// Stands in for the operator's own. It is among the usual ones.
+    /// The capacity assumed if the user gives none. It must be one of [`Self::usual`].
     pub const ASSUMED: Self = Self::Share(10 * PARTS_PER_PERCENT);
 
     /// The set to try when the user names none.

@@ -34,24 +34,26 @@ use schedule::Job;
 use spool::Spool;
 use summary::{Performance, Summary};
 
-/// Without flags, a trace of more requests gets fewer capacities and policies.
+/// Requests above which a trace gets fewer default capacities and policies, to finish sooner.
 const LONG_TRACE: u64 = 500_000;
-/// One of more requests gets only the summary's two replays, since each then takes seconds.
+/// Requests above which the default is only the summary's two replays, since each takes seconds.
 const VERY_LONG_TRACE: u64 = 3_000_000;
 
 /// What to simulate.
 pub struct Plan {
-    /// Empty for a set that suits the trace.
+    /// The policies to replay. If empty, the trace's length decides.
     pub policies: Vec<SimulatedPolicy>,
-    /// The operator's own comes first. Empty for a set that suits the trace.
+    /// The capacities to replay, the operator's own first. If empty, the trace's length decides.
     pub capacities: Vec<Capacity>,
-    /// None for the order that suits each policy.
+    /// When misses are stored. If None, each policy's usual order applies.
     pub order: Option<Order>,
-    /// None for an ideal cache, which stores every reply and lets none expire.
+    /// The proxy's settings. None for an ideal cache, which stores every reply and lets none
+    /// expire.
     pub settings: Option<Settings>,
     /// Whether to compare the first policy with LRU, which takes more replays.
     pub wants_summary: bool,
-    /// Whether to replay those two around a single capacity too, for a chart.
+    /// Whether to also replay that policy and LRU at capacities around a single given one, for a
+    /// chart.
     pub wants_curve: bool,
 }
 
@@ -115,12 +117,12 @@ impl Plan {
             } else {
                 SimulatedPolicy::usual(trace.has_latencies())
             };
-            // The references know neither lifetimes nor limits.
+            // The offline references model neither lifetimes nor the proxy's limits.
             (self.policies).retain(|it| !has_proxy || it.spec().is_some());
         }
     }
 
-    /// None without both LRU and another policy.
+    /// Compares the first policy with LRU at `capacity`. None unless both were replayed there.
     fn summary(
         &self,
         outcome: &Outcome,
@@ -182,7 +184,7 @@ impl Plan {
         let known = outcome.capacities.iter().copied().zip(served.map(figures));
         let curve: Vec<_> = known.chain([(outcome.room_for_all(), *goal)]).collect();
         let proxy = outcome.proxy.as_ref();
-        // Squid's one eviction a second does not scale to a sample.
+        // Sampling would distort Squid's memory cache, whose evictions are limited by time.
         if spool.len() > VERY_LONG_TRACE && proxy.is_none_or(|it| it.kind != Kind::SquidMemory) {
             let order = self.order.unwrap_or(SimulatedPolicy::lru().usual_order());
             let sample = Sample::new(spool, proxy, order, (curve[0].0, &curve[0].1))?;

@@ -25,7 +25,8 @@ impl Measure {
     }
 }
 
-/// With fewer repeated requests, it may be chance that all of them missed.
+/// The fewest repeated requests for the caution that most are uncacheable. With fewer, it may be
+/// chance.
 const LEAST_REPEATS_FOR_CAUTION: u64 = 10;
 
 /// Each goal, and the measures whose mean it is judged by.
@@ -45,8 +46,8 @@ pub struct Ratios {
 }
 
 impl Ratios {
-    /// A miss fetches its whole object, so the byte hit ratio is of saved and fetched bytes
-    /// together, as in the daemon.
+    /// The byte hit ratio is `saved / (saved + fetched)`, as in the daemon. It is not a share of
+    /// the bytes sent, because a miss for a range fetches the whole object.
     pub fn new(served: Sums, requested: Sums) -> Self {
         let fetched = requested.object_bytes - served.object_bytes;
         Self {
@@ -66,11 +67,11 @@ impl Ratios {
     }
 }
 
-/// What one contender served at each capacity.
+/// One policy's results at each capacity.
 pub struct Row {
     pub policy: SimulatedPolicy,
     pub served: Vec<Totals>,
-    /// Of all that was replayed.
+    /// The ratios over all replayed requests, partial ones included.
     pub ratios: Vec<Ratios>,
 }
 
@@ -108,7 +109,7 @@ pub struct Outcome {
 }
 
 impl Outcome {
-    /// `served` has an entry for each capacity and, within it, each contender.
+    /// `served` has an entry for each capacity and, within it, each policy.
     pub(super) fn new(
         mut trace: Stats,
         policies: Vec<SimulatedPolicy>,
@@ -153,7 +154,8 @@ impl Outcome {
         }
     }
 
-    /// Records what the replays stood in for, and warns where that overturns the usual reading.
+    /// Records the modelled proxy and its logged results, and adds the warnings that follow from
+    /// them.
     pub(super) fn set_proxy(&mut self, proxy: Option<Proxy>, logged: Option<Logged>) {
         let trace = &mut self.trace;
         let repeats = trace.requested.sized().requests - trace.all.objects;
@@ -188,7 +190,8 @@ impl Outcome {
         (self.logged.as_ref().map(|logged| logged.spared)).or(self.trace.logged_hits)
     }
 
-    /// By the log's statuses, or else by an ideal replay of LRU at the summary's capacity.
+    /// The misses by cause: from the log's statuses, or else from an ideal LRU at the summary's
+    /// capacity.
     pub fn misses(&self) -> Option<Misses> {
         let replayed = || {
             let capacity = self
@@ -236,12 +239,13 @@ impl Outcome {
         self.rows.iter().find(|row| row.policy == lru)
     }
 
-    /// The rows of what the daemon can run.
+    /// The rows of the policies that the daemon can run, without the offline references.
     pub fn online_rows(&self) -> impl DoubleEndedIterator<Item = &Row> {
         self.rows.iter().filter(|row| row.policy.spec().is_some())
     }
 
-    /// Empty without LRU to compare with, and where the replay says nothing of the proxy.
+    /// The best policy for each goal. Empty without LRU to compare with, or if the replay does not
+    /// match the proxy.
     pub fn advice(&self) -> Vec<Advice<'_>> {
         if (self.summary.as_ref()).is_none_or(|summary| summary.lru_needs.is_none()) {
             return Vec::new();

@@ -9,7 +9,8 @@ use crate::policy::{Spec, catalog};
 
 const LRU: &str = "lru";
 
-/// Where policies tie, the first is recommended: LRU asks for no change, and `auto` for no more.
+/// The policies tried by default. Of tied policies the first is recommended, so the simplest
+/// choices lead the list.
 const USUAL: [&str; 17] = [
     LRU,
     "auto:goal=balanced",
@@ -30,8 +31,10 @@ const USUAL: [&str; 17] = [
     "belady-size",
 ];
 
-/// For a long trace: evictd's default, and the fixed policies that cost next to nothing.
+/// The policies tried on a long trace: evictd's default, and the fixed policies that replay
+/// fastest.
 const FEW: [&str; 5] = [LRU, "auto:goal=balanced", "gdsf", "sieve", "s3-fifo"];
+/// Added to [`FEW`] if there is only one capacity.
 const OTHER_GOALS: [&str; 2] = ["auto:goal=hits", "auto:goal=bytes"];
 
 #[derive(Clone, Debug, PartialEq)]
@@ -67,7 +70,7 @@ impl SimulatedPolicy {
         goal.is_some() && goal == Spec::default().auto_goal()
     }
 
-    /// What proxies do by themselves, and all else is compared with.
+    /// The stock proxies' policy, and the baseline of every comparison.
     pub fn lru() -> Self {
         Self::built_in(LRU)
     }

@@ -7,16 +7,21 @@ use super::outcome::{Measure, Ratios};
 use super::proxy::Proxy;
 use crate::trace::{Stats, Totals};
 
-/// Beside real proxies, replays whose gain came true were within this many points of the logged hit
-/// ratio, and those whose gain did not were 4 or more off.
+/// The most that the replayed LRU's hit ratio may differ from the log's, in points. In trials with
+/// real proxies, replays whose gain came true were within this limit, and the others were 4 or more
+/// points off.
 const TOLERATED_HIT_POINTS: f64 = 1.5;
-/// The same for bytes, where a few large objects make more noise.
+/// The most that the byte hit ratios may differ, in points. A few large objects make this measure
+/// noisier.
 const TOLERATED_BYTE_POINTS: f64 = 3.0;
-/// A gain under this many points in both measures is within the replay's error.
+/// A gain below this number of points in both measures is within the replay's error, and is
+/// reported as no help.
 const SMALL_GAIN_POINTS: f64 = 1.0;
-/// A gain in bytes is not promised if chance alone can move it by more points than this.
+/// The gain in bytes is not promised if its noise, at two standard deviations, exceeds this number
+/// of points.
 const TOLERATED_BYTE_NOISE_POINTS: f64 = 2.0;
-/// The share of the hits that may lack a lifetime, where the log hides hits on stale copies.
+/// The largest share of Varnish's hits that may have no known lifetime. Such a hit may have been in
+/// grace, and have reached the origin.
 const TOLERATED_UNKNOWN_LIFETIMES: f64 = 0.2;
 
 /// What a policy adds to the stock proxy's ratios, as shares of 1.
@@ -71,7 +76,7 @@ impl NoPromise {
     }
 }
 
-/// Why the gain in hits is promised, and that in bytes is not.
+/// Why the gain in bytes is not promised although the gain in hits is.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum NoBytePromise {
@@ -81,7 +86,8 @@ pub enum NoBytePromise {
 
 impl NoBytePromise {
     pub fn find(trace: &Stats, proxy: &Proxy, logged: &Logged) -> Option<Self> {
-        // Two standard deviations, if each miss that could be won is won by the toss of a coin.
+        // If each evicted object's miss is avoided with probability 1/2, two standard deviations of
+        // the saved bytes are sqrt(sum of size^2).
         let noise_bytes = logged.evicted_bytes_squared.sqrt();
         let noise_points = 100.0 * noise_bytes / trace.requested.all().object_bytes as f64;
         if proxy.settings.keep_s > Some(0.0) && logged.misses.count(Cause::Expired) > 0 {
@@ -92,11 +98,12 @@ impl NoBytePromise {
     }
 }
 
-/// The replay of the stock proxy beside its log.
+/// Compares the replay of the stock proxy with its log.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Check {
     pub replayed: Ratios,
-    /// As if the proxy had started empty.
+    /// The log's ratios, with hits on first requests counted as misses, since the replay starts
+    /// empty.
     pub logged: Ratios,
     /// Where the two differ, the capacity at which the replay has the logged hits, if there is one.
     pub fitting_capacity: Option<u64>,
@@ -128,7 +135,8 @@ impl Check {
         exceeded.map(|(measure, _)| measure)
     }
 
-    /// What stands in the way of a promise from a log with statuses, at the proxy's own capacity.
+    /// The reason, if any, to promise nothing although the log has statuses and the capacity is
+    /// known.
     pub fn obstacle(&self, proxy: &Proxy, logged: &Logged) -> Option<NoPromise> {
         let tolerated = TOLERATED_UNKNOWN_LIFETIMES * logged.spared.all().requests as f64;
         if proxy.settings.unsupported.is_some() {

@@ -1,4 +1,4 @@
-//! The proxy that a replay stands in for: how it counts room, and which limits it keeps.
+//! The properties of the simulated proxy: the room that an object takes, and the limits that apply.
 
 use evictd_protocol::Limits;
 
@@ -10,9 +10,11 @@ const BLOCK_BYTES: u64 = 4096;
 pub const NGINX_INACTIVE_S: f32 = 600.0;
 /// Squid's default for `cache_swap_low`.
 const SQUID_FILL: f64 = 0.9;
-/// What each plugin charges to the capacity for an object beyond those that LRU would hold, as its
-/// guide says. It pays for the memory that the proxy spends on the object.
+/// Bytes of capacity that Squid's plugin charges for each object beyond the number that LRU would
+/// hold. They pay for Squid's memory per object.
 const SQUID_OVERHEAD_BYTES: u32 = 4096;
+/// Bytes of capacity that Varnish's module charges for each object beyond the number that LRU would
+/// hold.
 const VARNISH_OVERHEAD_BYTES: u32 = 900;
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum, serde::Serialize)]
@@ -32,7 +34,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// By the words of the log's cache statuses.
+    /// Identifies the proxy by the words of the log's cache statuses.
     pub fn of(trace: &Stats) -> Self {
         let has = |words| trace.has_words(words);
         if has(Vocabulary::SquidMemory) && !has(Vocabulary::SquidDisk) {
@@ -65,7 +67,7 @@ impl Kind {
         matches!(self, Self::Varnish | Self::VarnishFile)
     }
 
-    /// Whether it counts ages in whole seconds, and keeps a stale copy until that is evicted.
+    /// Whether the proxy counts ages in whole seconds, and keeps a stale copy until it is evicted.
     pub fn keeps_stale_copies(self) -> bool {
         self == Self::Nginx || self.is_squid()
     }
@@ -78,16 +80,17 @@ pub struct Settings {
     pub inactive_s: Option<f32>,
     pub min_uses: Option<u32>,
     pub max_object_size: Option<u64>,
-    /// Of a reply whose line states none.
+    /// The lifetime of a reply whose line states none.
     pub lifetime_s: Option<f32>,
-    /// Varnish's times for which a stale copy may be served, and is then kept.
+    /// Varnish's grace: for how long after expiry a copy may be served.
     pub grace_s: Option<f32>,
+    /// Varnish's keep: for how long after grace a copy is kept for revalidation.
     pub keep_s: Option<f32>,
     /// How many keys the cache holds at most.
     pub keys: Option<u64>,
     /// The share of the capacity that a full cache holds.
     pub fill: Option<f64>,
-    /// It may serve a stale copy, at least while the origin fails.
+    /// The proxy may serve a stale copy, at least while the origin fails.
     pub serves_stale: bool,
     /// A setting that the replay cannot follow, in words that follow "The configuration has".
     pub unsupported: Option<String>,
@@ -110,7 +113,7 @@ pub struct Proxy {
     pub settings: Settings,
     /// A request for a stale copy gets that copy, and starts a fetch in the background.
     pub refreshes_in_background: bool,
-    /// Its log tells a stale copy from an absent one.
+    /// The log distinguishes a stale copy from an absent one.
     pub logs_expiry: bool,
     mean_size: u64,
     /// The trace has no sizes, so a capacity is a number of objects.
@@ -132,8 +135,8 @@ impl Proxy {
         }
     }
 
-    /// The bytes that are stored besides those logged, and the unit in which both are counted.
-    /// Squid logs a size with headers. The others' are typical of a reply with few headers.
+    /// The bytes stored in addition to the logged size, and the allocation unit. Squid's logged
+    /// size includes the headers. For the others, the overhead is that of a reply with few headers.
     pub fn header_and_block_bytes(&self) -> (u64, u64) {
         match self.kind {
             _ if self.counts_objects => (0, 1),
@@ -145,7 +148,7 @@ impl Proxy {
         }
     }
 
-    /// What an object takes of the capacity.
+    /// The bytes of capacity that an object of this size takes.
     pub fn room(&self, size: u64) -> u64 {
         let (header, block) = self.header_and_block_bytes();
         (size + header).next_multiple_of(block)
@@ -161,7 +164,7 @@ impl Proxy {
         self.settings.fill.unwrap_or(usual)
     }
 
-    /// About how many objects it holds under LRU.
+    /// An estimate of the number of objects that the proxy holds under LRU.
     pub fn stock_objects(&self, limits: &Limits) -> u64 {
         let (header, block) = self.header_and_block_bytes();
         limits.bytes.unwrap_or(0) / (self.mean_size + header + block.div_ceil(2))
@@ -185,7 +188,7 @@ impl Proxy {
         limits
     }
 
-    /// Whether the request goes to the origin as it is when it misses, so that nothing is stored.
+    /// Whether a miss is forwarded unchanged, so that its reply is not stored.
     pub fn passes(&self, request: &Request) -> bool {
         request.handling == Some(Handling::Bypassed) || (!request.is_whole && self.kind.is_squid())
     }
@@ -205,7 +208,8 @@ impl Proxy {
         }
     }
 
-    /// Adds what the origin was spared. `object_bytes` is that beside a fetch of the whole object.
+    /// Adds one request's savings to `spared`. `object_bytes` gets the object's size minus the
+    /// bytes fetched.
     pub fn count(&self, spared: &mut Totals, request: &Request, service: Service) {
         let sums = spared.of(request);
         let miss_bytes = self.miss_bytes(request);

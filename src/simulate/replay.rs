@@ -1,4 +1,4 @@
-//! Plays the proxy's part against one `Cache`.
+//! Replays requests against one `Cache`, as an ideal cache or through a model of the proxy.
 
 use super::proxy::Proxy;
 use super::proxy_model::ProxyModel;
@@ -6,8 +6,9 @@ use crate::cache::{Cache, Demand, Key, Reason};
 use crate::policy::Spec;
 use crate::trace::{Request, Totals};
 
-/// In place of the daemon's timer.
+/// Requests between two aging passes. The daemon uses a timer instead.
 const REQUESTS_PER_AGING: u64 = 10_000;
+/// Requests whose table entries are prefetched together.
 const PREFETCH_BATCH: usize = 64;
 
 /// Whether a miss is stored after or before room is made.
@@ -86,7 +87,8 @@ impl Replay {
         }
     }
 
-    /// Follows this proxy's rules from now on: by itself if `is_stock`, else with evictd attached.
+    /// Applies this proxy's rules from now on: without evictd if `is_stock`, else with evictd
+    /// attached.
     pub(super) fn model_proxy(&mut self, proxy: &Proxy, is_stock: bool) {
         let limits = proxy.limits(self.capacity);
         self.cache.set_limits(limits);

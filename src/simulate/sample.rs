@@ -1,5 +1,6 @@
-//! Estimates LRU's figures at any capacity from a spatial sample of a long trace, as in SHARDS
-//! (Waldspurger and others, FAST 2015): one key in `one_in`, replayed in that part of the capacity.
+//! Estimates LRU's results at any capacity from a spatial hash sample of a long trace: one key in
+//! `one_in`, replayed in `capacity / one_in`. This is SHARDS (Waldspurger, Park, Garthwaite and
+//! Ahmad, "Efficient MRC Construction with SHARDS", 2015).
 
 use anyhow::Result;
 
@@ -11,7 +12,7 @@ use super::spool::Spool;
 use super::summary::Performance;
 use crate::trace::{Request, Sums, Totals};
 
-/// The approximate size of the sample, which puts a capacity within a few percent.
+/// The target size of the sample, in requests. It gives a capacity to within a few percent.
 const SAMPLED_REQUESTS: u64 = 1_000_000;
 
 pub struct Sample {
@@ -20,7 +21,8 @@ pub struct Sample {
     requested: Sums,
     proxy: Option<Proxy>,
     order: Order,
-    /// The whole trace's miss ratio and fetched bytes, for each of the sample's misses and bytes.
+    /// Factors from the sample's misses and fetched bytes to the whole trace's miss ratio and
+    /// fetched bytes.
     scale: [f64; 2],
 }
 

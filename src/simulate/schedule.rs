@@ -17,7 +17,8 @@ use super::spool::Spool;
 use crate::policy::Spec;
 use crate::trace::{Request, Stats, Totals, Trace};
 
-/// How many batches the reader may be ahead of a replay.
+/// Batches queued for each replay thread. It bounds the memory when reading is faster than
+/// replaying.
 const BATCHES_AHEAD: usize = 16;
 
 pub struct Job<'a> {
@@ -47,7 +48,8 @@ fn join<T>(worker: ScopedJoinHandle<T>) -> T {
         .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
-/// The jobs as `stream` takes them, if they can all run at once and none looks ahead.
+/// The jobs in the form that `stream` takes, if each can have a core and none is an offline
+/// reference.
 pub fn streamable<'a>(jobs: &'a [Job]) -> Option<Vec<(&'a Spec, &'a Job<'a>)>> {
     if !(1..=cores()).contains(&jobs.len()) {
         return None;

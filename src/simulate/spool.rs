@@ -1,4 +1,4 @@
-//! A trace in a nameless temporary file, so that memory does not grow with its length.
+//! Keeps a trace in a temporary file, so that memory does not grow with the trace's length.
 
 use std::fs::File;
 use std::marker::PhantomData;
@@ -77,7 +77,8 @@ impl Item for u64 {
     }
 }
 
-/// Sizes are below 2^48, which leaves room for the flags and the small fields. No lifetime is NaN.
+/// Sizes are below 2^48, so the flags and small fields share their words. NaN encodes a missing
+/// lifetime.
 impl Item for Request {
     const BYTES: usize = 48;
 

@@ -1,5 +1,5 @@
-//! The operator's question: at my capacity, what does a policy earn over LRU, and how much larger
-//! a cache would LRU need to earn the same?
+//! The summary: a policy's gain over LRU at the operator's capacity, and the capacity at which LRU
+//! would do as well.
 
 use anyhow::Result;
 use serde::Serialize;
@@ -8,11 +8,13 @@ use super::policies::SimulatedPolicy;
 use super::promise::{Check, Gain, NoBytePromise, NoPromise};
 use crate::trace::{Stats, Totals};
 
-/// With fewer repeated requests, chance moves a hit ratio by more than policies differ.
+/// The fewest repeated requests for a comparison. With fewer, chance moves a hit ratio by more than
+/// policies differ.
 pub const ENOUGH_REPEATS: u64 = 1000;
-/// A cache that is filled fewer times spends most of the log with nothing to evict.
+/// LRU must fetch this multiple of the capacity. Otherwise the cache evicts nothing for most of the
+/// log.
 const ENOUGH_FILLS: u128 = 2;
-/// The search for LRU's size ends within this part of it.
+/// The bisection for LRU's capacity stops at a relative error of `1 / PRECISION`.
 const PRECISION: u64 = 50;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -22,7 +24,7 @@ pub enum TooShort {
     CacheHardlyFills,
 }
 
-/// What a cache earned in the two measures that need no latencies.
+/// A cache's results in the two measures that need no latencies.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Performance {
     pub hit_ratio: f64,
@@ -39,7 +41,7 @@ impl Performance {
         }
     }
 
-    /// For hits, and for bytes.
+    /// Whether this is at least as good as `other` in hits, and in bytes.
     fn reaches(&self, other: &Self) -> [bool; 2] {
         [
             self.hit_ratio >= other.hit_ratio,
@@ -65,7 +67,7 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// Why the log cannot tell, if it cannot.
+    /// Why the log is too short for a comparison, if it is.
     pub fn too_short(trace: &Stats, capacity: u64, lru: &Performance) -> Option<TooShort> {
         if trace.repeated.all().requests < ENOUGH_REPEATS {
             Some(TooShort::FewRepeats)
@@ -79,8 +81,9 @@ impl Summary {
     }
 }
 
-/// Finds by bisection where LRU reaches `goal` in hits and, if `N` is 2, in bytes. `curve` has what LRU is known to
-/// earn, at least at one capacity where it does. `replay` gives what it earns at others.
+/// Finds by bisection the capacity at which LRU reaches `goal` in hits and, if `N` is 2, in bytes.
+/// `curve` has LRU's known results, including one that reaches the goal. `replay` computes its
+/// results at further capacities.
 pub fn lru_needs<const N: usize>(
     goal: &Performance,
     mut curve: Vec<(u64, Performance)>,

@@ -1,14 +1,15 @@
-//! A number for each fingerprint.
+//! A hash map from 64-bit fingerprints to non-zero numbers.
 //!
-//! With millions of objects a lookup costs a miss of the CPU's cache. A general hash map takes
-//! two, one after the other; here it is one, and `warm` lets those of many keys overlap.
+//! With millions of objects, each lookup misses the CPU cache. The standard `HashMap` takes two
+//! dependent misses, for control byte and entry. This map takes one, and `prefetch` overlaps the
+//! misses of many keys.
 
 use std::num::NonZeroU64;
 
 use crate::memory::{warm, written_zeros};
 
-/// Open addressing with linear probing. Fingerprints are already hashes, so their top bits are
-/// the slot, and growing reads and writes memory in order.
+/// Open addressing with linear probing. Fingerprints are already hashes, so their top bits give the
+/// slot, and a resize accesses memory sequentially.
 pub struct KeyMap {
     /// Key and value; a value of 0 marks a free slot.
     slots: Vec<[u64; 2]>,
@@ -23,7 +24,8 @@ impl Default for KeyMap {
 }
 
 impl KeyMap {
-    /// As many keys as the CPU can fetch, and keep, at once.
+    /// Keys per call of `prefetch`. With many more, the first slots leave the L1 cache before they
+    /// are used.
     pub const PREFETCH_BATCH: usize = 64;
 
     fn with_bits(bits: u32) -> Self {
@@ -34,7 +36,7 @@ impl KeyMap {
         }
     }
 
-    /// Starts to pull the slots of `keys`, and the runs after them, into the CPU's cache.
+    /// Prefetches the home slot of each key, and the slots probed next.
     pub fn prefetch(&self, keys: impl Iterator<Item = u64>) {
         for home in keys.map(|key| self.home(key)) {
             warm(&self.slots, home);

@@ -1,11 +1,18 @@
 //! Turns access logs and traces into one stream of requests.
 //!
-//! `decode` undoes compression and encoding, and `detect` chooses a `Format` by the first lines.
-//! For each line, `envelope` takes off what syslog or Docker added; `pattern`, `table` or `json`
-//! cuts it into fields; and `binding` makes a `Record` of those. `objects` then settles each
-//! request's size and latency from what earlier lines said of the same object.
+//! | stage | job |
+//! |---|---|
+//! | `input` | opens files, undoes compression and encodings, and splits lines |
+//! | `detect` | chooses a `Format` from a file's first lines |
+//! | `parse` | turns one line of that format into a `Record` |
+//! | `field` | reads single values, and knows the names of fields |
 //!
-//! A new log format is a line in `known`, and a new name for a field is a word in `role`.
+//! `order` sorts the records if they are out of time order. `objects` turns them into `Request`s,
+//! taking each size and latency from earlier lines for the same object. `stats` counts what was
+//! read.
+//!
+//! To add a log format, add a line to `detect::known`. To add a field name, add it to
+//! `field::role`.
 
 mod detect;
 mod field;
@@ -38,16 +45,18 @@ use objects::Objects;
 use order::Sorter;
 use record::Record;
 
-/// Requests are handed on about this many at a time.
+/// Requests per batch passed to the consumer. Larger batches mean fewer system calls and thread
+/// switches.
 pub const BATCH: usize = 4096;
 
-/// Few enough records to stay in the CPU's first cache.
+/// Records converted to requests in one call. 256 of them fit the CPU's L1 cache.
 const SETTLED_AT_ONCE: usize = 256;
 
+/// The error message for any failure of a temporary file.
 pub const SCRATCH_ADVICE: &str =
     "cannot keep the trace in a temporary file; set TMPDIR to a folder with room";
 
-/// A nameless temporary file, for what would not fit in memory.
+/// An unlinked temporary file, for data that would not fit in memory.
 pub fn scratch_file() -> Result<fs::File> {
     let file = match std::env::var_os("TMPDIR") {
         Some(_) => tempfile::tempfile(),
@@ -61,7 +70,7 @@ pub fn scratch_file() -> Result<fs::File> {
 pub struct Trace {
     inputs: Vec<Input>,
     options: Options,
-    /// For lines that are known to be out of time order.
+    /// Set on the second pass over lines that are out of time order.
     sorter: Option<Sorter>,
 }
 
@@ -101,12 +110,12 @@ impl Trace {
         })
     }
 
-    /// The bytes to read as they are on disk, unless one input is a pipe.
+    /// The total size of the files on disk, for the progress bar. None if an input is a pipe.
     pub fn length(&self) -> Option<u64> {
         self.inputs.iter().map(|input| input.length).sum()
     }
 
-    /// Whether reading costs next to nothing beside a replay.
+    /// Whether all inputs are oracleGeneral, which is far cheaper to read than to replay.
     pub fn is_binary(&self) -> bool {
         (self.inputs.iter()).all(|input| matches!(input.content, Some(Content::Oracle)))
     }
@@ -119,8 +128,8 @@ impl Trace {
         })
     }
 
-    /// Has `pass` read the trace. If that shows the lines to be out of time order, it reads the
-    /// files once more and gets them sorted.
+    /// Calls `pass` on the trace. If the lines turn out not to be in time order and the inputs can
+    /// be reopened, calls `pass` again on the sorted records.
     pub fn read_in_time_order<T>(
         self,
         mut pass: impl FnMut(Self) -> Result<(Stats, T)>,
@@ -152,7 +161,7 @@ impl Trace {
         let mut objects = Objects::new(&self.options);
         let mut records = Vec::with_capacity(SETTLED_AT_ONCE);
         let mut requests = Vec::with_capacity(BATCH + SETTLED_AT_ONCE);
-        // None ends the trace.
+        // A `record` of None marks the end of the trace, and flushes the buffers.
         let mut settle = |record: Option<Record>, stats: &mut Stats, position: u64| {
             records.extend(record);
             if records.len() == SETTLED_AT_ONCE || record.is_none() {

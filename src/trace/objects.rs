@@ -1,4 +1,5 @@
-//! Settles each request's size and latency from what earlier lines said of its object.
+//! Turns records into requests, taking each size and latency from earlier lines for the same
+//! object.
 
 use std::num::NonZeroU64;
 
@@ -9,32 +10,35 @@ use super::key_map::KeyMap;
 use super::record::{Extent, LeftOut, Record, Request};
 use super::stats::Stats;
 
-/// Logged sizes include headers and chunk framing, which differ from reply to reply. A size within
-/// this many bytes and a hundredth of the known one is the same version.
+/// A logged size within this tolerance plus 1% of the known size is the same version. Logged sizes
+/// include headers and chunk framing, which differ from reply to reply.
 const SIZE_TOLERANCE_BYTES: u64 = 1024;
 
-/// Stands in for a size until the log has shown one: about the median of web objects.
+/// The size assumed until the log has shown one: about the median of web objects.
 const USUAL_SIZE_BYTES: u64 = 10_000;
 
+/// Records whose table slots are prefetched together, one group ahead of their use.
 const PREFETCH_GROUP: usize = 16;
 
-/// Added to the size of an object that no whole reply has shown yet.
+/// A flag in `Objects::sizes`: no whole reply has shown this object yet.
 const IN_PART: u64 = 1 << 63;
 
-/// A second tier logs a miss within this time of the first tier's line for it.
+/// Two misses for one new object within this interval look like two cache tiers logging one
+/// request.
 const DOUBLED_WITHIN_MS: u64 = 1000;
-/// How many of the latest first requests are remembered, to find such lines.
+/// Slots in the table of recent first misses, which detects such duplicates.
 const LATEST_MISSES: usize = 1024;
 
 #[derive(Default)]
 pub struct Objects {
-    /// The key and the time of first requests that missed, each in the slot of its key.
+    /// Key and time of recent first requests that missed, direct-mapped by key.
     latest_misses: Vec<(u64, u64)>,
     sizes: KeyMap,
     /// The estimated sizes of objects that were requested before any line showed their size.
     estimates: KeyMap,
     has_estimates: bool,
-    /// The size of the latest new object with each kind of URL, which serves as a random draw.
+    /// For each kind of URL, the size of its latest new object. It serves as a random sample of
+    /// that kind's sizes.
     latest_sizes: Vec<u64>,
     replays_unsized: bool,
     without_slices: bool,
@@ -61,7 +65,7 @@ impl Objects {
 
     /// Adds the records that can be replayed to `requests`.
     pub fn settle(&mut self, records: &[Record], stats: &mut Stats, requests: &mut Vec<Request>) {
-        // Each group's memory is fetched while the group before it is settled.
+        // Prefetch the next group's slots while this group is processed.
         let mut groups = records.chunks(PREFETCH_GROUP).peekable();
         while let Some(group) = groups.next() {
             let next = groups.peek().copied().unwrap_or_default();
@@ -86,8 +90,8 @@ impl Objects {
         }
     }
 
-    /// A range or a 304 is a request for its object, if the size of that is known. Else a range
-    /// is an object of its own, as in a cache of slices.
+    /// A range or a 304 is a request for the whole object, if the object's size is known. Otherwise
+    /// a range is an object of its own, as in a cache of slices.
     fn partial_request(
         &mut self,
         record: &Record,
@@ -121,7 +125,8 @@ impl Objects {
         Some(self.request(&record, size, sent, stats))
     }
 
-    /// A line that shows no size takes room in a real proxy all the same, and may be a hit there.
+    /// A request with an estimated size, for a HEAD, range or 304 that does not show the object's
+    /// size. A real proxy may store the object for it, or serve it as a hit.
     fn unsized_request(&mut self, record: &Record, stats: &mut Stats) -> Option<Request> {
         let handling = record
             .handling
@@ -170,7 +175,7 @@ impl Objects {
         })
     }
 
-    /// `logged` is above zero. `sent` is given for a part of the object.
+    /// `logged` is the line's size, above zero. `sent` is given for a range or a 304.
     #[inline(always)]
     fn request(
         &mut self,
@@ -251,7 +256,7 @@ impl Objects {
         }
     }
 
-    /// What a miss would cost, and whether that was measured on this object.
+    /// The latency of a miss, and whether it was measured on this object or is the mean of all.
     #[inline]
     fn delay_ms(&mut self, record: &Record, stats: &mut Stats) -> (f32, bool) {
         if let Some(ms) = record.latency_ms {

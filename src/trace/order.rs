@@ -13,14 +13,15 @@ use bincode::serde::{decode_from_std_read, encode_into_std_write};
 use super::record::Record;
 use super::{SCRATCH_ADVICE, scratch_file};
 
-/// Many proxies log a request when it ends, with the time when it began. So a line may be this
-/// late, or in a short log a tenth of its span, and still be in order.
+/// The most that a line may lag behind an earlier one and still count as in order; a tenth of the
+/// span in a shorter log. Many proxies log a request when it ends, with its start time.
 const TOLERATED_MS: u64 = 60_000;
-/// Clocks of whole seconds put any line up to this far behind.
+/// The lag that is tolerated in any log, since timestamps may be rounded to seconds.
 const ALWAYS_TOLERATED_MS: u64 = 2_000;
-/// A log is out of order if `1 / LATE_ONE_IN` of its lines are later than that; long downloads are fewer.
+/// A log is out of order if one line in `LATE_ONE_IN` exceeds the tolerated lag. Long downloads
+/// alone make fewer lines late.
 const LATE_ONE_IN: u64 = 20;
-/// Records that are sorted in memory at once, which take about 50 MB.
+/// Records per run that is sorted in memory. A run takes about 50 MB.
 const RUN_RECORDS: usize = 1 << 19;
 
 /// How far the lines of a log are from time order.
@@ -30,9 +31,9 @@ pub struct Disorder {
     earliest_ms: u64,
     latest_ms: u64,
     previous_ms: u64,
-    /// Steps back in time, less steps forward.
+    /// Lines earlier than their predecessor, minus lines later than it.
     steps_back: i64,
-    /// Lines by the bit length of the whole seconds that they are behind an earlier line.
+    /// A histogram of each line's lag behind the latest time so far, by log2 of the seconds.
     by_lateness: [u64; 32],
 }
 
@@ -78,7 +79,7 @@ fn lateness_class(late_ms: u64) -> usize {
     (u64::BITS - (late_ms / 1000).leading_zeros()).min(31) as usize
 }
 
-/// A record's time, and its rank among those of the same time.
+/// The sort key: a record's time, and a sequence number that keeps the sort stable.
 type Place = (u64, i64);
 
 /// Sorts any number of records in bounded memory.

@@ -1,4 +1,4 @@
-//! What a reader makes of one line, and the request that it becomes.
+//! `Record`, one parsed line, and `Request`, which the simulator replays.
 
 use std::num::NonZeroU32;
 
@@ -13,33 +13,34 @@ pub struct Request {
     /// The fingerprint of the key.
     pub key: u64,
     pub size: u64,
-    /// What a hit saves: the size, the bytes of a range, or 0 for a 304.
+    /// The bytes that a hit saves: the size, the length of a range, or 0 for a 304.
     pub sent: u64,
-    /// Never less than that of the request before.
+    /// Milliseconds; never earlier than the previous request.
     pub time_ms: u64,
-    /// A digest of the server's name.
+    /// A hash of the origin server's name.
     pub origin: Option<NonZeroU32>,
-    /// What a miss would cost: the object's last fetch time, else the mean of all so far.
+    /// The latency of a miss: the object's last fetch time, else the mean of all fetches so far.
     pub delay_ms: f32,
     /// Whether `delay_ms` was measured on this very object.
     pub measured: bool,
     /// The object changed since it was last requested, so no cache can have it.
     pub changed: bool,
-    /// The reply was no 206 or 304.
+    /// The reply had the whole body: it was not a 206, a 304 or a reply to HEAD.
     pub is_whole: bool,
-    /// An ideal replay leaves this line out, and `size` may be an estimate.
+    /// The line does not show the object's size, so `size` may be an estimate. An ideal replay
+    /// leaves such lines out.
     pub is_unsized: bool,
     /// No earlier line is for this object.
     pub is_first: bool,
     /// What the proxy that wrote the log did.
     pub handling: Option<Handling>,
-    /// Equal for URLs that look alike.
+    /// A hash of the URL's first folder, its extension and whether it has a query.
     pub url_kind: u8,
     pub caching: Caching,
 }
 
 impl Request {
-    /// For the whole of an object of which nothing else is known.
+    /// A plain GET with only a key and a size.
     #[cfg(feature = "internals")]
     pub fn whole(key: u64, size: u64) -> Self {
         Self {
@@ -65,9 +66,9 @@ impl Request {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Sums {
     pub requests: u64,
-    /// What clients got.
+    /// The bytes sent to clients.
     pub bytes: u128,
-    /// What fetching each request's object would take.
+    /// The sum of the requested objects' full sizes.
     pub object_bytes: u128,
     pub delay_ms: f64,
 }
@@ -77,7 +78,7 @@ pub struct Totals {
     pub whole: Sums,
     /// Ranges and 304s.
     pub partial: Sums,
-    /// What only the replay of a real proxy has: HEADs, and ranges and 304s of an unknown size.
+    /// HEADs, and ranges and 304s for objects of unknown size. An ideal replay has none.
     pub unsized_replies: Sums,
 }
 
@@ -107,7 +108,7 @@ impl Totals {
         self.sized().plus(self.unsized_replies)
     }
 
-    /// What every replay has.
+    /// The requests whose object has a known size, which every replay includes.
     pub fn sized(&self) -> Sums {
         self.whole.plus(self.partial)
     }
@@ -131,18 +132,19 @@ pub struct Record {
     /// The bytes sent; 0 where the line gives none.
     pub size: u64,
     pub time_ms: Option<u64>,
-    /// Only the time of a fetch from the origin.
+    /// The time of a fetch from the origin; None for a hit.
     pub latency_ms: Option<f32>,
     pub origin: Option<NonZeroU32>,
     pub handling: Option<Handling>,
     pub vocabulary: Vocabulary,
-    /// The least that the object's size can be by the line's range, or 0.
+    /// A lower bound on the object's size from the line's range, or 0.
     pub least_size: u64,
     /// A HEAD that succeeded.
     pub is_head: bool,
     pub url_kind: u8,
     pub caching: Caching,
-    /// A log shows objects change. In a trace, which has no statuses, each keeps its first size.
+    /// A change of size means a new version. False for traces without HTTP statuses, where each
+    /// object keeps its first size.
     pub has_versions: bool,
     pub query_stripped: bool,
     pub left_out: Option<LeftOut>,
@@ -156,11 +158,11 @@ pub enum Extent {
     Unknown,
     /// The fingerprint of key and range together.
     Slice(u64),
-    /// The size of the whole.
+    /// The object's full size.
     Total(u64),
 }
 
-/// Why a line is no whole, successful reply for a cacheable object.
+/// Why a line is not a whole, successful reply for a cacheable object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum LeftOut {

@@ -1,4 +1,4 @@
-//! What reading a trace found, and what a user should know before trusting the results.
+//! Statistics of a trace, and warnings about how it was read.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -13,7 +13,8 @@ use super::input::Content;
 use super::order::Disorder;
 use super::record::{LeftOut, Request, Totals};
 
-/// From this share on, what is missing or assumed could change the advice.
+/// Warn when more than this share of the requests or bytes is left out or partial, since that could
+/// change the advice.
 const LARGE_SHARE: f64 = 0.2;
 
 #[derive(Debug, Default)]
@@ -25,18 +26,18 @@ pub struct Stats {
     pub repeated: Totals,
     /// The requests that the proxy which wrote the log served from its cache, if the log says.
     pub logged_hits: Option<Totals>,
-    /// The objects of all that is replayed.
+    /// The objects of all replayed requests.
     pub all: Catalogue,
     /// The objects of whole replies.
     pub whole: Catalogue,
-    /// Every line that is no whole reply.
+    /// Counts of the lines that are not whole replies, by reason.
     pub not_whole: BTreeMap<LeftOut, NotWhole>,
     /// Comments, titles and repeated headers.
     pub skipped_lines: u64,
     pub first_time_ms: Option<u64>,
     pub last_time_ms: u64,
     pub warnings: Vec<String>,
-    /// Those of the warnings that could overturn the advice.
+    /// The warnings that could overturn the advice. Reports show them beside the summary.
     pub cautions: Vec<String>,
     /// The trace has no sizes, so each object counts as one byte.
     pub without_sizes: bool,
@@ -45,7 +46,7 @@ pub struct Stats {
     pub(super) disorder: Disorder,
     /// The lines were put in time order.
     pub(super) is_sorted: bool,
-    /// First requests that the log shows once more, as a miss at the same moment.
+    /// First requests that are followed at once by a second miss for the same object.
     pub(super) doubled_misses: u64,
     pub(super) fetches: u64,
     pub(super) estimated_delays: u64,
@@ -54,6 +55,7 @@ pub struct Stats {
     by_handling: [u64; Handling::ALL.len()],
     /// A bit for each vocabulary that a status was in.
     vocabularies: u8,
+    /// The formats whose detection warnings have been reported.
     warned_formats: HashSet<String>,
 }
 
@@ -61,13 +63,13 @@ pub struct Stats {
 pub struct Catalogue {
     pub objects: u64,
     pub new_versions: u64,
-    /// The most that a cache without limit would hold.
+    /// The peak bytes in a cache of unlimited size.
     pub unique_bytes: u64,
     bytes: u128,
 }
 
 impl Catalogue {
-    /// `known` is 0 for a new object.
+    /// Records a new object, if `known` is 0, or a new version of one whose size was `known`.
     pub(super) fn replace(&mut self, known: u64, size: u64) {
         self.objects += u64::from(known == 0);
         self.new_versions += u64::from(known > 0);
@@ -78,9 +80,9 @@ impl Catalogue {
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct NotWhole {
-    /// Only ranges and 304s can be.
+    /// Ranges and 304s for objects of known size.
     pub replayed: u64,
-    /// Replayed only as a real proxy would see them; see [`Request::is_unsized`].
+    /// Replayed only with a proxy model; see [`Request::is_unsized`].
     pub unsized_replies: u64,
     pub left_out: u64,
     left_out_bytes: u128,
@@ -148,7 +150,7 @@ impl Stats {
                 last.name
             ));
         }
-        // Rotated files raise the same doubts, each with its own examples.
+        // Rotated files give the same warnings with other examples, so report one file per format.
         if let Content::Text(detection) = content
             && !detection.warnings.is_empty()
             && self.warned_formats.insert(detection.format.fields.clone())
@@ -218,7 +220,7 @@ impl Stats {
         self.not_whole.get(&reason).copied().unwrap_or_default()
     }
 
-    /// The warnings that are no caveats.
+    /// The warnings that are not cautions.
     pub fn lesser_warnings(&self) -> impl Iterator<Item = &String> {
         (self.warnings.iter()).filter(|warning| !self.cautions.contains(warning))
     }
@@ -253,8 +255,7 @@ impl Stats {
         Ok(self)
     }
 
-    /// Times that count from the start of a trace may start again in each of its parts, so only
-    /// dates say which line is the earlier.
+    /// Only logs with dates are sorted. Relative times may restart in each part of a trace.
     pub(super) fn needs_sorting(&self) -> bool {
         self.disorder.late_lines().is_some() && self.first_time_ms >= Some(EARLIEST_DATE_MS)
     }
@@ -333,7 +334,7 @@ impl Stats {
         })
     }
 
-    /// What the replay takes for granted, where the log gives reason to doubt it.
+    /// Warnings for each assumption of the replay that the log seems to contradict.
     fn assumptions(&self) -> Vec<String> {
         let requests = self.requested.all().requests;
         let flag = self.files.first().map_or("", |file| file.flag);

@@ -1,4 +1,4 @@
-//! Lines that are out of time order are sorted, or else the answer says that they were not.
+//! Lines that are out of time order are sorted, or else the summary says that they were not.
 
 use serde_json::json;
 

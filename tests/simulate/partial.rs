@@ -28,7 +28,7 @@ fn a_hit_saves_what_was_sent_and_a_miss_fetches_the_whole_object() {
         [2, 1]
     );
 
-    // The older fields go on counting whole replies alone.
+    // `results` and `trace` count whole replies only.
     assert_eq!(ratios(&report), [0.0, 0.0]);
     assert_eq!(report["trace"]["requests"], 2);
     assert_eq!(

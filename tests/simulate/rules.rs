@@ -1,4 +1,4 @@
-//! The stated rules for logs as they really are.
+//! The documented rules for which lines are replayed, and with which size, latency and origin.
 
 use evictd_testkit::trace::find_or_skip;
 use serde_json::json;
@@ -105,7 +105,7 @@ fn the_order_decides_whether_a_newcomer_can_be_refused() {
 
 #[test]
 fn aging_follows_the_times_of_the_trace() {
-    // Once popular and then idle for hours, `old` holds the place that `a` and `b` fight over.
+    // `old` was popular, then idle for hours. Unless aged, it keeps the slot that `a` and `b` need.
     let old = (0..50).map(|_| "0 old 10\n".to_owned());
     let rest =
         (0..40_000).map(|second| format!("{second} {} 10\n", ["a", "a", "b", "b"][second % 4]));
@@ -144,7 +144,7 @@ fn the_origin_comes_from_a_url_a_host_or_a_column_of_its_own() {
         }),
     ];
     for (header, line) in formats {
-        // `old` holds the place that `a` and `b` fight over, unless it is aged with its origin.
+        // `old` keeps the slot that `a` and `b` need, unless it is aged with its idle origin.
         let hit_ratio = |site_of_old| {
             let rest = ["a", "a", "b", "b"].map(|name| line("busy.example", name));
             let log = header.to_owned()

@@ -1,4 +1,4 @@
-//! Both reports for people begin with the answer, and its figures are those of plain replays.
+//! The text report and the page begin with the summary, and its figures are those of plain replays.
 
 use std::fs;
 use std::path::Path;

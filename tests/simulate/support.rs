@@ -8,7 +8,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 pub const EVICTD: &str = env!("CARGO_BIN_EXE_evictd");
-/// Enough to tell whether keys, sizes and their order were read right.
+/// Flags for a short run whose figures depend on the keys, the sizes and their order.
 pub const QUICK: &str = "--policy lru --policy gdsf --capacity 10% --ideal";
 
 pub struct Folder(pub TempDir);
@@ -49,7 +49,7 @@ impl Folder {
         serde_json::from_str(&self.text(&format!("{arguments} --json"))).unwrap()
     }
 
-    /// For `trace`, with a flag whose value has spaces.
+    /// A quick run on the file `trace` with `--log-format`, whose value may contain spaces.
     pub fn with_format(&self, format: &str) -> Command {
         let mut command = self.command(&format!("trace {QUICK} --json"));
         command.args(["--log-format", format]);

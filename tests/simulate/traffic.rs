@@ -1,4 +1,5 @@
-//! One stretch of web traffic that can be written in any format, and what reading it must give.
+//! A fixed workload that can be written in any log format, and the figures that reading it must
+//! give.
 
 use std::collections::HashSet;
 

@@ -146,7 +146,7 @@ pub fn run(mut args: Args) -> Result<()> {
     if let Some(page) = &args.html {
         check_page(page, &args.traces)?;
     }
-    // People get LRU to compare with; programs get exactly what they asked for.
+    // The text report always compares with LRU. JSON has exactly the policies that were named.
     if !args.json && !args.policies.is_empty() && !args.policies.contains(&SimulatedPolicy::lru()) {
         args.policies.insert(0, SimulatedPolicy::lru());
     }
@@ -178,7 +178,8 @@ pub fn run(mut args: Args) -> Result<()> {
     } else {
         report::text::write(&outcome, &command, &mut io::stdout())
     };
-    // The answer has the caveats beside it, and one screen need not show them twice.
+    // The summary already shows the cautions, so a terminal does not get them again on standard
+    // error.
     let is_on_screen = !args.json && io::stdout().is_terminal() && io::stderr().is_terminal();
     for warning in &outcome.trace.warnings {
         if !(is_on_screen && outcome.trace.cautions.contains(warning)) {
@@ -219,7 +220,8 @@ fn own_command() -> String {
     format!("evictd {words}")
 }
 
-/// Fails before a long run rather than after, and keeps `--html access.log*` from eating a log.
+/// Checks the `--html` path before the long run, and keeps `--html access.log*` from overwriting a
+/// log.
 fn check_page(page: &Path, traces: &[PathBuf]) -> Result<()> {
     let identity = |path: &Path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
     let folder = page.parent().filter(|folder| *folder != Path::new(""));

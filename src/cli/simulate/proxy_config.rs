@@ -9,11 +9,13 @@ use crate::attach::nginx::units;
 use crate::cli::squid_config::SquidConfig;
 use crate::simulate::{Kind, NGINX_INACTIVE_S, Settings};
 
-/// What a key takes of nginx's keys zone.
+/// Bytes of nginx's keys zone per key: one slab chunk.
 const BYTES_PER_KEY: u64 = 128;
-/// Squid's defaults for `cache_mem`, `maximum_object_size` and `maximum_object_size_in_memory`.
+/// Squid's default for `cache_mem`.
 const SQUID_MEMORY_BYTES: u64 = 256 << 20;
+/// Squid's default for `maximum_object_size`.
 const SQUID_MAX_OBJECT_BYTES: u64 = 4 << 20;
+/// Squid's default for `maximum_object_size_in_memory`.
 const SQUID_MAX_IN_MEMORY_BYTES: u64 = 512 << 10;
 
 /// The settings, and the capacity if the file has one. `zone` chooses among nginx's caches.
@@ -33,7 +35,8 @@ pub fn read(path: &Path, zone: Option<&str>) -> Result<(Settings, Option<u64>)> 
     read().with_context(|| format!("--proxy-config {}", path.display()))
 }
 
-/// Every directive, and for each block that passes requests on, the directives in force there.
+/// Collects every directive in `all`. For each block with a `*_pass`, collects the directives in
+/// force there in `locations`.
 fn flatten<'a>(
     block: &'a [Directive],
     outer: &[&'a Directive],

@@ -1,9 +1,10 @@
 //! Estimates a distribution from observations that each give only a range for the value.
 //!
-//! The method is Turnbull's self-consistent estimator for interval-censored data (1976), an EM
-//! iteration over bins. It is fitted to all objects, then to those of each size, then to those of
-//! each size and kind of URL. Each fit is the prior of the next, and is kept for a class unless
-//! the class's own is significantly likelier: a fit to few observations has a wild tail.
+//! The method is an EM iteration over bins (B. W. Turnbull, "The empirical distribution function
+//! with arbitrarily grouped, censored and truncated data", 1976). It is fitted to all objects, then
+//! to each size class, then to each size class and kind of URL. Each fit is the prior of the next.
+//! A class keeps the coarser fit unless its own is significantly likelier, since a fit to few
+//! observations has an unreliable tail.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
@@ -12,10 +13,10 @@ use crate::trace::Request;
 
 /// EM steps for each fit. Empirical: more take longer, and fewer leave shares in unlikely bins.
 const STEPS: usize = 200;
-/// A prior counts as this many observations.
+/// The weight of the coarser fit as a prior, in observations.
 const PRIOR_WEIGHT: f64 = 2.0;
-/// The log-likelihood that a class's own fit must gain. Chance gives a fit with one to three free
-/// shares so much in 0.3% to 3% of classes.
+/// The log-likelihood that a class's own fit must gain over the coarser one. With one to three free
+/// parameters, chance alone exceeds it in 0.3% to 3% of classes.
 const SIGNIFICANT_GAIN: f64 = 4.5;
 
 /// Objects that are likely to be cached alike.
@@ -54,8 +55,8 @@ impl Observations {
             .or_default() += 1;
     }
 
-    /// Only a bin in which some range ends gets a share, and `last_bin`. So without observations
-    /// every value lies in that one.
+    /// Fits the distribution. Its support is `last_bin` and the bins in which some range ends, so
+    /// without observations every value lies in `last_bin`.
     pub fn fit(&self, last_bin: usize) -> Distribution {
         let counts: Vec<_> = self.0.iter().map(|(key, count)| (*key, *count)).collect();
         let mut support = vec![0.0; last_bin + 1];
@@ -89,7 +90,7 @@ fn refine(counts: &[Count], wider: &[f64]) -> Vec<f64> {
         };
         counts.iter().map(term).sum()
     };
-    // No fit can gain more than the wider one lacks.
+    // A log-likelihood is at most 0, so skip a fit that cannot gain enough.
     let least = log_likelihood(wider) + SIGNIFICANT_GAIN;
     let own = (least < 0.0).then(|| fit(counts, wider, PRIOR_WEIGHT));
     (own.filter(|own| log_likelihood(own) > least)).unwrap_or_else(|| wider.into())

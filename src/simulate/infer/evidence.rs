@@ -4,8 +4,9 @@
 //! shows that the lifetime is at most that age. A miss that eviction cannot explain shows that the
 //! object is not stored, or, where the log has no word for a stale copy, that it has expired.
 //!
-//! Most objects are requested too seldom to show any of this, and a policy's gain comes from just
-//! those. Each gets a value drawn from its class, within what its own lines allow.
+//! Most objects are requested too seldom to show any of this, yet a policy's gain comes from these
+//! objects. Each gets a value drawn from the distribution of its class, within the bounds that its
+//! own lines give.
 
 use anyhow::Result;
 
@@ -20,30 +21,34 @@ use crate::trace::{Caching, Handling, Request};
 const BINS_PER_DOUBLING: f32 = 4.0;
 /// The bin of copies that never expire. The one before it ends at 29 years.
 const FOR_EVER: usize = 160;
-/// The bins of a question with two answers. Without evidence it is the second.
+/// The bin for true in the distribution of a boolean.
 const YES: usize = 0;
+/// The bin for false, which is the value assumed without evidence.
 const NO: usize = 1;
 /// Stated lifetimes are ignored once the statuses contradict this share of them, since the proxy's
 /// configuration then overrides the origin's headers.
 const TOLERATED_CONTRADICTIONS: f64 = 0.2;
-/// Ages are this far from exact, as lines are logged when a reply ends.
+/// The tolerated error of a copy's age. Lines are logged when a reply ends, not when it is stored.
 const AGE_SLACK_MS: f32 = 1500.0;
-/// If objects that do get stored miss this often right after a miss, such a miss shows nothing.
-/// Under `min_uses` nearly all do, and variants of a third of the objects make it a fifth.
+/// If more than this share of the stored objects miss again right after a miss, such a miss is no
+/// evidence of an uncacheable reply. Under `min_uses` nearly all do; variants of a third of the
+/// objects give a fifth.
 const TOLERATED_REPEAT_MISSES: f64 = 0.4;
-/// Where the log has no word for a stale copy, an object with this many early misses and no hit
-/// counts as never stored.
+/// In a log without a status for stale copies, the number of misses before the eviction age, with
+/// no hit, after which an object counts as never stored.
 const MISSES_OF_UNSTORED: u32 = 3;
 
 /// What one object's lines show.
 #[derive(Clone, Copy)]
 struct Evidence {
     class: Class,
-    /// The greatest age of a fresh copy, and the least of a stale one.
+    /// The greatest age at which a copy was fresh.
     fresh_ms: f32,
+    /// The least age at which a copy was stale.
     stale_ms: f32,
-    /// For how long in all its copies were seen fresh, and how often one expired.
+    /// The total time for which copies were observed to stay fresh.
     exposure_ms: f32,
+    /// How often a copy was found expired.
     expiries: u32,
     stated_ms: Option<f32>,
     is_stated_private: bool,
@@ -109,8 +114,8 @@ impl Evidence {
         }
     }
 
-    /// The least and the most that the lifetime can be. After a reload or a purge the two bounds
-    /// cross, and the mean time from one expiry to the next decides between them.
+    /// The lower and upper bound of the lifetime. After a reload or a purge the bounds can cross,
+    /// and the mean time between expiries then decides.
     fn lifetime_ms(&self) -> (f32, f32) {
         if self.fresh_ms < self.stale_ms {
             return ((self.fresh_ms + 1.0).min(self.stale_ms), self.stale_ms);
@@ -133,7 +138,8 @@ impl Evidence {
         }
     }
 
-    /// None where the line states nothing, or the statuses show nothing.
+    /// Whether the statuses contradict the logged `Cache-Control` or lifetime. None without
+    /// evidence.
     fn contradicts_statement(&self) -> Option<bool> {
         if self.is_stated_private {
             return self.is_never_stored().map(|is_never| !is_never);
@@ -148,7 +154,8 @@ fn lifetime_bin(ms: f32) -> usize {
     ((ms.log2() * BINS_PER_DOUBLING).ceil() as usize).min(FOR_EVER)
 }
 
-/// The default counts as stated only where no status would show it to be wrong.
+/// The lifetime on the line. The configured default applies only if the log has no status for stale
+/// copies.
 fn stated_ttl_s(request: &Request, proxy: &Proxy) -> Option<f32> {
     let default_s = proxy.settings.lifetime_s.filter(|_| !proxy.logs_expiry);
     // nginx serves a copy until the end of its last second.
@@ -207,7 +214,8 @@ impl<'a> Model<'a> {
         let mut oldest_ms = 0f32;
         for object in &mut objects {
             object.first_store = object.first_store.filter(|_| !stores_late);
-            // A hit alone says nothing of the class, as a miss at that time could be an eviction.
+            // Counting objects with hits alone would bias the class, as their misses could be
+            // evictions.
             let is_tested = object.first_store.is_some() || !object.was_found;
             let is_stated = trusts_statements && object.is_stated_private;
             if is_tested && !is_stated && object.is_never_stored().is_some() {
@@ -242,7 +250,7 @@ impl<'a> Model<'a> {
     pub fn caching(&self, request: &Request, visit: &Visit) -> (Caching, f32) {
         let own = (visit.object).map_or(&Evidence::NONE, |object| &self.objects[object]);
         let class = Class::of(request);
-        // Each object keeps its three quantiles, so that its requests agree.
+        // The three random draws come from the key, so that all requests for an object agree.
         let digest = fingerprint(&request.key.to_le_bytes());
         let quantile = |at: u32| f64::from((digest >> (16 * at)) as u16) / 65_536.0;
         let is_yes = |distribution: &Distribution, own, at| {

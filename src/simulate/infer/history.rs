@@ -9,33 +9,34 @@ use crate::simulate::proxy::{Kind, Proxy, Service};
 use crate::simulate::spool::Spool;
 use crate::trace::{Handling, KeyMap, Request, Stats};
 
-/// The share of the copies found that were idle for no longer than the horizon. The rest may be
+/// The quantile of the hits' idle times that is taken as LRU's eviction age. The rest may be
 /// outliers, such as variants that the log shows as one object.
 const EVICTION_AGE_QUANTILE: f64 = 0.98;
+/// The resolution of the histograms of idle times: buckets are 9% apart.
 const STEPS_PER_DOUBLING: f64 = 8.0;
 
 /// How long ago an object was last requested.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Idle {
     pub ms: u64,
-    /// What the proxy has fetched since.
+    /// The bytes that the proxy has fetched in that time.
     pub bytes: u64,
 }
 
-/// One request, beside what the log has said of its object before.
+/// The state of an object at one request, as earlier lines of the log imply it.
 #[derive(Clone, Copy)]
 pub struct Visit {
-    /// None for an object that is requested only once.
+    /// The object's index. None for an object that is requested only once.
     pub object: Option<usize>,
-    /// By the log. None for a request that bypassed the cache.
+    /// How the log says the request was served. None if it bypassed the cache.
     pub service: Option<Service>,
     pub idle: Idle,
-    /// The age of the proxy's copy; unless `is_age_exact`, the least that it can be.
+    /// The age of the proxy's copy; only a lower bound unless `is_age_exact`.
     pub age_ms: u64,
     pub is_age_exact: bool,
     /// The request before left a copy, if this object is ever stored.
     pub had_copy: bool,
-    /// That copy cannot have been evicted since: the proxy has kept others that were idle longer.
+    /// LRU cannot have evicted that copy yet, since its idle time is below the eviction age.
     pub is_held: bool,
     pub follows_miss: bool,
 }
@@ -53,17 +54,18 @@ struct ObjectState {
 
 pub struct History<'a> {
     proxy: &'a Proxy,
-    /// Numbers from 1 for the objects that are requested again.
+    /// Maps the key of each object that is requested more than once to its index plus 1.
     repeated: KeyMap,
-    /// For each of them, the size that a repeated request showed, or else the greatest estimate.
+    /// By index, the size that a repeated request showed, or else the greatest estimate.
     sizes: Vec<u64>,
-    /// Under LRU, a copy that has been idle for no longer than this is still there.
+    /// LRU's eviction age: a copy that has been idle for no longer than this is still cached.
     pub eviction_age: Idle,
-    /// The longest that a copy was idle and still there.
+    /// The longest idle time after which a copy was still cached.
     pub longest_idle_ms: u64,
-    /// Once this much has been fetched, the proxy drops newcomers at random.
+    /// The fetched bytes after which a miss may leave no copy, because Squid's full memory cache
+    /// drops new objects.
     trusted_bytes: u64,
-    /// What a line without a status means.
+    /// The handling assumed for a line without a cache status.
     unmarked: Handling,
 }
 
@@ -246,7 +248,7 @@ pub fn subsecond_ms(proxy: &Proxy, time_ms: u64) -> u64 {
     }
 }
 
-/// Counts of numbers, on a logarithmic scale.
+/// A histogram with logarithmic buckets.
 struct Histogram(Vec<u64>);
 
 impl Histogram {
@@ -262,7 +264,7 @@ impl Histogram {
         self.0[Self::step(number)] += 1;
     }
 
-    /// The largest number there is, if none was added.
+    /// The upper bound of the bucket at this quantile; `u64::MAX` if the histogram is empty.
     fn quantile(&self, share: f64) -> u64 {
         let mut left = share * self.0.iter().sum::<u64>() as f64;
         let step = self.0.iter().position(|count| {

@@ -44,7 +44,7 @@ impl Misses {
         Cause::Evicted,
     ];
 
-    /// Those of a replay in which a copy lasts until its object changes.
+    /// The misses of an ideal replay, in which a copy stays fresh until its object changes.
     pub fn of_ideal_replay(trace: &Stats, served: &Totals) -> Self {
         let mut misses = Self::default();
         misses.0[Cause::FirstRequest as usize] = trace.all.objects;
@@ -71,16 +71,18 @@ impl Misses {
 pub struct Logged {
     /// What the origin was spared.
     pub spared: Totals,
-    /// The same without the hits on first requests, which a replay cannot have as it starts empty.
+    /// The savings without hits on first requests, which a replay cannot have since it starts
+    /// empty.
     pub spared_if_empty: Totals,
     pub misses: Misses,
-    /// The longest that a copy was idle and still there.
+    /// The longest idle time after which a copy was still cached.
     pub longest_idle_ms: u64,
     /// Objects that do get stored often miss right after a miss, which the replay would not show.
     pub stores_late: bool,
     /// The sum of the squared sizes of the misses that a policy could win.
     pub evicted_bytes_squared: f64,
-    /// Hits of which the log cannot tell whether they made the proxy ask the origin.
+    /// Varnish's hits without a known lifetime. Any of them may have been in grace, and have caused
+    /// a fetch.
     pub hits_of_unknown_lifetime: u64,
 }
 
@@ -101,7 +103,7 @@ pub fn annotate(
         stores_late: model.stores_late && proxy.kind != Kind::SquidMemory,
         ..Logged::default()
     };
-    // nginx's manager may sleep for ten seconds, and so drop a copy that much late.
+    // nginx's cache manager may sleep for ten seconds, and so drop an inactive copy late.
     let fits_default = history.longest_idle_ms as f32 / 1e3 <= NGINX_INACTIVE_S + 11.0;
     let default_s = (proxy.kind == Kind::Nginx && fits_default).then_some(NGINX_INACTIVE_S);
     let inactive_s = proxy.settings.inactive_s.or(default_s);

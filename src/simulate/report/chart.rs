@@ -3,10 +3,11 @@
 
 use std::io::{self, Write};
 
-/// Narrow enough that the text stays legible on a phone.
+/// The chart's width. All lengths here are SVG user units. At 400, the text stays legible on a
+/// phone.
 const WIDTH: f64 = 400.0;
 const HEIGHT: f64 = 330.0;
-/// The edges of the plot.
+/// The left edge of the plot area. The next three constants are its other edges.
 const LEFT: f64 = 36.0;
 const RIGHT: f64 = WIDTH - 6.0;
 const TOP: f64 = 66.0;
@@ -123,7 +124,7 @@ impl Chart<'_> {
         writeln!(out, "</svg>")
     }
 
-    /// On up to two lines.
+    /// Writes the legend, on up to two lines.
     fn write_legend(&self, out: &mut impl Write) -> io::Result<()> {
         let (mut x, mut y) = (0.0, 13.0 + LINE_HEIGHT);
         for alike in self.series.chunk_by(|a, b| a.stroke == b.stroke).rev() {
@@ -172,7 +173,8 @@ impl Chart<'_> {
         Ok(y)
     }
 
-    /// The axis is logarithmic. A label that would touch another is left out, but never the own.
+    /// Writes the logarithmic capacity axis. Labels that would overlap are left out, except that of
+    /// the operator's own capacity.
     fn write_capacities(&self, out: &mut impl Write) -> io::Result<Scale> {
         let x = Scale {
             values: extent(self.ticks.iter().map(|(capacity, _)| log(*capacity))),

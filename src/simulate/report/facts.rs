@@ -11,7 +11,9 @@ use crate::simulate::Outcome;
 use crate::simulate::proxy::Proxy;
 use crate::trace::{EARLIEST_DATE_MS, File, LeftOut, Stats};
 
+/// The most files, and formats, that a report lists by name.
 const LISTED_FILES: usize = 6;
+/// The length at which the example's key is cut.
 const SHOWN_KEY_CHARS: usize = 100;
 
 pub fn of(outcome: &Outcome) -> Vec<(&'static str, String)> {
@@ -87,7 +89,7 @@ fn date(ms: u64) -> Option<Timestamp> {
     date.filter(|_| ms >= EARLIEST_DATE_MS)
 }
 
-/// None if the log's times are no dates.
+/// The dates of the first and last line. None if the log's times are not dates.
 pub fn period(trace: &Stats) -> Option<String> {
     let spelt = |ms| Some(date(ms)?.strftime("%-d %b %Y %H:%M").to_string());
     let (first, last) = (spelt(trace.first_time_ms?)?, spelt(trace.last_time_ms)?);

@@ -1,4 +1,4 @@
-//! The summary in words, which both reports for people begin with.
+//! The summary in words, with which the text report and the page begin.
 
 use super::{amount, reasons};
 use crate::simulate::outcome::{Measure, Outcome};
@@ -16,10 +16,10 @@ pub struct Headline {
     /// A name, hits and bytes. The first row has the titles.
     pub table: Vec<[String; 3]>,
     pub notes: Vec<String>,
-    /// Whose misses these are, and the percentage of each cause.
+    /// A title that says whose misses are counted, and the percentage of each cause.
     pub causes: Option<(String, Vec<(&'static str, f64)>)>,
     pub cautions: Vec<String>,
-    /// Commands, each after its purpose.
+    /// The suggested next steps: a purpose and a command each.
     pub next: Vec<(&'static str, String)>,
 }
 
@@ -48,7 +48,7 @@ impl Headline {
         headline
     }
 
-    /// What the proxy really served, where its log says.
+    /// Adds the proxy's logged ratios, if the log has cache statuses.
     fn add_logged(&mut self, outcome: &Outcome) {
         let trace = &outcome.trace;
         let Some(served) = outcome.logged_hits() else {
@@ -208,7 +208,8 @@ fn row(trace: &Stats, name: String, achieved: &Performance) -> [String; 3] {
     [name, hits, amount(trace, achieved.fetched_bytes)]
 }
 
-/// `12% more hits`, `0.4% fewer hits` or `as many hits`, and the word that then links the other.
+/// Formats `12% more hits than`, `0.4% fewer hits than` or `as many hits as`. The last argument has
+/// the two endings.
 fn relative(own: f64, other: f64, noun: &str, [than, like]: [&str; 2]) -> String {
     let percent = 100.0 * (own / other - 1.0).abs();
     let direction = if own > other { "more" } else { "fewer" };

@@ -119,7 +119,7 @@ fn write_charts(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     let label = |capacity| (capacity, super::amount(&outcome.trace, capacity));
     let ticks: Vec<_> = capacities.into_iter().map(label).collect();
     let own_capacity = outcome.summary.as_ref().map(|summary| summary.capacity);
-    // The log's ratio belongs at the proxy's real capacity, which a guess is not.
+    // Without the proxy's real capacity, the logged ratio is drawn as a line across all capacities.
     let logged_at = own_capacity.filter(|_| !outcome.is_capacity_assumed);
     writeln!(
         out,

@@ -1,4 +1,4 @@
-//! An outcome as text, JSON or a web page, and the wording that the first and last share.
+//! Writes an outcome as text, JSON or a web page. This file has what the text and the page share.
 
 mod chart;
 mod facts;
@@ -73,7 +73,7 @@ struct Cell {
     leads: bool,
 }
 
-/// A line for each contender, then one for the infinite cache if that too is ideal.
+/// A line for each policy and, in an ideal replay, one for an infinite cache.
 fn table(outcome: &Outcome, measure: Measure) -> Vec<(String, Vec<Cell>)> {
     let lru = outcome.lru();
     let line = |name: &dyn Display, percents: Vec<f64>, is_policy: bool, is_lru: bool| {

@@ -11,7 +11,7 @@ use crate::simulate::promise::{Check, NoBytePromise, NoPromise};
 use crate::simulate::proxy::Kind;
 use crate::simulate::summary::{ENOUGH_REPEATS, Summary, TooShort};
 
-/// The cause, and what would settle it.
+/// Explains why nothing is promised, and what the user can do about it.
 pub fn no_promise(outcome: &Outcome, summary: &Summary, reason: NoPromise) -> String {
     let proxy = outcome.proxy.as_ref();
     match reason {

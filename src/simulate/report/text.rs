@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use super::headline::{CAUSES_NOTE, Headline};
 use super::{ADVICE_TITLE, Cell, Measure, Outcome, facts};
 
+/// Characters per column of figures.
 const CELL_WIDTH: usize = 16;
 
 /// `command` is how the user would run this simulation again.
@@ -45,7 +46,7 @@ pub fn write(outcome: &Outcome, command: &str, out: &mut impl Write) -> io::Resu
     Ok(())
 }
 
-/// The answer once more, for a screen on which the tables have pushed it out of sight.
+/// Repeats the summary's first lines, for a terminal on which the tables have scrolled them away.
 pub fn write_reminder(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     let Headline {
         verdict, detail, ..

@@ -1,7 +1,7 @@
 //! Works out the format string of a log from its first lines.
 //!
-//! A known format gives the frame, and the lines show the rest of the layout. A field that neither
-//! names is known by its label, as in `rt=0.5`, or else by its values.
+//! A known format gives the main fields, and the lines show the layout of the others. Each other
+//! field gets its role from its label, as in `rt=0.5`, or else from its values.
 
 use std::cmp::Reverse;
 use std::collections::HashSet;
@@ -17,8 +17,9 @@ use crate::trace::parse::pattern::Pattern;
 use crate::trace::parse::row::Row;
 use crate::trace::parse::sample::{self, Sample};
 
+/// The number of evenly spaced lines that are used to rule out formats quickly.
 const PROBED_LINES: usize = 32;
-/// What tells sites apart in a log that names none.
+/// Fields that tell sites apart in a log without a host.
 const SITE_SUBSTITUTES: [&str; 3] = ["proxy_upstream_name", "backend_name", "router_name"];
 
 pub struct Guess {
@@ -39,7 +40,8 @@ pub fn guess(lines: &[&[u8]]) -> Option<Guess> {
     best(lines, &few).or_else(|| best(lines, lines))
 }
 
-/// Of the formats that one of the `probes` has, the first that fits about as many lines as any.
+/// Among the formats that match a line of `probes`, the first that matches at least 90% as many
+/// `lines` as the best one.
 fn best(lines: &[&[u8]], probes: &[&[u8]]) -> Option<Guess> {
     let mut spans = Vec::new();
     let mut found = Vec::new();
@@ -55,7 +57,7 @@ fn best(lines: &[&[u8]], probes: &[&[u8]]) -> Option<Guess> {
             .filter_map(|line| recogniser.gaps(line, &mut spans));
         let gaps: Vec<_> = gaps.collect();
         let count = gaps.len();
-        // Stray lines can fit a format that has no status. One that has may lie among many of them.
+        // A format without a status also matches stray lines, so it must match half of all lines.
         let guess = complete(recogniser, &gaps, lines).filter(|guess| {
             naming::pattern_binding(&guess.pattern).has(Role::Status)
                 || (count * 2 >= lines.len() && (count > 1 || guess.text.contains(' ')))
@@ -97,7 +99,7 @@ fn complete(recogniser: &Recogniser, gaps: &[Vec<&[u8]>], lines: &[&[u8]]) -> Op
     if known.name != "text" {
         fields.name_by_values(key);
     }
-    // A frame that begins with a gap is loose enough to fit an error log.
+    // A format that begins with a gap is loose enough to match an error log.
     let is_request = fields.get(Role::Status).is_some()
         && (fields.names[key] != "url" || fields.sample.count(key, sample::is_url) > 0);
     if known.text.starts_with(GAP) && !is_request {
@@ -117,7 +119,7 @@ fn complete(recogniser: &Recogniser, gaps: &[Vec<&[u8]>], lines: &[&[u8]]) -> Op
         .into_iter()
         .filter_map(|role| fields.get(role))
         .max()?;
-    // Without Squid's last fields, the URL before them may be cut off.
+    // Require Squid's last three fields too: a line that lacks them may have a truncated URL.
     let unused = if known.name == "squid" { 3 } else { 0 };
     pattern.required = last_needed + 1 + unused;
     let settle =
@@ -131,11 +133,12 @@ fn complete(recogniser: &Recogniser, gaps: &[Vec<&[u8]>], lines: &[&[u8]]) -> Op
 }
 
 struct Fields {
-    /// As the pattern has them.
+    /// Each field's name in the pattern.
     names: Vec<String>,
-    /// Empty where there is none.
+    /// Each field's label, as `rt` in `rt=0.5`; empty if it has none.
     labels: Vec<String>,
-    /// The key has a label, and the status none that is known.
+    /// The key has a label but no label names the status, so the log's labels are of an unknown
+    /// scheme.
     has_unknown_labels: bool,
     /// The names given to fields that had none.
     given: Vec<Option<&'static str>>,
@@ -180,7 +183,8 @@ impl Fields {
         self.names.get(at).is_some_and(|name| name == UNNAMED) && self.given[at].is_none()
     }
 
-    /// A role's own name outranks all others, and so wins when the format is compiled again.
+    /// Assigns a role to a field. The role's own name has the best rank, so the assignment survives
+    /// when the format string is compiled again.
     fn give(&mut self, at: usize, role: Role) {
         self.positions[role as usize] = Some(at);
         self.given[at] = Some(role.name());
@@ -220,8 +224,8 @@ impl Fields {
         }
     }
 
-    /// The fields still without a name whose values show this role. A label that means nothing to
-    /// us rules out a number, which could be anything, unless the log's labels are all unknown.
+    /// The unnamed fields whose values suggest this role. A number with an unknown label could be
+    /// anything, and is skipped unless all of the log's labels are unknown.
     fn showing(&self, role: Role) -> Vec<usize> {
         let is_number = matches!(role, Role::Size | Role::Status | Role::Latency);
         let is_free = |at: &usize| {
@@ -239,7 +243,7 @@ impl Fields {
                 self.give(*at, Role::Method);
             }
         }
-        // What is known of the reply follows the request, as a rule.
+        // Fields of the reply usually follow the request, so those are preferred.
         for role in [
             Role::Status,
             Role::Cache,
@@ -249,7 +253,7 @@ impl Fields {
         ] {
             let mut candidates = self.showing(role);
             if role == Role::Time {
-                // A large size passes for a time.
+                // After the key, accept only dates: a large size looks like a Unix time.
                 let is_date = |at| {
                     self.sample
                         .count(at, |value| field::integer(value).is_some())
@@ -257,7 +261,7 @@ impl Fields {
                 };
                 candidates.retain(|at| *at < key || is_date(*at));
             } else {
-                // The origin's status, which hits lack, may stand beside the proxy's.
+                // Prefer the fullest field: the origin's status, empty for hits, may be logged too.
                 let tenths_filled =
                     |at| self.sample.values(at).count() * 10 / (self.sample.len() + 1);
                 candidates.sort_by_key(|at| (Reverse(tenths_filled(*at)), *at < key));
@@ -288,7 +292,7 @@ impl Fields {
 
     fn find_size(&mut self, key: usize, status: usize) {
         let mut numbers = self.showing(Role::Size);
-        // The common log format has it after the status, and there a dash for 0.
+        // The common log format has the size after the status, and writes a dash for 0.
         let is_blank = |at: usize| self.is_unused(at) && !self.sample.has_values(at);
         if numbers.iter().all(|at| *at < key) && is_blank(status + 1) {
             return self.give(status + 1, Role::Size);
@@ -321,14 +325,14 @@ impl Fields {
     }
 
     fn find_latency(&mut self) {
-        // The origin's time is the one that hits lack.
+        // Prefer the emptiest field: the origin's response time is missing for hits.
         let seconds = self.showing(Role::Latency).into_iter();
         let seconds = seconds.min_by_key(|at| self.sample.values(*at).count());
-        // A whole number is a duration if misses have far larger ones than hits.
+        // An integer field is a duration if its median for misses is ten times that for hits.
         let whole = || {
             let cache = self.get(Role::Cache)?;
             let numbers = self.showing(Role::Size).into_iter();
-            // Hits lack the origin's status too.
+            // The origin's status differs between hits and misses too.
             let mut numbers = numbers.filter(|at| !self.sample.shows(*at, Role::Status));
             numbers.find_map(|at| {
                 let [hit, miss] = [true, false].map(|hits| self.sample.median(at, cache, hits));
@@ -352,7 +356,7 @@ impl Fields {
             .filter(|at| self.sample.mostly(*at, is_machine))
             .collect();
         let mut sites = self.showing(Role::Host);
-        // The client may have a name too. It comes before the time, and after a site that has one.
+        // The client may be logged by name too. It is the last host name before the time.
         let before_time = self.get(Role::Time).map_or(key, |time| time.min(key));
         let has_address = machines.iter().any(|at| !sites.contains(at));
         let client = (sites.iter().copied()).rfind(|at| *at < before_time && !has_address);

@@ -1,7 +1,7 @@
 //! The formats that are recognised without a flag, each as a format string.
 //!
-//! `...` stands for any fields, and more may follow each format. Those are known by their labels or
-//! their values. A name that `role` does not know is only for the reader of this file.
+//! `...` stands for any fields, and further fields may follow each format. `guess` gives such
+//! fields their roles. Names that `field::role` does not know only document the format.
 
 use std::sync::LazyLock;
 
@@ -14,12 +14,12 @@ use crate::trace::parse::pattern::Pattern;
 use crate::trace::parse::row::{Row, Span};
 
 pub struct Known {
-    /// For programs.
+    /// The name in JSON reports.
     pub name: &'static str,
-    /// For people.
+    /// The name in text reports.
     pub title: &'static str,
     pub text: &'static str,
-    /// What the text alone cannot demand of a line.
+    /// A condition on a line that the format string cannot express.
     test: fn(&[u8]) -> bool,
 }
 
@@ -32,7 +32,7 @@ const fn known(name: &'static str, title: &'static str, text: &'static str) -> K
     }
 }
 
-/// The more particular come first.
+/// More specific formats come first, since the first match wins.
 static KNOWN: [Known; 18] = [
     known(
         "squid",
@@ -163,7 +163,7 @@ pub static RECOGNISERS: LazyLock<Vec<Recogniser>> = LazyLock::new(|| {
 });
 
 impl Recogniser {
-    /// If the line is of this format: what stands in each gap, and at last what follows.
+    /// If the line matches, the text in each gap, followed by the rest of the line.
     pub fn gaps<'a>(&self, line: &'a [u8], spans: &mut Vec<Span>) -> Option<Vec<&'a [u8]>> {
         if !(self.known.test)(line) || !self.pattern.fits(line, spans) {
             return None;

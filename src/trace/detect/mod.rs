@@ -22,27 +22,28 @@ use super::parse::sample::{self, Sample};
 use super::parse::table::{Header, HeaderFinder};
 use trial::{Example, Line, Trial};
 
+/// The most lines that detection examines.
 const SAMPLED_LINES: usize = 1000;
-/// How far down a header may be.
+/// The number of non-blank lines that are searched for a header.
 const SEARCHED_LINES: usize = 50;
-/// Where Docker, the journal and log shippers put a program's line.
+/// The JSON fields in which Docker, the journal and log shippers put a program's line.
 const MESSAGE_FIELDS: [&str; 5] = ["log", "MESSAGE", "message", "textPayload", "line"];
 
-/// How to read files that cannot be read by their looks alone.
+/// The user's overrides of detection, and settings for reading.
 #[derive(Clone, Default)]
 pub struct Options {
     pub columns: Columns,
     pub log_format: Option<LogFormat>,
     /// Go on however many lines cannot be read.
     pub skip_unreadable: bool,
-    /// Where a line has a cache status, also replay what shows no size of its object, but may fetch
-    /// and store it: a HEAD, and a 304 or a range before any whole reply.
+    /// Also replay lines with a cache status that do not show the object's size: a HEAD, and a 304
+    /// or a range before any whole reply. The proxy may fetch and store the object for them.
     pub replays_unsized: bool,
     /// The proxy is known not to cache ranges as objects of their own.
     pub without_slices: bool,
 }
 
-/// A format, and what the user should know of how it was chosen.
+/// A detected format, with an example line and warnings about ambiguous fields.
 #[derive(Clone)]
 pub struct Detection {
     pub format: Format,
@@ -61,7 +62,7 @@ pub fn detect(head: &[u8], options: &Options) -> Result<Option<Detection>> {
     if lines.is_empty() {
         return Ok(None);
     }
-    // What looks like an envelope may be the line's own first field, so each is tried without too.
+    // An apparent envelope may be the line's own first field, so try without each layer too.
     let mut fallback = None;
     let layers = layers(lines);
     for (envelope, lines) in layers.iter().rev() {
@@ -94,7 +95,7 @@ pub fn detect(head: &[u8], options: &Options) -> Result<Option<Detection>> {
             if trial.readable > trial.unreadable {
                 return Ok(Some(detection));
             }
-            // Reading the file will say which lines fail, and why.
+            // Keep the best poor fit: reading the file with it reports which lines fail, and why.
             if fallback
                 .as_ref()
                 .is_none_or(|(most, _)| trial.readable > *most)
@@ -109,7 +110,7 @@ pub fn detect(head: &[u8], options: &Options) -> Result<Option<Detection>> {
     }
 }
 
-/// The format that a single line is enough to show.
+/// Detects a format from one line. It must have a time and a size.
 pub fn of_line(line: &[u8]) -> Option<Format> {
     let format = guessed(&[(0, line.to_vec())])?.format;
     let has = |role| format.binding.has(role);
@@ -152,7 +153,7 @@ fn texts(lines: &[Line]) -> impl Iterator<Item = &[u8]> {
     lines.iter().map(|(_, line)| &line[..])
 }
 
-/// Unless the JSON has the request's own fields beside it.
+/// The JSON field that holds a log line. None if the JSON has a key and a size of its own.
 fn message_field(lines: &[Line]) -> Option<String> {
     let names = Picker::names(texts(lines));
     let positions = naming::positions(&names, &Columns::default(), &Sample::default());
@@ -161,7 +162,7 @@ fn message_field(lines: &[Line]) -> Option<String> {
     fields.find(|field| names.contains(field) && is_parsed != [true; 2])
 }
 
-/// The ways to read lines without envelope, the likeliest first.
+/// The candidate formats for lines without an envelope, the likeliest first.
 fn candidates(lines: &[Line], options: &Options) -> Result<Vec<Detection>> {
     if let Some(LogFormat(pattern)) = &options.log_format {
         return Ok(vec![given(pattern, lines)]);
@@ -250,7 +251,7 @@ fn given(pattern: &Pattern, lines: &[Line]) -> Detection {
     detection
 }
 
-/// None without a key.
+/// The format of a table or of JSON with these field names. None if no field is the key.
 fn named(
     (name, title): (&'static str, &'static str),
     names: &[String],
@@ -342,12 +343,12 @@ fn table(lines: &[Line], columns: &Columns) -> Result<Option<Detection>> {
     Ok(best)
 }
 
-/// The table under a header.
+/// The format of the table that has this header.
 fn under(mut header: Header, lines: &[Line], columns: &Columns) -> Option<Detection> {
     let below = lines
         .iter()
         .filter(|(number, line)| *number > header.line && !line.starts_with(b"#"));
-    // CloudFront parts its names by spaces and its values by tabs.
+    // CloudFront separates names by spaces and values by tabs.
     if header.is_w3c && below.clone().take(1).any(|(_, line)| line.contains(&b'\t')) {
         header.delimiter = b'\t';
     }
@@ -367,7 +368,8 @@ fn under(mut header: Header, lines: &[Line], columns: &Columns) -> Option<Detect
     )
 }
 
-/// With columns given by number, the first line is a header only if it is no row.
+/// A table whose columns are given by number. The first line is a header only if it does not parse
+/// as a row.
 fn numbered_table(lines: &[Line], columns: &Columns) -> Option<Detection> {
     let mut finder = HeaderFinder::default();
     let searched = lines.iter().take(SEARCHED_LINES);

@@ -1,4 +1,4 @@
-//! Gives fields their roles by their names, where the values bear those out.
+//! Assigns roles to fields by their names, and checks the choice against sample values.
 
 use std::collections::HashSet;
 
@@ -10,11 +10,12 @@ use crate::trace::parse::binding::Binding;
 use crate::trace::parse::pattern::Pattern;
 use crate::trace::parse::sample::{self, Sample};
 
-/// Words in the name of a size, and in that of one which is not the reply's.
+/// Words that suggest a size when they are part of a field's name.
 const SIZE_WORDS: &str = "byte size len octet";
+/// Words that mark a size as not the reply's.
 const OTHER_SIZE_WORDS: &str = "req recv receiv header overhead compress";
 
-/// Without a sample, every name is believed.
+/// The field of each role. With an empty sample, names alone decide.
 pub fn positions(names: &[String], columns: &Columns, sample: &Sample) -> Positions {
     let mut positions = columns.find(names).unwrap_or_default();
     let meanings: Vec<_> = names.iter().map(|name| role::meanings(name)).collect();
@@ -141,13 +142,15 @@ impl Fields<'_> {
         (self.get(Role::Key)).is_some_and(|key| self.sample.suits(key, Role::Key))
     }
 
-    /// Some logs write a path without its first slash, and then only the name tells.
+    /// Whether the keys are URLs or paths. Some logs omit the leading slash, so the field's name
+    /// counts too.
     fn has_paths(&self) -> bool {
         let is_so_named = |key| self.mentions(key, "path uri url");
         self.has_urls() || self.get(Role::Key).is_some_and(is_so_named)
     }
 
-    /// The fields that have no role in the key, and that are not about the client or the shipper.
+    /// The fields without a role, except those that describe the client or the log shipper. The
+    /// origin's field counts as unused, since it may also be the host.
     fn unused(&self) -> impl Iterator<Item = usize> {
         let is_free =
             |at| !self.positions.contains(&Some(at)) || self.get(Role::Origin) == Some(at);
@@ -211,7 +214,8 @@ impl Fields<'_> {
         }
     }
 
-    /// A size under a name that is not listed has a word for one in its name, or behaves as one.
+    /// Finds a size with an unlisted name: the name contains a word for a size, or the values
+    /// behave like sizes.
     fn find_size(&mut self) {
         if !self.is_open(Role::Size) {
             return;
@@ -277,7 +281,8 @@ impl Fields<'_> {
         is_serial
     }
 
-    /// A field of URLs is the key, unless one that is named as the key tells as many objects apart.
+    /// Replaces the key by another field of URLs if the key is missing, is a row id, or
+    /// distinguishes fewer objects.
     fn check_key(&mut self) {
         let key = self.get(Role::Key);
         let fuller = (key.filter(|_| self.has_paths())).and_then(|key| self.fuller_key(key));
@@ -308,7 +313,8 @@ impl Fields<'_> {
         }
     }
 
-    /// A field that has the key's path in every row, and tells the most objects apart beyond it.
+    /// The field that contains the key's path in 95% of the rows and distinguishes more objects, as
+    /// a full URL does.
     fn fuller_key(&self, key: usize) -> Option<usize> {
         let targets = |at| (self.sample.cells(at)).map(|cell| field::request_line(cell).1);
         let distinct = |at| targets(at).collect::<HashSet<_>>().len();
@@ -351,7 +357,7 @@ impl Fields<'_> {
             (None, Some(at)) if sample.distinct(at) > 1 => {
                 (at, sample.shows(at, Role::Host) && !sample.has_clients(at))
             }
-            // The other sites may come later.
+            // The sample has one host, but later lines may have others.
             (None, Some(at)) if self.mentions(at, "host domain site") => {
                 return self.positions[Role::Host as usize] = Some(at);
             }

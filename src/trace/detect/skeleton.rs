@@ -1,4 +1,4 @@
-//! The format string that lines would have if none of their fields had a name.
+//! Derives a line's skeleton: its format string with every field unnamed, as `$_ [$_] "$_"`.
 
 use std::collections::BTreeMap;
 
@@ -8,8 +8,8 @@ use crate::trace::field::role;
 use crate::trace::field::time;
 use crate::trace::parse::dialect::{GAP, PHRASE, is_in_name};
 
-/// A format's text with its gaps filled as most lines fill them. `lines` has the text of each gap,
-/// and at last what follows the format.
+/// Fills each gap of `format` with the commonest skeleton found there. Each entry of `lines` has
+/// the text in each gap, followed by the rest of the line.
 pub fn typical(format: &str, lines: &[Vec<&[u8]>]) -> String {
     let parts = format.trim_end_matches(GAP).split(GAP);
     let last = parts.clone().count() - 1;
@@ -22,7 +22,8 @@ pub fn typical(format: &str, lines: &[Vec<&[u8]>]) -> String {
         let commonest = counts.iter().max_by_key(|(_, count)| **count);
         let mut usual = commonest.map_or("", |(skeleton, _)| skeleton);
         text += part;
-        // An unquoted user agent gives each line another end.
+        // An unquoted user agent varies the number of fields, so keep the prefix that 60% of the
+        // lines share.
         let whole = usual.len();
         let sharing = |start: &str| -> usize {
             let sharing = counts.iter().filter(|(other, _)| other.starts_with(start));
@@ -64,13 +65,14 @@ fn after_phrase(text: &[u8]) -> Option<&[u8]> {
         !letters.is_empty() && letters.iter().all(u8::is_ascii_lowercase)
     };
     let words = text.split(|byte| *byte == b' ').take_while(is_plain);
-    // Without this word, `https hit` is two fields.
+    // Require the word "cache", or `https hit` would be one phrase.
     words.clone().find(|word| *word == b"cache")?;
     let (phrase, rest) = text.split_at(words.map(|word| word.len() + 1).sum::<usize>() - 1);
     CacheStatus::of(phrase).handling.map(|_| rest)
 }
 
-/// Keeps `rt=`, or `cache:` if that is a known name, and returns the rest.
+/// Copies a leading label to `skeleton`, and returns the rest. A label is `name=`, or `name:` with
+/// a known name.
 fn label<'a>(text: &'a [u8], skeleton: &mut String) -> &'a [u8] {
     let letters = text.iter().take_while(|byte| is_in_label(**byte));
     let (name, rest) = text.split_at(letters.count());

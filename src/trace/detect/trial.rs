@@ -10,7 +10,7 @@ use crate::trace::parse::pattern::Fit;
 use crate::trace::parse::sample;
 use crate::trace::record::Record;
 
-/// Fewer requests than this show nothing.
+/// The fewest requests on which sizes and keys are checked for plausibility.
 const MIN_REQUESTS: usize = 8;
 
 /// A line's number, and its text without envelope.
@@ -31,7 +31,7 @@ pub struct Trial {
     pub readable: usize,
     pub exact: usize,
     pub unreadable: usize,
-    /// Of whole replies: the line, the key and the record.
+    /// The line number, key and record of each whole reply.
     requests: Vec<(u64, Vec<u8>, Record)>,
 }
 
@@ -57,7 +57,7 @@ impl Trial {
         trial
     }
 
-    /// The first request that has all the fields that any has.
+    /// The first request with a size and a latency, or else the most complete one.
     pub fn example(&self) -> Option<Example> {
         let lacks = |record: &Record| (record.size == 0, record.latency_ms.is_none());
         let (line, key, record) =
@@ -71,7 +71,7 @@ impl Trial {
         })
     }
 
-    /// What the sizes or the keys look like, if not like sizes and keys.
+    /// Warnings for sizes or keys that look like some other kind of field.
     pub fn implausible_fields(&self) -> impl Iterator<Item = String> {
         let enough = self.requests.len() >= MIN_REQUESTS;
         let sizes = enough.then(|| self.wrong_sizes()).flatten();

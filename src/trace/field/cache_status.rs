@@ -1,4 +1,4 @@
-//! What a proxy says that it did with a request, in the words of any proxy or CDN.
+//! Parses the cache statuses of proxies and CDNs.
 
 use crate::trace::field;
 
@@ -6,7 +6,8 @@ use crate::trace::field;
 pub enum Handling {
     /// Served a fresh copy.
     Hit,
-    /// Served a stale copy, and asked the origin: in the background, or in vain.
+    /// Served a stale copy, and either refreshed it in the background or failed to reach the
+    /// origin.
     Stale,
     /// Served a stale copy while another request refreshed it.
     Updating,
@@ -15,11 +16,11 @@ pub enum Handling {
     Miss,
     /// Had a stale copy, and fetched the object again.
     Expired,
-    /// The same, and the origin said that the object had changed.
+    /// Had a stale copy, and the origin answered its revalidation with a new version.
     Modified,
     /// Went to the origin without regard to any copy.
     Bypassed,
-    /// Made the reply up itself.
+    /// Generated the reply itself, such as an error page.
     Own,
 }
 
@@ -45,7 +46,7 @@ impl Handling {
     }
 }
 
-/// Whose word a status is, which tells the proxy that wrote a log.
+/// The proxy that uses a status word. It identifies the proxy that wrote a log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Vocabulary {
     #[default]
@@ -67,7 +68,8 @@ pub struct CacheStatus {
 }
 
 impl CacheStatus {
-    /// Reads `HIT`, `TCP_MISS_ABORTED:HIER_DIRECT`, `RefreshHit from cloudfront` and their kin.
+    /// Parses statuses such as `HIT`, `TCP_MISS_ABORTED:HIER_DIRECT` and `RefreshHit from
+    /// cloudfront`.
     #[inline]
     pub fn of(text: &[u8]) -> Self {
         let (handling, vocabulary) = match text {
@@ -81,7 +83,7 @@ impl CacheStatus {
             b"miss" => (Handling::Miss, Vocabulary::Varnish),
             b"true" | b"1" => (Handling::Hit, Vocabulary::Other),
             b"false" | b"0" => (Handling::Miss, Vocabulary::Other),
-            // In lower case this is how others say that they do not know.
+            // Only in upper case: other programs write `none` for an unknown status.
             b"NONE" => (Handling::Own, Vocabulary::Squid),
             _ => return Self::by_tags(text),
         };

@@ -4,12 +4,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::trace::field;
 
-/// The default says nothing: a replay then stores the reply and keeps it fresh for ever.
+/// A reply's caching rules. With the default, a replay stores the reply and keeps it fresh for
+/// ever.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Caching {
     /// For how many seconds a copy is fresh.
     pub ttl_s: Option<f32>,
-    /// For how many seconds after that it may be served while it is refreshed.
+    /// For how many seconds after expiry a copy may be served while it is refreshed.
     pub grace_s: Option<f32>,
     /// No copy is stored.
     pub is_private: bool,

@@ -1,4 +1,5 @@
-//! Numbers and words as logs spell them.
+//! Parses single values of a log, such as numbers, times and cache statuses, and knows the names of
+//! fields.
 
 pub mod cache_status;
 pub mod caching;
@@ -33,8 +34,8 @@ pub fn quote(text: &[u8]) -> String {
     )
 }
 
-/// A line without its ending, and without what joining two files or a crash leaves before it: a
-/// byte-order mark, or zeros.
+/// Strips a trailing CR, and the byte-order marks or zeros that joining files or a crash leaves at
+/// the start.
 #[inline]
 pub fn trim_line(mut line: &[u8]) -> &[u8] {
     while let [0, rest @ ..] | [0xef, 0xbb, 0xbf, rest @ ..] | [rest @ .., b'\r'] = line {
@@ -52,8 +53,9 @@ pub fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
         .filter(|word| !word.is_empty())
 }
 
-/// The place of `byte` from `from` on, else the end. A space stands for any control character too.
-/// Eight bytes are tried at once: fields are too short for `memchr` to pay.
+/// The index of `byte` at or after `from`, else the length. A space also matches any control
+/// character. It tests eight bytes per step (SWAR), since fields are too short for `memchr` to be
+/// faster.
 #[inline(always)]
 pub fn find(text: &[u8], mut from: usize, byte: u8) -> usize {
     const ONES: u64 = u64::MAX / 255;
@@ -78,7 +80,7 @@ pub fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
     Some((&text[..at], &text[at + 1..]))
 }
 
-/// The ways in which logs and spreadsheets say "no value".
+/// Whether the text is one of the spellings of "no value" in logs and spreadsheets.
 #[inline]
 pub fn is_absent(text: &[u8]) -> bool {
     match text {
@@ -95,7 +97,7 @@ pub fn truth(text: &[u8]) -> Option<bool> {
     (is_any(b"true yes 1").then_some(true)).or(is_any(b"false no 0").then_some(false))
 }
 
-/// What a spreadsheet saves for a formula that failed or a column too narrow, in any language.
+/// Whether the text is a spreadsheet's error value, such as `#VALUE!` or `###`, in any language.
 #[inline]
 pub fn is_error_cell(text: &[u8]) -> bool {
     match text {
@@ -122,7 +124,7 @@ pub fn integer(text: &[u8]) -> Option<u64> {
 /// A finite number that is not negative.
 #[inline]
 pub fn decimal(text: &[u8]) -> Option<f64> {
-    // Up to 15 digits are exact as a float, and so then is their quotient by a power of ten.
+    // Up to 15 digits are exact in an f64, so dividing by a power of ten rounds correctly.
     let (mut digits, mut divisor) = (0u64, 0u64);
     for (at, byte) in text.iter().enumerate() {
         match byte {
@@ -142,7 +144,8 @@ fn any_decimal(text: &[u8]) -> Option<f64> {
     (number.is_finite() && number >= 0.0).then_some(number)
 }
 
-/// An integer, also as data frames write one. `1.000` and `1,000` could each mean two things.
+/// An integer, also with the `.0` that data frames write. `1.000` and `1,000` are ambiguous, and
+/// refused.
 #[inline]
 pub fn whole(text: &[u8]) -> Option<u64> {
     integer(text).or_else(|| integer(text.strip_suffix(b".0").or(text.strip_suffix(b".00"))?))
@@ -162,7 +165,7 @@ pub fn size(text: &[u8]) -> Result<u64, Malformed> {
     }
 }
 
-/// 0 where no reply was sent.
+/// An HTTP status, or 0 if no reply was sent.
 #[inline]
 pub fn status(text: &[u8]) -> Result<u64, Malformed> {
     match whole(text) {
@@ -198,7 +201,7 @@ pub fn is_in_method(byte: u8) -> bool {
     byte.is_ascii_alphabetic() || matches!(byte, b'-' | b'_')
 }
 
-/// Whether this is one of the methods that are common enough to know a field by.
+/// Whether the text is a common HTTP method, and so identifies its field.
 pub fn is_method(text: &[u8]) -> bool {
     let mut methods = words(b"GET HEAD POST PUT DELETE PATCH OPTIONS CONNECT PURGE PROPFIND");
     methods.any(|method| method.eq_ignore_ascii_case(text))

@@ -20,7 +20,7 @@ pub enum Role {
     Origin,
     /// A lifetime, or the reply's `Cache-Control`.
     Ttl,
-    /// Goes with a time that has no date.
+    /// The date, where the time field has only the time of day.
     Date,
     /// `GET /a HTTP/1.1`
     Request,
@@ -28,17 +28,19 @@ pub enum Role {
     TotalSize,
     /// nginx's `OK` for a reply that was sent whole.
     Completion,
+    /// Termination flags, which show an aborted reply.
     Flags,
     /// True in the lines of the tier that clients reach.
     IsEdge,
-    /// True in the lines of a tier behind that.
+    /// True in the lines of a shield tier, behind the edge.
     IsShield,
 }
 
-/// Each role's names, the best first, beginning with its own. Case and punctuation do not count.
+/// Each role's field names, in order of preference, starting with the role's own. Case and
+/// punctuation are ignored.
 ///
-/// A name with `?` has other uses too, and is taken only if its values fit. After a colon stands
-/// the unit; `*` is seconds if the values have fractions, else milliseconds.
+/// A name with `?` is ambiguous, and is taken only if its values fit. A unit follows the colon; `*`
+/// means seconds if the values have fractions, else milliseconds.
 const NAMES: [(Role, &str); 19] = [
     (
         Role::Key,
@@ -121,10 +123,11 @@ const NAMES: [(Role, &str); 19] = [
     (Role::IsShield, "is_shield?"),
 ];
 
-/// The ids, hosts and sizes under these names are not the object's.
+/// JSON objects whose nested ids, hosts and sizes do not describe the cached object.
 const OF_OTHERS: &str = "agent client remote source upstream user kubernetes log tls";
 
-/// Any line may be tried as a header, and each dot in a name costs a look-up of all that follows.
+/// The longest name that is looked up, in bytes. Any line may be tried as a header, and a lookup
+/// takes time quadratic in the name's dots.
 const MAX_NAME: usize = 200;
 
 /// A value for each role.
@@ -180,8 +183,8 @@ impl Role {
     }
 }
 
-/// The roles that a name can have. It may end in a unit, as `Object size (bytes)` does, or be the
-/// path to a nested field, which counts less the more of it has to be dropped.
+/// The roles that a name can have. The name may end in a unit, as in `Object size (bytes)`. It may
+/// also be the path of a nested field; each leading part that must be dropped worsens the rank.
 pub fn meanings(name: &str) -> Vec<Meaning> {
     if name.len() > MAX_NAME {
         return Vec::new();
@@ -204,7 +207,7 @@ pub fn meanings(name: &str) -> Vec<Meaning> {
             let is_under = |names: &str| {
                 (outer.split('.')).any(|part| names.split(' ').any(|name| name == part))
             };
-            // What the client sent has a size too.
+            // A size under `request` is that of the request's body.
             meanings.retain(|meaning| {
                 !(is_under(OF_OTHERS) || (meaning.role == Role::Size && is_under("request req")))
             });
@@ -253,7 +256,8 @@ pub fn unit_ms(unit: &str) -> Option<f64> {
     }
 }
 
-/// A name before its last word, and that word, as in `latency_us`, `Time (ms)` or `durationMs`.
+/// Splits off a name's last word, which may be a unit, as in `latency_us`, `Time (ms)` or
+/// `durationMs`.
 fn split_unit(name: &str) -> Option<(&str, String)> {
     let name = name.trim_end_matches(|c: char| !c.is_alphanumeric());
     let pairs = name.char_indices().rev().zip(name.chars().rev().skip(1));

@@ -1,4 +1,4 @@
-//! Moments as logs spell them, in milliseconds since 1970. One without a zone is taken as UTC.
+//! Parses timestamps to Unix milliseconds. A time without a zone is taken as UTC.
 
 use jiff::fmt::strtime::BrokenDownTime;
 use jiff::{Timestamp, civil, tz::Offset};
@@ -10,13 +10,13 @@ const MONTHS: [&str; 12] = [
 ];
 const WEEKDAYS: [&str; 7] = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
 
-/// Times before 1990 count from the start of a trace, and are no dates.
+/// 1 January 1990. An earlier time is taken as relative to the start of the trace.
 pub const EARLIEST_DATE_MS: u64 = 631_152_000_000;
 pub const DAY_MS: f64 = 86_400_000.0;
 /// The date serial of 1 January 1970. Spreadsheets count days from 30 December 1899.
 const SERIAL_OF_1970: f64 = 25_569.0;
 
-/// A number in a known unit. Days are a spreadsheet's date serial.
+/// Converts a number in a known unit. A number of days is a spreadsheet's date serial.
 pub fn from_units(time: f64, unit_ms: f64) -> u64 {
     if unit_ms == DAY_MS && time >= SERIAL_OF_1970 {
         ((time - SERIAL_OF_1970) * DAY_MS).round() as u64
@@ -30,8 +30,9 @@ pub fn may_be_serial(text: &[u8]) -> bool {
     field::decimal(&with_point(text)).is_some_and(|days| (32_874.0..60_000.0).contains(&days))
 }
 
-/// Whether a number has a long fraction that, as a part of a day, is a whole number of seconds or
-/// milliseconds. A count of seconds does so in at most one case of ten. None for a short fraction.
+/// Whether the fraction, read as part of a day, is a whole number of seconds or milliseconds, as in
+/// a date serial. A count of seconds passes at most one time in ten. None if the fraction is too
+/// short to tell.
 pub fn is_fraction_of_day(text: &[u8]) -> Option<bool> {
     let text = with_point(text);
     let digits = field::split_once(&text, b'.')?.1.len().min(10) as i32;
@@ -49,7 +50,8 @@ fn with_point(text: &[u8]) -> Vec<u8> {
     text.iter().map(point).collect()
 }
 
-/// Seconds, unless so many that they can only be a finer unit since 1970.
+/// Converts a number of unknown unit: seconds, or by its magnitude Unix milli-, micro- or
+/// nanoseconds.
 pub fn from_number(time: f64) -> u64 {
     let ms = match time {
         ..1e11 => time * 1e3,
@@ -96,14 +98,15 @@ pub fn date_length(text: &[u8]) -> usize {
     leading_date(text).map_or(0, |(_, length)| length)
 }
 
-/// The length of syslog's `Nov 14 22:13:20`, which has no year and so is no moment.
+/// The length of a leading `Nov 14 22:13:20`. Syslog omits the year, so the time itself is unknown.
 pub fn leading_syslog_date(text: &[u8]) -> Option<usize> {
     let mut scan = Scan(text);
     scan.month_day_and_clock()?;
     Some(text.len() - scan.0.len())
 }
 
-/// The length of what `strftime` wrote at the start of a text, and the moment if that is one.
+/// Parses the start of a text by a `strftime` format. Returns the time, if complete, and the
+/// length.
 pub fn leading_strftime(format: &str, text: &[u8]) -> Option<(Option<u64>, usize)> {
     let (time, length) = BrokenDownTime::parse_prefix(format, text).ok()?;
     let moment = (time.to_timestamp()).or_else(|_| Offset::UTC.to_timestamp(time.to_datetime()?));
@@ -119,7 +122,7 @@ pub fn is_clock(text: &[u8]) -> bool {
 /// Hour, minute, second and millisecond.
 type Clock = [u16; 4];
 
-/// What is left of a text.
+/// A cursor over the unparsed rest of a text.
 struct Scan<'a>(&'a [u8]);
 
 impl Scan<'_> {
@@ -244,7 +247,7 @@ impl Scan<'_> {
         field::integer(self.digits(most_digits)?).map(|number| number as u16)
     }
 
-    /// The place, from 1, of a name of three letters.
+    /// Consumes a three-letter name, and returns its position in `names`, counted from 1.
     fn name(&mut self, names: &[&str]) -> Option<u16> {
         let (word, rest) = self.0.split_first_chunk::<3>()?;
         let word = word.map(|letter| letter.to_ascii_lowercase());

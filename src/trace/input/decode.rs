@@ -11,15 +11,18 @@ use crate::trace::parse::json;
 
 pub type Stream = Box<dyn Read>;
 
+/// Bytes read ahead to detect the compression, the encoding and the format.
 const HEAD_BYTES: usize = 128 * 1024;
+/// The most leading zero bytes that are skipped, so that reading /dev/zero ends.
 const MAX_HOLE_BYTES: u64 = 64 << 30;
-/// `xz -9` needs a quarter of this. zstd has its own limit of 128 MiB.
+/// The xz decoder's memory limit in bytes, four times what `xz -9` needs. zstd's own limit is 128
+/// MiB.
 const XZ_MEMORY_LIMIT: u64 = 256 << 20;
 
 /// A stream whose first bytes have been read ahead.
 pub struct Peeked {
     pub head: Vec<u8>,
-    /// How many zero bytes were passed over before it.
+    /// The number of zero bytes skipped before `head`.
     pub hole_bytes: u64,
     rest: Stream,
 }
@@ -47,8 +50,8 @@ impl Peeked {
     }
 }
 
-/// Gives oracleGeneral as it is, and text with bytes as in UTF-8 and lines that end in LF or CRLF.
-/// Objects of JSON get a line each.
+/// Decompresses a stream. Text is also converted from UTF-16 and from CR line endings, and
+/// multi-line JSON is rewritten to one object per line.
 pub fn decode(raw: Stream) -> Result<Peeked> {
     let mut peeked = Peeked::new(raw)?;
     // An oracleGeneral file starts with a time, which can look like any magic number.
@@ -78,8 +81,8 @@ pub fn decode(raw: Stream) -> Result<Peeked> {
     })
 }
 
-/// A log that was truncated under a writer without `O_APPEND` begins with as many zeros as it had
-/// bytes before.
+/// Skips leading zeros. A log that is truncated while a writer without `O_APPEND` has it open
+/// begins with a hole of its former length.
 fn skip_hole(mut peeked: Peeked) -> Result<(Peeked, u64)> {
     let mut skipped = 0;
     if peeked.head.starts_with(&[0; 4]) {
@@ -100,7 +103,7 @@ fn decompress(peeked: Peeked) -> Result<Peeked> {
             "gzip",
             Box::new(flate2::read::MultiGzDecoder::new(peeked.into_stream())),
         ),
-        // The second is a skippable frame, which pzstd writes first.
+        // The second pattern is a skippable frame, which pzstd writes first.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
             ("zstd", Box::new(zstd::Decoder::new(peeked.into_stream())?))
         }
@@ -129,7 +132,8 @@ fn decompress(peeked: Peeked) -> Result<Peeked> {
     Ok(Peeked::new(Box::new(Decompressor { codec, decoder }))?)
 }
 
-/// UTF-16 shows by its byte-order mark or, since logs are mostly ASCII, by a zero in every pair.
+/// Detects UTF-16 by its byte-order mark or, since logs are mostly ASCII, by alternating zero
+/// bytes.
 fn wide_encoding(head: &[u8]) -> Result<Option<&'static Encoding>> {
     Ok(match head {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {

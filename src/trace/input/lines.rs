@@ -1,5 +1,5 @@
-//! Feeds a text to its format's parser line by line, and judges the lines that it cannot read:
-//! a few are left out with a warning; many, or a line of another format, end the run.
+//! Feeds a text to its format's parser line by line. A few unreadable lines are left out with a
+//! warning. Many of them, or a line in another known format, are an error.
 
 use std::io::{self, Read};
 
@@ -14,15 +14,16 @@ use crate::trace::parse::pattern::Fit;
 use crate::trace::parse::table::HeaderFinder;
 use crate::trace::record::{LeftOut, Record};
 
+/// Bytes. A line of this length or more is unreadable.
 const MAX_LINE: usize = 64 * 1024;
 /// More unreadable lines than this are an error, if they are also over 1% of the file.
 const TOLERATED_LINES: u64 = 10;
-/// So many in a row are an error at once.
+/// More consecutive unreadable lines than this are an immediate error.
 const TOLERATED_IN_A_ROW: u64 = 1000;
-/// Only so many unreadable lines are searched for another format, which is slow.
+/// The number of unreadable lines that are tested for another format. Each test is slow.
 const EXAMINED_LINES: u64 = 100;
 
-/// What there is to say of a file besides its records.
+/// The warnings and counts from reading one file.
 #[derive(Default)]
 pub struct Remarks {
     pub warnings: Vec<String>,
@@ -69,7 +70,7 @@ pub fn read(
             take(number, &buffer[start..kept + newline], true)?;
             (start, number) = (kept + newline + 1, number + 1);
         }
-        // Of a line that is too long, enough is kept to show that.
+        // An overlong line is cut to `MAX_LINE`, which still marks it as too long.
         kept = (end - start).min(MAX_LINE);
         if start > 0 {
             buffer.copy_within(start..start + kept, 0);
@@ -101,7 +102,7 @@ struct Reader<'a> {
     parser: Parser<'a>,
     headers: HeaderFinder,
     header_line: u64,
-    /// Where the row began, which is the line itself unless a quoted cell goes on.
+    /// The number of the row's first line. A quoted cell can span several lines.
     row_start: u64,
     was_dated: Option<bool>,
     readable: u64,
@@ -207,7 +208,8 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// A line that is not of the file's format: a repeated header, a comment, or trouble.
+    /// Handles a line that the parser rejected: a repeated header, a comment, another format, or
+    /// garbage.
     #[cold]
     fn foreign_line(&mut self, line: &[u8], why: Malformed) -> Result<Option<Record>> {
         let number = self.row_start;
@@ -220,7 +222,7 @@ impl<'a> Reader<'a> {
         let is_own_header = own
             .zip(header.as_ref())
             .is_some_and(|(own, new)| own.names == new.names);
-        // Any sentence may have two known words.
+        // A sentence can contain two column names by chance, so half of its words must be known.
         let header = header.filter(|new| {
             new.known > 1
                 && (new.is_w3c || new.delimiter != b' ' || new.known * 2 >= new.names.len())
@@ -256,7 +258,8 @@ impl<'a> Reader<'a> {
         self.unreadable(number, why)
     }
 
-    /// Syslog and a container's output have the program's messages among its requests.
+    /// Whether the program's own messages may lie among the requests, as in syslog or a container's
+    /// output.
     fn is_among_other_output(&self) -> bool {
         !self.format.envelope.is_empty() || matches!(self.format.syntax, Syntax::Json(_))
     }
@@ -320,7 +323,7 @@ impl<'a> Reader<'a> {
                  replayed without one"
                     .into(),
             ),
-            // Any log has the odd user name with a space, or user agent with a quote.
+            // 1% is tolerated: any log has a few user names with spaces or user agents with quotes.
             (
                 &self.loose,
                 lines / 100,

@@ -1,4 +1,4 @@
-//! One file or pipe, and what its start shows.
+//! Opens files and pipes, undoes compression and encodings, and splits the text into lines.
 
 mod decode;
 mod lines;
@@ -50,7 +50,7 @@ pub struct Input {
     pub name: String,
     /// None if it is empty.
     pub content: Option<Content>,
-    /// The zeros that it begins with.
+    /// The number of leading zero bytes that were skipped.
     pub hole_bytes: u64,
     /// None for a pipe.
     pub length: Option<u64>,
@@ -61,7 +61,8 @@ pub struct Input {
 }
 
 enum Source {
-    /// Opened again in its turn: a year of rotated logs must not hold 365 decompressors.
+    /// Reopened when its turn comes, so that a year of rotated logs does not hold 365
+    /// decompressors.
     File(PathBuf),
     Open(Stream, Position),
 }
@@ -102,7 +103,7 @@ impl Input {
 
         let (mut first_time_ms, mut shows_sizes) = (None, None);
         if let Some(content) = &content {
-            // Whatever is wrong here is found again, and reported, when the whole file is read.
+            // Errors are ignored here, since reading the whole file reports them.
             let _ = content.read(head, true, |record| {
                 first_time_ms = first_time_ms.or(record.time_ms);
                 if matches!(record.left_out, None | Some(LeftOut::Partial)) {
@@ -124,7 +125,7 @@ impl Input {
         })
     }
 
-    /// The same input for another reading. None for a pipe.
+    /// A copy of this input for a second pass. None for a pipe.
     pub fn reopen(&self) -> Option<Self> {
         let Source::File(path) = &self.source else {
             return None;

@@ -8,6 +8,7 @@ use anyhow::{Result, bail};
 use crate::trace::BATCH;
 use crate::trace::record::Record;
 
+/// Bytes per record.
 const RECORD: usize = 24;
 
 struct Fields {
@@ -36,7 +37,8 @@ impl Fields {
     }
 }
 
-/// SplitMix64's mixer: as even as a fingerprint, at a fraction of the cost, and no two ids share one.
+/// SplitMix64's finaliser: a bijection that spreads ids as evenly as a fingerprint, at far less
+/// cost.
 fn scatter(id: u64) -> u64 {
     let mixed = (id ^ id >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
@@ -48,7 +50,7 @@ pub fn recognises(head: &[u8]) -> bool {
     records().all(|fields| fields.is_plausible()) && records().any(|fields| fields.size > 0)
 }
 
-/// Returns warnings.
+/// Passes each record to `accept`, and returns the warnings.
 pub fn read(
     mut stream: impl Read,
     mut accept: impl FnMut(Record) -> Result<()>,

@@ -1,4 +1,4 @@
-//! Makes a record of a row's fields. Every text format is read by this one set of rules.
+//! Builds a record from a row's fields. All text formats share these rules.
 
 use std::num::NonZeroU32;
 
@@ -18,18 +18,18 @@ use crate::trace::record::{Extent, LeftOut, Record};
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Binding {
     pub positions: Positions,
-    /// Else a number's magnitude tells.
+    /// Milliseconds per unit of time. If None, each number's magnitude decides.
     pub time_unit_ms: Option<f64>,
     /// In `strftime`'s codes.
     pub time_format: Option<String>,
-    /// Else milliseconds.
+    /// Milliseconds per unit of latency; 1 if None.
     pub latency_unit_ms: Option<f64>,
-    /// Else seconds.
+    /// Milliseconds per unit of lifetime; 1,000 if None.
     pub ttl_unit_ms: Option<f64>,
     pub decimal_comma: bool,
 }
 
-/// What reading a row leaves behind besides its record.
+/// By-products of parsing the latest row, in buffers that are reused.
 #[derive(Default)]
 pub struct Notes {
     pub key: Vec<u8>,
@@ -37,7 +37,7 @@ pub struct Notes {
     pub ignored: Option<Role>,
     /// The time is a date and not a number.
     pub is_dated: Option<bool>,
-    /// The next row most likely has the same.
+    /// The last date and its parsed value, cached because consecutive rows often share it.
     date: (Vec<u8>, Option<u64>),
 }
 
@@ -101,7 +101,7 @@ impl Binding {
         let mut record = Record {
             size,
             time_ms,
-            // What a hit took says nothing of the origin.
+            // A hit's duration is not the origin's latency.
             latency_ms: latency_ms.filter(|_| !handling.is_some_and(Handling::is_from_cache)),
             handling,
             vocabulary,
@@ -162,7 +162,7 @@ impl Binding {
         let (mut method, mut target) = (&b"GET"[..], self.get(row, Role::Key).unwrap_or_default());
         if let Some(line) = self.get(row, Role::Request) {
             let request = field::request_line(line);
-            // What is no request at all, such as a TLS handshake, is answered with an error.
+            // Garbage such as a TLS handshake has no method and an error status, and is not a GET.
             let unnamed = if status >= Some(400) { b"-" } else { method };
             method = request.0.unwrap_or(unnamed);
             if self.positions[Role::Key as usize] == self.positions[Role::Request as usize] {
@@ -179,7 +179,7 @@ impl Binding {
         Ok((method, target))
     }
 
-    /// Joins host, target and query, and returns the origin.
+    /// Writes host, target and query to `key`, and returns the hash of the origin.
     #[inline(always)]
     fn write_key(
         &self,
@@ -285,7 +285,7 @@ pub fn spelt_latency_ms(text: &[u8], unit_ms: f64) -> Option<Option<f64>> {
     Some(sum)
 }
 
-/// The last number in `bytes=0-99` or `bytes 0-99/500`, which the object's size is not below.
+/// A lower bound on the object's size: the last number in `bytes=0-99` or `bytes 0-99/500`.
 fn least_size(range: &[u8]) -> u64 {
     let last = range
         .rsplit(|byte| !byte.is_ascii_digit())
@@ -293,8 +293,8 @@ fn least_size(range: &[u8]) -> u64 {
     last.filter(|size| *size <= MAX_SIZE_BYTES).unwrap_or(0)
 }
 
-/// A digest of what URLs that are cached alike tend to share: the first folder, the extension, and
-/// whether there is a query.
+/// A hash of the URL's first folder, its extension and whether it has a query. URLs that agree in
+/// these tend to be cached alike.
 fn url_kind(url: &[u8]) -> u8 {
     let (path, query) = url.split_at(field::find(url, 0, b'?'));
     let is_absolute = field::host_in(path).is_some_and(|(_, has_scheme)| has_scheme);
@@ -310,7 +310,7 @@ fn url_kind(url: &[u8]) -> u8 {
     })
 }
 
-/// Without regard to case. Two origins that share a digest only share an estimate.
+/// A case-insensitive hash of a host. A collision only makes two origins share a latency estimate.
 #[inline]
 fn origin_digest(host: &[u8]) -> NonZeroU32 {
     const LOWER_CASE: u64 = u64::MAX / 255 * 0x20;

@@ -5,14 +5,16 @@ use csv_core::{ReadRecordResult, ReaderBuilder};
 use super::row::{Row, Span};
 use crate::trace::field::{self, Malformed};
 
+/// The longest row with quotes. It bounds the memory that an unclosed quote can take.
 const MAX_ROW_BYTES: usize = 128 * 1024;
+/// The most cells in a row.
 const MAX_CELLS: usize = 1024;
 
 /// The cells of one row, which a quoted line break can spread over several lines.
 pub struct Cells {
     delimiter: u8,
     spans: Vec<Span>,
-    /// Slow to make, so it waits for a line with a quote.
+    /// The full CSV parser. It is slow to build, so the first line with a quote builds it.
     quoted: Option<Box<Quoted>>,
 }
 
@@ -116,7 +118,7 @@ impl Quoted {
     }
 
     fn split(&mut self, input: &[u8]) -> Result<bool, Malformed> {
-        // To the splitter, no input means the end of the file.
+        // `csv_core` would take empty input for the end of the file.
         if input.is_empty() {
             return Ok(false);
         }

@@ -1,5 +1,5 @@
-//! The format strings of nginx, of Apache and varnishncsa, and of Squid, as one kind of pattern.
-//! Each code becomes a field with one of the names that `role` knows.
+//! Compiles the format strings of nginx, Apache, varnishncsa and Squid to a `Pattern`. Each code
+//! becomes a field with a name that `field::role` knows.
 
 use std::str::FromStr;
 
@@ -10,13 +10,15 @@ use crate::trace::field::role::{self, Role};
 pub const UNNAMED: &str = "_";
 /// The name of a cache status of several words.
 pub const PHRASE: &str = "cache_phrase";
+/// Stands for any number of fields in a format string.
 pub const GAP: &str = "...";
 
-/// Apache's and varnishncsa's letters.
+/// Apache's and varnishncsa's codes, each as `code=field name`.
 const APACHE: &str = "r=request U=uri q=query m=method s=status b=body_bytes_sent \
     B=body_bytes_sent O=bytes_sent D=request_time_us T=elapsed_s V=vhost v=server_name \
     X=connection_status";
 
+/// Squid's codes, each as `code=field name`.
 const SQUID: &str = ">ru=url ru=request_url rp=request_uri >rp=request_uri <ru=path >rd=host \
     rm=method >rm=method >Hs=status Hs=status <st=bytes_sent st=length ts=time tS=time tl=time \
     tg=time <tt=upstream_time_ms <pt=upstream_time_ms tr=elapsed_ms Ss=cache_status";
@@ -38,7 +40,8 @@ impl FromStr for LogFormat {
                 _ => false,
             })
         };
-        // Squid's `%ru` is Apache's `%r` and a letter, so Squid comes first. Only it pads fields.
+        // Try Squid before Apache, which would read `%ru` as `%r` and a literal. Only Squid pads
+        // fields.
         let candidates = [
             (nginx(&text), false),
             (percent_codes(&text, squid_code), true),
@@ -53,7 +56,8 @@ impl FromStr for LogFormat {
     }
 }
 
-/// The format in what may be a whole directive, with its name, quotes and escapes.
+/// Extracts the format string from a whole directive, if the text is one, and undoes quotes and
+/// escapes.
 fn unquote(text: &str) -> Result<String, String> {
     let after_word = |text: &'_ str| -> usize {
         let end = text.find(char::is_whitespace).unwrap_or(text.len());
@@ -91,7 +95,8 @@ fn unescape(text: &str) -> String {
     (escapes.iter()).fold(text.into(), |text, (from, to)| text.replace(from, to))
 }
 
-/// Cuts a format at each `mark`. `code` reads what follows one, and says how long that was.
+/// Splits a format at each `mark`. `code` parses the text after a mark, and returns the bytes
+/// consumed.
 fn pieces(text: &str, mark: char, code: impl Fn(&str, &mut Vec<Piece>) -> usize) -> Vec<Piece> {
     let (mut pieces, mut rest) = (Vec::new(), text);
     loop {
@@ -133,7 +138,7 @@ pub fn nginx(text: &str) -> Vec<Piece> {
         };
         let is_free = ["http_", "cookie_", "remote_user", "ssl_client_", PHRASE];
         pieces.extend((length > 0).then(|| match name {
-            // These are of the request, and of the machine.
+            // These describe the request's body and the proxy's machine, not the object.
             "content_length" | "hostname" => Piece::Word(UNNAMED.into()),
             "http_host" => Piece::Word(name.into()),
             _ if is_free.iter().any(|part| name.contains(part)) => Piece::Text(name.into()),
@@ -166,7 +171,7 @@ fn header(prefix: &str, name: &str) -> Piece {
     }
 }
 
-/// A fraction of a second, which is read with the time if it follows that after a point.
+/// Adds a field for a fraction of a second. After a time and a point, it becomes part of the time.
 fn push_fraction(pieces: &mut Vec<Piece>) {
     match &pieces[..] {
         [.., Piece::Word(name), Piece::Literal(point)] if name == "time" && point == "." => {
@@ -176,7 +181,7 @@ fn push_fraction(pieces: &mut Vec<Piece>) {
     }
 }
 
-/// `%`, conditions on the status, `<` or `>`, an argument, a letter.
+/// Parses one Apache code after its `%`: status conditions, `<` or `>`, an argument and a letter.
 fn apache_code(text: &str, pieces: &mut Vec<Piece>) -> usize {
     let modifiers = |letter: char| letter.is_ascii_digit() || "!,<>".contains(letter);
     let (argument, rest) = braced(text.trim_start_matches(modifiers));
@@ -208,7 +213,8 @@ fn apache_code(text: &str, pieces: &mut Vec<Piece>) -> usize {
     text.len() - rest.len() + letter.len()
 }
 
-/// `%`, an encoding, a width, a code, and an argument before or after that.
+/// Parses one Squid code after its `%`: an encoding, a width, and a name with an argument before or
+/// after it.
 fn squid_code(text: &str, pieces: &mut Vec<Piece>) -> usize {
     let rest = text
         .strip_prefix(['"', '[', '#', '/', '\''])

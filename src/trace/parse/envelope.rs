@@ -18,7 +18,8 @@ pub enum Prefix {
 }
 
 impl Prefix {
-    /// Those that begin as another does come before it.
+    /// In the order of testing. `Syslog` and `Cri` begin with a timestamp, so they precede
+    /// `Timestamp`.
     pub const ALL: [Self; 4] = [Self::Syslog, Self::Cri, Self::Timestamp, Self::Container];
 
     /// The time in this prefix, and the line after it.
@@ -92,7 +93,7 @@ fn strip_syslog(line: &[u8]) -> Option<(Option<u64>, &[u8])> {
     None
 }
 
-/// All that is around the lines of one file, from the outside in.
+/// The wrappers around each line of one file, from the outermost in.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Envelope {
     /// The field of a JSON object that holds the line.

@@ -1,5 +1,5 @@
-//! Cuts the usual line of a pattern in one pass. It gives up at anything odd, such as an escaped
-//! quote or a list, and leaves that line to the pattern's own search.
+//! Splits a typical line in one pass. At anything unusual, such as an escaped quote or a list, it
+//! gives up and leaves the line to the pattern's backtracking search.
 
 use super::row::Span;
 use crate::trace::field;
@@ -9,7 +9,7 @@ use crate::trace::field::time;
 pub struct Step {
     /// The literal text up to the next field.
     pub after: Vec<u8>,
-    /// The field is a time, and a date could have the first byte of that text in it.
+    /// The field is a time, and the first byte of `after` can occur inside a date.
     pub may_be_date: bool,
 }
 
@@ -23,7 +23,8 @@ pub struct FastPath {
 }
 
 impl FastPath {
-    /// Does not look at the values. If they cannot be read, the search may find another cut.
+    /// Returns false if it gives up. It does not validate the values; if they fail to parse, the
+    /// search may find another split.
     #[inline]
     pub fn split(&self, line: &[u8], spans: &mut Vec<Span>) -> bool {
         spans.clear();
@@ -39,7 +40,7 @@ impl FastPath {
                     0
                 };
             let end = match stop {
-                // What stands in quotes tends to be long.
+                // Quoted fields tend to be long enough for `memchr` to be faster.
                 b'"' => memchr::memchr(stop, &line[least..]).map_or(line.len(), |at| least + at),
                 _ => field::find(line, least, stop),
             };

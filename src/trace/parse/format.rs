@@ -1,4 +1,4 @@
-//! How the lines of one file are read.
+//! A file's `Format`, and the `Parser` that applies it to lines.
 
 use super::binding::{Binding, Notes};
 use super::cells::Cells;
@@ -23,9 +23,9 @@ pub enum Syntax {
 
 #[derive(Clone, Debug)]
 pub struct Format {
-    /// For programs.
+    /// The name in JSON reports.
     pub name: &'static str,
-    /// For people.
+    /// The name in text reports.
     pub title: &'static str,
     /// Which field is which, in the syntax of the [flag](Self::flag).
     pub fields: String,
@@ -91,7 +91,7 @@ enum Splitter<'a> {
     Json(Picker),
 }
 
-/// Its public fields tell of the latest record.
+/// Parses lines of one format. `notes` and `fit` describe the latest record.
 pub struct Parser<'a> {
     binding: &'a Binding,
     splitter: Splitter<'a>,
@@ -100,8 +100,8 @@ pub struct Parser<'a> {
 }
 
 impl Parser<'_> {
-    /// Reads a line that has no envelope. None for an empty row, and for a line that a quoted cell
-    /// goes on from.
+    /// Parses a line whose envelope has been removed. None for an empty row, and for a line that
+    /// ends inside a quoted cell.
     #[inline]
     pub fn parse(&mut self, line: &[u8]) -> Result<Option<Record>, Malformed> {
         let row = match &mut self.splitter {

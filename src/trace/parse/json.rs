@@ -9,13 +9,14 @@ use serde::de::{DeserializeSeed, Deserializer, Error, IgnoredAny, MapAccess, Seq
 use super::row::{Row, Span};
 use crate::trace::field::{self, Malformed};
 
+/// The most distinct field names that detection collects.
 const MAX_NAMES: usize = 1024;
 
 /// Picks named fields out of lines.
 #[derive(Default)]
 pub struct Picker {
     columns: HashMap<String, usize>,
-    /// Takes every field that it meets.
+    /// Adds each unknown field to `columns`, in order to list the names.
     is_learning: bool,
     path: String,
     text: Vec<u8>,
@@ -43,7 +44,7 @@ impl Picker {
         names.into_iter().map(|(name, _)| name).collect()
     }
 
-    /// A field that the line lacks is empty, and of a list the first value counts.
+    /// Extracts the fields from a line. A missing field is empty, and a list gives its first value.
     pub fn row(&mut self, line: &[u8]) -> Result<Row<'_>, Malformed> {
         let object = object_in(line).ok_or_else(|| Malformed::expected("a JSON object", line))?;
         self.path.clear();
@@ -102,7 +103,7 @@ pub fn is_spread(head: &[u8]) -> bool {
         let is_whole = |line: &&[u8]| serde_json::from_slice::<IgnoredAny>(line).is_ok();
         lines.filter(is_whole).count()
     };
-    // One object with a list inside is no request, and is refused.
+    // A single object that contains a list is a wrapper, not a request.
     let is_one_request = || !joined.contains(&b'[');
     is_read
         && match (count_objects(text), count_objects(&joined)) {
@@ -117,7 +118,7 @@ pub struct ObjectPerLine<R> {
     depth: u32,
     is_in_string: bool,
     is_escaped: bool,
-    /// An object has closed, and its line not yet.
+    /// An outermost object has just ended, so the next byte becomes a newline.
     is_line_due: bool,
 }
 

@@ -6,8 +6,9 @@ use crate::trace::field::role::{self, Role};
 use crate::trace::field::time;
 use crate::trace::field::{self, Malformed};
 
+/// The most fields in a format string. It bounds the depth of the backtracking.
 const MAX_FIELDS: usize = 200;
-/// Bounds the search for a way to fit one line.
+/// The most field boundaries tried on one line. It bounds the time of the backtracking.
 const MAX_TRIES: u32 = 2000;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -49,8 +50,8 @@ struct Field {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fit {
     Exact,
-    /// Only with spaces or quotes in fields that should have none, or with fields missing from its
-    /// end or added to it.
+    /// The line fits only with stray spaces or quotes in fields, or with fewer or more fields at
+    /// its end.
     Loose,
 }
 
@@ -104,7 +105,7 @@ impl Pattern {
         })
     }
 
-    /// The same, for lines whose fields are padded or aligned.
+    /// Makes the pattern accept padded or aligned fields.
     pub fn padded(mut self) -> Self {
         for field in &mut self.fields {
             field.after.dedup_by(|a, b| (*a, *b) == (b' ', b' '));
@@ -129,7 +130,7 @@ impl Pattern {
         }
     }
 
-    /// None if some field does not simply end where the next literal begins.
+    /// A one-pass splitter for this pattern. None if some field needs backtracking to find its end.
     pub fn fast_path(&self) -> Option<FastPath> {
         let is_open = self
             .fields
@@ -213,7 +214,7 @@ impl Field {
             (Role::Size, Shape::Size),
             (Role::Time, Shape::Time),
         ];
-        // A name with other uses promises no shape.
+        // An ambiguous name does not constrain the field's values.
         let is_sure = has(Role::Request) || meanings.iter().any(|meaning| meaning.is_sure);
         let mut shapes = by_role.into_iter().filter(|(role, _)| has(*role));
         Self {
@@ -283,7 +284,8 @@ impl Field {
         match self.shape {
             Shape::Status => field::status(value.trim_ascii()).is_ok(),
             Shape::Size => field::size(value.trim_ascii()).is_ok(),
-            // A gap or a text ends where the next field looks right.
+            // A gap or free text has no delimiter, so it ends where the next field has a valid
+            // value.
             Shape::Time if follows_gap || matches!(before, Some(Shape::Text)) => {
                 field::decimal(value).is_some() || time::from_date(value).is_some()
             }
@@ -297,7 +299,7 @@ impl Field {
     }
 }
 
-/// A search for the ends of one line's fields. Nearly always, the first that it tries are right.
+/// A backtracking search for the ends of one line's fields. The first try nearly always fits.
 struct Search<'a> {
     pattern: &'a Pattern,
     line: &'a [u8],
@@ -317,7 +319,7 @@ impl Search<'_> {
         start.is_some_and(|start| self.from(fields, start))
     }
 
-    /// Fits the fields that `spans` has none for yet.
+    /// Matches the fields that have no span yet, from byte `start` on.
     fn from(&mut self, fields: &[Field], mut start: usize) -> bool {
         while let Some(field) = fields.get(self.spans.len()) {
             let index = self.spans.len();
@@ -424,7 +426,7 @@ impl Search<'_> {
         length.map_or(self.line.len(), |length| from + length)
     }
 
-    /// Where the line goes on, if it has this text at `at`. Space at its very end may be missing.
+    /// If the line has `text` at `at`, the position after it. Trailing space may be missing.
     fn literal(&self, text: &[u8], mut at: usize) -> Option<usize> {
         for &wanted in text {
             match self.line.get(at) {

@@ -11,7 +11,7 @@ use crate::trace::field::columns::Positions;
 use crate::trace::field::role::Role;
 use crate::trace::field::time;
 
-/// The most columns that are tried in pairs as the parts of a total.
+/// The most columns that are tested, in pairs, for adding up to a total.
 const MAX_SUMMANDS: usize = 24;
 
 #[derive(Default)]
@@ -49,7 +49,7 @@ impl Sample {
         passed > 0 && passed * 5 >= self.values(column).count() * 4
     }
 
-    /// A value to show.
+    /// The column's first value, quoted for a message.
     pub fn example(&self, column: usize) -> String {
         field::quote(self.values(column).next().unwrap_or_default())
     }
@@ -72,7 +72,7 @@ impl Sample {
         })
     }
 
-    /// Whether the values show this role even under a name that says nothing.
+    /// Whether the values alone identify this role, without help from the column's name.
     pub fn shows(&self, column: usize, role: Role) -> bool {
         self.suits(column, role)
             && match role {
@@ -84,7 +84,7 @@ impl Sample {
                     field::decimal(value).is_none_or(|seconds| (8e8..4e9).contains(&seconds))
                 }),
                 Role::Latency => self.mostly(column, is_duration),
-                // A request's Cache-Control has no lifetime but 0.
+                // Require a positive lifetime, which a request's Cache-Control does not have.
                 Role::Ttl => {
                     let lifetime = |value: &[u8]| Caching::from_header(value)?.ttl_s;
                     self.count(column, |value| lifetime(value) > Some(0.0)) > 0
@@ -95,13 +95,14 @@ impl Sample {
             }
     }
 
-    /// Whether a column of hosts has the many addresses that clients have, and sites do not.
+    /// Whether a column has several distinct IP addresses, which suggests clients rather than
+    /// sites.
     pub fn has_clients(&self, column: usize) -> bool {
         let addresses = || self.values(column).filter(|value| is_address(value));
         addresses().count() * 5 >= self.len() && addresses().collect::<HashSet<_>>().len() > 2
     }
 
-    /// The middle one of the whole numbers in the rows of hits, or in the others.
+    /// The median of an integer column over the hits, or over the misses.
     pub fn median(&self, column: usize, cache: usize, of_hits: bool) -> Option<u64> {
         let is_hit =
             |status| (CacheStatus::of(status).handling).is_some_and(Handling::is_from_cache);
@@ -129,7 +130,8 @@ impl Sample {
         })
     }
 
-    /// Of the replies that repeat a key: how many have about its first number, and how many another.
+    /// Counts the repeated requests whose number in `column` is within 2% of the key's first, and
+    /// those whose number is not.
     fn repeats(&self, positions: &Positions, column: usize, within: Option<usize>) -> [usize; 2] {
         let (mut first, mut counts) = (HashMap::new(), [0; 2]);
         for (key, number) in self.replies(positions, column, within) {
@@ -141,8 +143,8 @@ impl Sample {
         counts
     }
 
-    /// Whether numbers behave as sizes do: they spread widely, and stay with their keys. The length
-    /// of a request does not do the first, nor its duration the second.
+    /// Whether a column behaves like sizes: it varies widely between keys and little for one key.
+    /// Request lengths fail the first test, and durations the second.
     pub fn behaves_as_size(&self, column: usize, positions: &Positions) -> bool {
         let numbers = || {
             self.replies(positions, column, None)
@@ -153,7 +155,8 @@ impl Sample {
         extremes.is_some_and(|(least, most)| most > 4096 && most / 2 > least) && same >= other
     }
 
-    /// If a column is the sum of two others, as all traffic is of reply and request: the larger.
+    /// If column `total` is the sum of two others, such as reply and request bytes, the larger of
+    /// the two.
     pub fn larger_summand(&self, total: usize) -> Option<usize> {
         let numbers = |at| self.cells(at).map(field::whole);
         let width = self.0.first().map_or(0, Vec::len);

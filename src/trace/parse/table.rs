@@ -1,4 +1,4 @@
-//! CSV, TSV, W3C logs and their kin: a header, then a request in each row.
+//! CSV, TSV, W3C logs and similar tables: a header, then one request per row.
 
 use super::cells::Cells;
 use super::row::Row;
@@ -7,6 +7,7 @@ use crate::trace::field::columns::{Columns, Positions};
 use crate::trace::field::role::{self, Role};
 use crate::trace::field::{self, Malformed};
 
+/// The delimiters that detection tries.
 const DELIMITERS: [u8; 5] = *b"\t,;| ";
 const W3C_HEADER: &[u8] = b"#fields:";
 
@@ -22,9 +23,9 @@ pub struct Header {
 }
 
 impl Header {
-    /// Cuts a line under this header. `needed` is the last column that a row must reach, as some
-    /// writers drop empty cells from the end. None for an empty row, and for a line that a quoted
-    /// cell goes on from.
+    /// Splits a line into cells. `needed` is the last column that a row must have, since some
+    /// writers drop empty cells at the end. None for an empty row, and for a line that ends inside
+    /// a quoted cell.
     #[inline]
     pub fn row<'a>(
         &self,
@@ -70,7 +71,7 @@ impl HeaderFinder {
             })
     }
 
-    /// The reading of the line in which most columns are known.
+    /// Reads the line as a header, with the delimiter that gives the most known column names.
     pub fn header(&mut self, line: &[u8], number: u64, columns: &Columns) -> Option<Header> {
         let (mark, fields) = line.split_at(W3C_HEADER.len().min(line.len()));
         let is_w3c = mark.eq_ignore_ascii_case(W3C_HEADER);
@@ -104,7 +105,8 @@ impl HeaderFinder {
                 known,
             })
         });
-        // Names of several words fall apart at spaces, into more known words than there are names.
+        // Prefer other delimiters to spaces, which split a name of several words into several known
+        // names.
         headers.max_by_key(|header| (header.known > 1, header.delimiter != b' ', header.known))
     }
 
@@ -124,7 +126,8 @@ impl HeaderFinder {
     }
 }
 
-/// A delimiter between brackets parts no names, as in `operation [Put:0, Get:1]`.
+/// The column names. A delimiter inside brackets does not split a name, as in `operation [Put:0,
+/// Get:1]`.
 fn names(row: Row) -> Vec<String> {
     let cells = row.to_vec();
     let closes = |cell: &Vec<u8>| cell.iter().any(|byte| b")]".contains(byte));
