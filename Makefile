@@ -120,15 +120,18 @@ rpm: build ## build a package for RHEL and its kin into target/rpm
 
 ##@ Checks for a change
 
-.PHONY: test-quick lint nginx-lint vmod-lint nginx-unit-tests vmod-unit-tests twins deny
+.PHONY: test-quick test-traces lint nginx-lint vmod-lint nginx-unit-tests vmod-unit-tests twins deny
 
 # The same packages as in `make test`, so that the two share one build.
 QUICK_TEST = $(CARGO) test --locked --workspace
-NEEDS_MORE = doctor:: monitoring:: top:: proxies:: published:: object_of_squid full_disk
+NEEDS_MORE = doctor:: monitoring:: top:: proxies:: object_of_squid full_disk
 
 test-quick: ## the tests that need no root, no proxy and no package
 	$(QUICK_TEST) --lib --test client --test grammar
 	$(QUICK_TEST) --test daemon --test simulate -- $(addprefix --skip ,$(NEEDS_MORE))
+
+test-traces: ## the tests that need the real traces, in EVICTD_TRACES or ../shared/traces
+	$(QUICK_TEST) --test simulate -- --ignored
 
 lint: nginx-lint vmod-lint ## run rustfmt, clippy and shellcheck
 	$(CARGO) fmt --all --check

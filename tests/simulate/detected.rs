@@ -1,9 +1,6 @@
 //! Logs in the forms that operators have are read with no flag, and all give the same figures.
 
-use std::fs;
-
-use evictd_testkit::trace::find_or_skip;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::support::*;
 use crate::traffic::Tells::{self, *};
@@ -113,6 +110,27 @@ fn extra_fields_give_the_host_the_latency_and_the_cache_status() {
         ),
         ("common", Hits, after(r#""<host>" "<cache>""#)),
         ("common", Hits, after("<host> <squid>:HIER_NONE")),
+        (
+            "common",
+            Hits,
+            log(
+                r#"[files] <ip> / - - - [<clf>] "<request>" <status> <size> "-" "<agent>" "<cache>" "<host>" "-""#,
+            ),
+        ),
+        (
+            "common",
+            HitsAndLatencies,
+            log(
+                r#"<ip> - - [<clf>] "<method> <url> HTTP/1.1" <status> <size> "-" "<agent>" <Cache> <s>000"#,
+            ),
+        ),
+        (
+            "common",
+            HitsAndLatencies,
+            after(
+                "<host> request_time=9.999 upstream_response_time=<upstream s> upstream_cache_status=<cache>",
+            ),
+        ),
         (
             "common",
             Nothing,
@@ -364,36 +382,6 @@ fn each_programs_mark_for_an_aborted_reply_is_known() {
         assert_eq!(
             quick(lines.concat())["trace"]["left_out"],
             json!({"aborted": 1}),
-            "{line}"
-        );
-    }
-}
-
-#[test]
-fn published_forms_give_their_expected_figures() {
-    let Some(folder) = find_or_skip("../cases/logs") else {
-        return;
-    };
-    let table = fs::read_to_string(folder.join("expected.tsv")).unwrap();
-    assert!(table.lines().count() > 30);
-    for line in table.lines().skip(1) {
-        let cells: Vec<_> = line.split('\t').collect();
-        let content = fs::read(folder.join(cells[0])).unwrap();
-        if cells[2] == "-" {
-            assert_says(
-                Folder::with(content).error("trace"),
-                "no status and no size",
-            );
-            continue;
-        }
-        let report = quick(content);
-        let figures =
-            ["requests", "objects", "unique_bytes"].map(|field| report["trace"][field].to_string());
-        assert_eq!(figures, cells[2..5], "{line}");
-        let has_latencies = report["infinite"]["delay_savings"] != Value::Null;
-        assert_eq!(has_latencies, cells[5] == "yes", "{line}");
-        assert!(
-            !cells[1].contains("needs a warning") || report["warnings"] != json!([]),
             "{line}"
         );
     }

@@ -102,3 +102,10 @@ fn a_large_share_left_out_is_said_beside_the_summary() {
     );
     assert_says(summary, "the Range header");
 }
+
+#[test]
+fn a_log_of_mostly_304s_is_warned_of() {
+    let report = quick(format!("{HEADER}/a,200,900,\n{}", "/a,304,0,\n".repeat(5)));
+    assert_eq!(report["trace"]["requests"], 1);
+    assert_says(&report["warnings"], "5 are 304 replies");
+}

@@ -1,19 +1,29 @@
-//! Real traces give the figures of independent implementations.
+//! Real traces give the figures of independent implementations. The traces are not in the
+//! repository, so these tests are ignored unless `make test-traces` runs them.
 
 use std::collections::BTreeMap;
 use std::fs;
 
-use evictd_testkit::trace::find_or_skip;
+use evictd_testkit::trace;
 
 use crate::support::*;
+
+fn read(name: &str) -> Vec<u8> {
+    let path = trace::folder().join(name);
+    fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()))
+}
+
+fn read_table(name: &str) -> String {
+    String::from_utf8(read(name)).unwrap()
+}
 
 /// Replays the rows of `table` that `policy_for` names a policy for, and returns how many.
 fn compare(
     table: &str,
     policy_for: impl Fn(&str) -> Option<String>,
     tolerances: [f64; 3],
-) -> Option<usize> {
-    let text = fs::read_to_string(find_or_skip(table)?).unwrap();
+) -> usize {
+    let text = read_table(table);
     let mut cases = BTreeMap::<_, Vec<_>>::new();
     for line in text.lines().skip(1) {
         let cells: Vec<_> = line.split('\t').collect();
@@ -31,7 +41,7 @@ fn compare(
             .iter()
             .map(|(policy, _)| format!(" --policy {policy}"))
             .collect();
-        let folder = Folder::with(fs::read(find_or_skip(&format!("{trace}.csv.gz"))?).unwrap());
+        let folder = Folder::with(read(&format!("{trace}.csv.gz")));
         let report = folder.json(&format!(
             "trace --order evict-first --capacity {percent}% {policies}"
         ));
@@ -57,51 +67,43 @@ fn compare(
         }
     }
     assert!(wrong.is_empty(), "{wrong:#?}");
-    Some(cases.values().map(Vec::len).sum())
+    cases.values().map(Vec::len).sum()
 }
 
 #[test]
+#[ignore = "needs the real traces; run `make test-traces`"]
 fn lru_fifo_lfu_and_belady_match_libcachesim_to_four_places() {
     let policy_for = |name: &str| {
         ["LRU", "FIFO", "LFU", "Belady"]
             .contains(&name)
             .then(|| name.to_lowercase())
     };
-    assert!(matches!(
-        compare("peer.tsv", policy_for, [0.00005; 3]),
-        None | Some(48)
-    ));
+    assert_eq!(compare("peer.tsv", policy_for, [0.00005; 3]), 48);
 }
 
 #[test]
+#[ignore = "needs the real traces; run `make test-traces`"]
 fn the_size_aware_reference_is_close_to_libcachesims_which_samples() {
     // Both aim at the hit ratio; their bytes follow from which objects each happens to pick.
     let policy_for = |name: &str| (name == "BeladySize").then(|| "belady-size".into());
-    assert!(matches!(
-        compare("peer.tsv", policy_for, [0.01, 0.03, 0.0]),
-        None | Some(12)
-    ));
+    assert_eq!(compare("peer.tsv", policy_for, [0.01, 0.03, 0.0]), 12);
 }
 
 #[test]
+#[ignore = "needs the real traces; run `make test-traces`"]
 fn every_policy_matches_a_plain_implementation_of_its_definition() {
     // The plain implementations do not age.
     let unaged = |name: &str| match name.starts_with("lppb") {
         true => Some(format!("{name},idle=never")),
         false => Some(name.into()),
     };
-    assert!(matches!(
-        compare("expected.tsv", unaged, [0.003; 3]),
-        None | Some(100..)
-    ));
+    assert!(compare("expected.tsv", unaged, [0.003; 3]) >= 100);
 }
 
 #[test]
+#[ignore = "needs the real traces; run `make test-traces`"]
 fn auto_leads_the_best_of_libcachesim_chosen_with_hindsight() {
-    let Some(table) = find_or_skip("peer.tsv") else {
-        return;
-    };
-    let text = fs::read_to_string(table).unwrap();
+    let text = read_table("peer.tsv");
     // For each trace and capacity: the best hit ratio and byte hit ratio of any online policy.
     let mut best = BTreeMap::<_, [f64; 2]>::new();
     for line in text.lines().skip(1).filter(|line| !line.contains("Belady")) {
@@ -112,8 +114,7 @@ fn auto_leads_the_best_of_libcachesim_chosen_with_hindsight() {
     let fields = ["hit_ratio", "byte_hit_ratio"];
     let mut mean_leads = [0.0; 2];
     for (case @ (trace, capacity), peer) in &best {
-        let folder =
-            Folder::with(fs::read(find_or_skip(&format!("{trace}.csv.gz")).unwrap()).unwrap());
+        let folder = Folder::with(read(&format!("{trace}.csv.gz")));
         let policies =
             "--policy auto:goal=hits --policy auto:goal=bytes --policy auto --policy lru";
         let report = folder.json(&format!("trace --capacity {capacity} {policies}"));

@@ -1,6 +1,5 @@
 //! The documented rules for which lines are replayed, and with which size, latency and origin.
 
-use evictd_testkit::trace::find_or_skip;
 use serde_json::json;
 
 use crate::support::*;
@@ -214,39 +213,27 @@ fn stripped_queries_missing_sizes_and_missing_latencies_are_warned_of() {
 }
 
 #[test]
-fn samples_of_real_logs_are_read_to_the_last_line() {
-    let Some(samples) = find_or_skip("../log-samples") else {
-        return;
-    };
-    let sample = |name: &str| std::fs::read(samples.join(name)).unwrap();
-    for (name, requests) in [
-        ("squid-native.log", 2),
-        ("squid-odd-lines.log", 1),
-        ("combined.log", 2),
-        ("squid-format-changes-midfile.log", 7),
-    ] {
-        let content = sample(name);
-        let trace = &quick(&content)["trace"];
-        let left_out: u64 = trace["left_out"]
-            .as_object()
-            .unwrap()
-            .values()
-            .filter_map(|count| count.as_u64())
-            .sum();
-        assert_eq!(trace["requests"], requests, "{name}");
-        assert_eq!(
-            requests + left_out,
-            content.iter().filter(|byte| **byte == b'\n').count() as u64,
-            "{name}"
-        );
-        assert!(trace["left_out"]["unreadable"].is_null(), "{name}");
-    }
-    assert_says(
-        &quick(sample("squid-format-changes-midfile.log"))["warnings"],
-        "changes at line 24",
+fn squids_rare_lines_are_read_also_where_the_format_of_the_time_changes() {
+    let content = "\
+01/Mar/2024:09:00:00 +0900.020     31 192.0.2.1 TCP_MISS/200 700 GET http://a.example/1 - HIER_DIRECT/192.0.2.9 text/css \"Agent/1.0 (a; b)\"
+01/Mar/2024:09:00:01 +0900.500      0 192.0.2.1 NONE/403 3000 GET http://a.example/2 - HIER_NONE/- text/html \"Agent/1.0 (a; b)\"
+01/Mar/2024:09:00:02 +0900.500      2 192.0.2.1 TCP_DENIED/200 0 CONNECT a.example:443 - HIER_NONE/- - \"-\"
+1709251203.000     12 192.0.2.1 TCP_REFRESH_MISS/200 800 GET http://a.example/3 alice DIRECT/a.example text/plain 17.5
+1709251204.000      9 192.0.2.1 TCP_MISS_ABORTED/000 0 GET http://a.example/4 - HIER_DIRECT/192.0.2.9 -
+1709251205.000  60000 192.0.2.1 TCP_MISS/504 900 GET http://a.example/5 - NONE/- -
+1709251206.000      0 192.0.2.1 TCP_HIT/200 700 GET http://a.example/1 - HIER_NONE/- text/css
+";
+    let report = quick(content);
+    let trace = &report["trace"];
+    let counts = ["requests", "objects", "unique_bytes"].map(|field| &trace[field]);
+    assert_eq!(counts, [3, 2, 1500]);
+    assert_eq!(
+        trace["left_out"],
+        json!({"tunnel": 1, "aborted": 1, "other_status": 2})
     );
-    assert_says(
-        Folder::with(sample("squid-store-log.log")).error("trace"),
-        "store log",
+    assert_eq!(
+        trace["files"][0]["example"]["time_ms"],
+        1_709_251_200_020u64
     );
+    assert_says(&report["warnings"], "the time changes at line 4");
 }

@@ -117,12 +117,15 @@ fn the_readme_shows_what_the_sample_log_gives() {
         .find_map(|line| line.split_once("evictd simulate docs/sample"));
     let mut evictd = Folder::new().command(&format!("docs/sample{}", command.unwrap().1));
     let text = succeeded(evictd.current_dir(root).output().unwrap());
-    let shape = |text: &str| {
-        text.replace(
-            |letter: char| letter.is_ascii_digit() || ". ".contains(letter),
-            "",
-        )
-    };
-    // The figures move with every change to a policy; the wording must not.
-    assert_says(shape(&readme), shape(headline(&text)).trim_end());
+    let printed = headline(&text).trim_end();
+    let start = readme.find("With a cache of").unwrap();
+    let shown = start..start + readme[start..].find("\n```").unwrap();
+    if std::env::var_os("EVICTD_UPDATE_README").is_some() {
+        let updated = [&readme[..shown.start], printed, &readme[shown.end..]].concat();
+        return fs::write(root.join("README.md"), updated).unwrap();
+    }
+    assert!(
+        readme[shown] == *printed,
+        "README.md is out of date. Run this test with EVICTD_UPDATE_README=1 to write:\n\n{printed}\n"
+    );
 }

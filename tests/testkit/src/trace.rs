@@ -20,7 +20,7 @@ pub fn folder() -> PathBuf {
     env::var_os("EVICTD_TRACES").map_or_else(beside, PathBuf::from)
 }
 
-/// A file of [`folder`], for a test. If it is missing, the test is [skipped](skip::because).
+/// A file of [`folder`], for a benchmark. If it is missing, the benchmark is [skipped](skip::because).
 pub fn find_or_skip(name: &str) -> Option<PathBuf> {
     let path = folder().join(name);
     if path.exists() {
