@@ -31,9 +31,11 @@ pub fn find(flag: Option<&Path>) -> Result<PathBuf, ConfigError> {
         return Ok(path);
     }
     // Anyone can make a directory under /tmp, so only a socket that the user owns counts.
-    let own = default_for_user();
-    let is_own = fs::symlink_metadata(&own).is_ok_and(|file| file.uid() == geteuid().as_raw());
-    Ok(if is_own { own } else { SERVICE_SOCKET.into() })
+    let is_own = |path: &PathBuf| {
+        fs::symlink_metadata(path).is_ok_and(|file| file.uid() == geteuid().as_raw())
+    };
+    let own = places_for_user().into_iter().find(is_own);
+    Ok(own.unwrap_or_else(|| SERVICE_SOCKET.into()))
 }
 
 /// The value of `EVICTD_SOCKET`, if it is set and not empty.
@@ -57,6 +59,13 @@ pub fn default_for_user() -> PathBuf {
     let directory = path_variable("XDG_RUNTIME_DIR").filter(is_own);
     let directory = directory.unwrap_or_else(|| format!("/tmp/evictd-{}", user.as_raw()).into());
     directory.join("evictd.sock")
+}
+
+/// [`default_for_user`], then where `evictd run` listens if that is read-only or taken. Container
+/// runtimes keep /dev/shm writable and private, even under a read-only root.
+pub fn places_for_user() -> [PathBuf; 2] {
+    let in_memory = format!("/dev/shm/evictd-{}/evictd.sock", geteuid().as_raw());
+    [default_for_user(), in_memory.into()]
 }
 
 fn path_variable(name: &str) -> Option<PathBuf> {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use evictd_protocol::{Client, ClientError, Code, Mode, Query, socket};
 
+use super::doctor::is_in_container;
 use crate::daemon::report::Report;
 
 /// The timeout for a query, which a healthy daemon answers in milliseconds.
@@ -49,6 +50,10 @@ fn advice(error: &ClientError) -> Option<&'static str> {
         return None;
     };
     match cause.kind() {
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused if is_in_container() => Some(
+            "if the entry point is `evictd run`, the container's log says why the daemon is away; \
+             else name its socket with --socket",
+        ),
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => Some(
             "start it with `systemctl start evictd` or `evictd serve`, or name its socket with --socket",
         ),

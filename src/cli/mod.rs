@@ -10,6 +10,7 @@ mod generate;
 mod log;
 mod policies;
 mod policy;
+mod run;
 mod serve;
 mod setting;
 mod shadows;
@@ -41,6 +42,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Serve(serve::Args),
+    Run(run::Args),
     Status(status::Args),
     Top(top::Args),
     Policy(policy::Args),
@@ -56,9 +58,10 @@ enum Command {
 }
 
 impl Command {
-    fn run(self) -> anyhow::Result<()> {
-        match self {
+    fn run(self) -> anyhow::Result<ExitCode> {
+        let outcome = match self {
             Self::Serve(args) => serve::run(args),
+            Self::Run(args) => return run::run(args),
             Self::Status(args) => status::run(args),
             Self::Top(args) => top::run(args),
             Self::Policy(args) => policy::run(args),
@@ -71,7 +74,8 @@ impl Command {
             Self::Doctor(args) => doctor::run(args),
             Self::CheckConfig(args) => check_config::run(args),
             Self::Generate(args) => generate::run(args),
-        }
+        };
+        outcome.map(|()| ExitCode::SUCCESS)
     }
 }
 
@@ -79,7 +83,7 @@ impl Command {
 pub fn run() -> ExitCode {
     log::init();
     match Cli::parse().command.run() {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(status) => status,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             // If standard error is closed too, only the exit code reports the failure.

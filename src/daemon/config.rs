@@ -20,15 +20,37 @@ use crate::policy::Spec;
 /// The largest configuration file accepted.
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-/// What the command line says. Each wins over the file's top-level key of the same name.
-#[derive(Clone, Default)]
+// The flags of `serve` and `run`. Each wins over the file's top-level key of the same name. clap
+// would show a doc comment here as the subcommand's description.
+#[derive(Clone, Default, clap::Args)]
 pub struct Flags {
-    pub config: Option<PathBuf>,
+    /// Where to listen [default: $EVICTD_SOCKET, the configuration, then /run/evictd/evictd.sock for
+    /// root and a socket of their own for other users]
+    #[arg(long, value_name = "PATH")]
     pub socket: Option<PathBuf>,
+
+    /// Give the socket to this group, by name or number, whose members can then use it
+    #[arg(long, value_name = "GROUP")]
     pub socket_group: Option<String>,
+
+    /// The configuration file [default: $EVICTD_CONFIG, then /etc/evictd/evictd.toml if it exists]
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// The policy of caches that the configuration does not name [default: auto:goal=balanced]
+    #[arg(long, value_name = "SPEC")]
     pub policy: Option<Spec>,
+
+    /// How often idle objects are aged [default: 10s]
+    #[arg(long, value_name = "PERIOD")]
     pub aging_period: Option<Period>,
+
+    /// Keep snapshots here, so that a restart forgets nothing [default: $STATE_DIRECTORY, else none]
+    #[arg(long, value_name = "DIR")]
     pub state_dir: Option<PathBuf>,
+
+    /// Serve Prometheus metrics at http://ADDR/metrics [default: none]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     pub metrics: Option<SocketAddr>,
 }
 
@@ -95,7 +117,7 @@ impl Config {
     pub fn load(flags: &Flags) -> Result<Self> {
         let path = flags.config.clone().unwrap_or_else(socket::config_path);
         let is_optional = flags.config.is_none() && path == Path::new(socket::DEFAULT_CONFIG);
-        let mut config = match File::open(&path) {
+        let config = match File::open(&path) {
             Err(error) if is_optional && error.kind() == ErrorKind::NotFound => Self::default(),
             file => {
                 let text = file.map_err(Into::into).and_then(read_text);
@@ -103,8 +125,7 @@ impl Config {
                 Self::parse(&text, path)?
             }
         };
-        config.overlay(flags.clone());
-        Ok(config)
+        Ok(config.with(flags.clone()))
     }
 
     fn parse(text: &str, path: PathBuf) -> Result<Self> {
@@ -126,7 +147,8 @@ impl Config {
         })
     }
 
-    fn overlay(&mut self, flags: Flags) {
+    /// Applies the flags and the environment.
+    pub fn with(mut self, flags: Flags) -> Self {
         self.socket = flags
             .socket
             .or_else(socket::from_environment)
@@ -141,6 +163,7 @@ impl Config {
         if let Some(policy) = flags.policy {
             self.policy = policy;
         }
+        self
     }
 
     /// Copies the settings that need a restart from `running`, and returns the keys that differed.

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use evictd_protocol::{Client, ClientError, socket};
-use rustix::fs::{FlockOperation, Mode, flock};
+use rustix::fs::{Access, FlockOperation, Mode, access, flock};
 use rustix::process::{geteuid, umask};
 
 /// The socket's file. Dropping this deletes the file, unless systemd owns it.
@@ -47,27 +47,50 @@ pub fn open(path: Option<&Path>, group: Option<&str>) -> Result<(UnixListener, S
             },
         ));
     }
-    let path = path.map_or_else(default_path, |path| Ok(path.to_owned()))?;
-    bind(&path, group).with_context(|| format!("cannot listen on {}", path.display()))
+    let default = socket::default_for_user();
+    if path.is_none() {
+        prepare_default_directory(&default)?;
+    }
+    let path = path.unwrap_or(&default);
+    bind(path, group).with_context(|| format!("cannot listen on {}", path.display()))
 }
 
-/// The user's default socket. Checks that its directory belongs to the user.
-fn default_path() -> Result<PathBuf> {
-    let path = socket::default_for_user();
-    if !geteuid().is_root() {
-        let directory = parent(&path);
-        let created = DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(directory);
-        created.with_context(|| format!("cannot create {}", directory.display()))?;
-        ensure!(
-            fs::symlink_metadata(directory)?.uid() == geteuid().as_raw(),
-            "{} belongs to another user; choose a socket with --socket",
-            directory.display()
-        );
-    }
-    Ok(path)
+/// Makes the directory of one of the user's default sockets, and checks that it can be written and
+/// that nobody else has prepared it.
+pub fn prepare_default_directory(socket: &Path) -> Result<()> {
+    let directory = parent(socket);
+    // Only root's proxy has workers under other users, who must get through.
+    let mode = if geteuid().is_root() { 0o755 } else { 0o700 };
+    create_directory(directory, mode)
+        .and_then(|()| Ok(access(directory, Access::WRITE_OK)?))
+        .with_context(|| format!("cannot create a socket in {}", directory.display()))?;
+    ensure!(
+        socket == Path::new(socket::SERVICE_SOCKET)
+            || fs::symlink_metadata(directory)?.uid() == geteuid().as_raw(),
+        "{} belongs to another user; choose a socket with --socket",
+        directory.display()
+    );
+    Ok(())
+}
+
+/// A strict umask would keep the socket's group out of the directory.
+fn create_directory(directory: &Path, mode: u32) -> io::Result<()> {
+    let usual = umask(Mode::empty());
+    let created = DirBuilder::new()
+        .recursive(true)
+        .mode(mode)
+        .create(directory);
+    umask(usual);
+    created
+}
+
+/// A name wins over a number, as in chown(1). The id of all ones means "unchanged" to the kernel.
+fn group_id(group: &str) -> Result<u32> {
+    let named = uzers::get_group_by_name(group).map(|group| group.gid());
+    let numbered = || group.parse().ok().filter(|&id| id != u32::MAX);
+    named
+        .or_else(numbered)
+        .with_context(|| format!("there is no group {group:?}"))
 }
 
 fn parent(path: &Path) -> &Path {
@@ -77,14 +100,8 @@ fn parent(path: &Path) -> &Path {
 }
 
 fn bind(path: &Path, group: Option<&str>) -> Result<(UnixListener, SocketFile)> {
-    let group = group.map(|name| {
-        uzers::get_group_by_name(name).with_context(|| format!("there is no group {name:?}"))
-    });
-    let group = group.transpose()?;
-    DirBuilder::new()
-        .recursive(true)
-        .mode(0o755)
-        .create(parent(path))?;
+    let group_id = group.map(group_id).transpose()?;
+    create_directory(parent(path), 0o755)?;
     let _lock = lock_directory(parent(path));
     remove_if_stale(path)?;
     // The socket must never exist with a wider mode than 0660, so chmod would come too late.
@@ -97,8 +114,8 @@ fn bind(path: &Path, group: Option<&str>) -> Result<(UnixListener, SocketFile)> 
         own_inode: Some(fs::metadata(path)?.ino()),
     };
     if let Some(group) = group {
-        std::os::unix::fs::lchown(path, None, Some(group.gid()))
-            .with_context(|| format!("cannot give it to group {:?}", group.name()))?;
+        std::os::unix::fs::lchown(path, None, group_id)
+            .with_context(|| format!("cannot give it to group {group:?}"))?;
     }
     Ok((listener, file))
 }

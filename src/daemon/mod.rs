@@ -8,7 +8,7 @@ mod connection;
 mod gain;
 mod latency;
 mod lines;
-mod listen;
+pub mod listen;
 mod metrics;
 mod metrics_server;
 mod outbox;
@@ -21,6 +21,7 @@ mod slot;
 pub mod snapshot;
 mod socket;
 mod state;
+pub mod supervisor;
 mod systemd;
 mod timer;
 pub mod tuning;
@@ -30,7 +31,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::task::{JoinSet, spawn_local};
 use tokio_util::sync::CancellationToken;
@@ -42,13 +43,14 @@ use self::period::Period;
 use self::signals::Signals;
 use self::snapshot::Saver;
 use self::state::Daemon;
+use self::supervisor::Supervisor;
 use self::timer::Timer;
 
 /// The pause after a failed accept. Retrying at once would spin while file descriptors are short.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// Runs the daemon until SIGTERM or SIGINT.
-pub fn serve(flags: Flags) -> Result<()> {
+/// Runs the daemon until a signal stops it. `is_supervised` says that `evictd run` is its parent.
+pub fn serve(flags: Flags, is_supervised: bool) -> Result<()> {
     let config = Config::load(&flags)?;
     allow_many_connections();
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -58,7 +60,9 @@ pub fn serve(flags: Flags) -> Result<()> {
     // Catch signals before the socket exists, so that none can leave the socket's file behind.
     let signals = runtime.block_on(async { Signals::catch() })?;
     let (listener, file) = listen::open(config.socket.as_deref(), config.socket_group.as_deref())?;
-    let outcome = runtime.block_on(run(listener, file, signals, config, flags));
+    let supervisor = is_supervised.then(Supervisor::greet).transpose();
+    let supervisor = supervisor.context("cannot reach `evictd run` through standard input")?;
+    let outcome = runtime.block_on(run(listener, file, signals, supervisor, config, flags));
     runtime.shutdown_background();
     outcome
 }
@@ -67,6 +71,7 @@ async fn run(
     listener: UnixListener,
     file: SocketFile,
     mut signals: Signals,
+    supervisor: Option<Supervisor>,
     config: Config,
     flags: Flags,
 ) -> Result<()> {
@@ -97,6 +102,9 @@ async fn run(
         save_if_changed,
     ));
     spawn_local(systemd::feed_watchdog(Timer::new()?));
+    if let Some(supervisor) = supervisor {
+        supervisor.attend(daemon.clone())?;
+    }
     let stop = CancellationToken::new();
     let connections = spawn_local(connection::accept(listener, daemon.clone(), stop.clone()));
     let (version, policy) = (env!("CARGO_PKG_VERSION"), daemon.default_tuning().policy);

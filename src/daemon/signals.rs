@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGXFSZ};
 use tokio::io::AsyncReadExt;
 
 pub struct Signals {
@@ -20,7 +20,8 @@ impl Signals {
         signal_hook::flag::register(SIGXFSZ, Arc::default())?;
         Ok(Self {
             reload: Signal::catch(&[SIGHUP])?,
-            stop: Signal::catch(&[SIGTERM, SIGINT])?,
+            // Images that are derived from nginx's are stopped with SIGQUIT.
+            stop: Signal::catch(&[SIGTERM, SIGINT, SIGQUIT])?,
         })
     }
 }

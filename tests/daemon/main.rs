@@ -15,6 +15,7 @@ mod monitoring;
 mod origin;
 mod protocol;
 mod released;
+mod run;
 mod snapshots;
 mod startup;
 mod swap;

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use super::processes::is_in_container;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Level {
     Ok,
@@ -41,6 +43,14 @@ impl Finding {
         Self {
             fix: Some(fix.into()),
             ..self
+        }
+    }
+
+    /// Replaces the fix in a container, which has no systemd and keeps no change to its files.
+    pub fn fix_in_container(self, fix: impl Into<String>) -> Self {
+        match is_in_container() {
+            true => self.fix(fix),
+            false => self,
         }
     }
 }

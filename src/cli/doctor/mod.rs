@@ -18,6 +18,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use self::finding::{Finding, Level};
+pub(super) use self::processes::{Process, is_in_container};
 use super::connect::{self, SocketArg};
 use super::text::{count, counted};
 use crate::daemon::config::{Config, Flags};
@@ -28,7 +29,8 @@ const MAX_FALLBACK_SHARE: f64 = 0.01;
 
 /// Check the configuration, the socket, and each running Squid, nginx and Varnish, and say what to fix
 ///
-/// It changes nothing. The exit status is 1 if something keeps evictd from working.
+/// It changes nothing. The exit status is 1 if something keeps evictd from working, so it can be a
+/// container's health check.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo evictd doctor
@@ -115,16 +117,25 @@ fn daemon(report: &Report) -> Vec<Finding> {
     let installed = env!("CARGO_PKG_VERSION");
     if version != installed {
         let finding = Finding::warn(format!("this program is version {installed}"));
-        findings.push(finding.fix("systemctl restart evictd"));
+        findings.push(
+            finding
+                .fix("systemctl restart evictd")
+                .fix_in_container("run doctor from the image that the daemon is in"),
+        );
     }
     if let Some(error) = &report.config_error {
         let finding = Finding::warn(format!("the last reload was refused: {error}"));
-        findings.push(finding.fix("correct the file, then systemctl reload evictd"));
+        findings.push(
+            finding
+                .fix("correct the file, then systemctl reload evictd")
+                .fix_in_container(format!("correct the file, then kill -HUP {pid}")),
+        );
     }
     let snapshot = report.snapshot.as_ref();
     findings.push(match snapshot.map(|it| (&it.path, &it.error)) {
         None => Finding::warn("there are no snapshots, so a restart forgets what was learned")
-            .fix("set state_dir in the configuration, or pass --state-dir"),
+            .fix("set state_dir in the configuration, or pass --state-dir")
+            .fix_in_container("mount a volume, and name it with --state-dir or STATE_DIRECTORY"),
         Some((_, Some(error))) => {
             Finding::fail(error).fix("make room on that disk, or let evictd write there")
         }
@@ -149,7 +160,7 @@ fn daemon(report: &Report) -> Vec<Finding> {
 
 fn socket_mode(socket: &Path) -> Option<Finding> {
     let file = fs::metadata(socket).ok()?;
-    let (mode, group) = (file.mode() & 0o777, processes::group_name(file.gid()));
+    let (mode, group) = (file.mode() & 0o777, processes::group_name_or_id(file.gid()));
     Some(if mode & 0o002 == 0 {
         Finding::ok(format!("the socket has mode {mode:04o} and group {group}"))
     } else {

@@ -16,6 +16,8 @@ pub struct Host<'a> {
     pub mode_file: PathBuf,
     /// Instructions for loading the module.
     pub loading: String,
+    /// The line of configuration that loads it.
+    pub line: &'static str,
     /// The module's last log line, or where to find it.
     pub log: String,
     pub admission: Admission,
@@ -33,7 +35,12 @@ impl Host<'_> {
         let (name, mode_file) = (self.name, self.mode_file.display());
         let state = match tail(&self.mode_file).trim().to_lowercase().as_str() {
             _ if !self.is_loaded => {
-                Finding::new(level, format!("{name} has not loaded the module")).fix(&self.loading)
+                Finding::new(level, format!("{name} has not loaded the module"))
+                    .fix(&self.loading)
+                    .fix_in_container(format!(
+                        "add `{}` to its configuration, ahead of your own settings, and reload",
+                        self.line
+                    ))
             }
             "off" => Finding::warn(format!("the module is switched off by {mode_file}"))
                 .fix("delete that file, or write govern or watch into it"),
@@ -43,10 +50,14 @@ impl Host<'_> {
             .fix("write govern, watch or off into it"),
             _ if report.is_none() || obstacle.is_some() => Finding::ok("the module is loaded"),
             _ if fed.by_plugin(&stem) => Finding::ok("the module is loaded and connected"),
-            _ => Finding::new(level, "the module is loaded, but not connected").fix(format!(
-                "see that {name} is given the same socket; {}",
-                self.log
-            )),
+            _ => Finding::new(level, "the module is loaded, but not connected")
+                .fix(format!(
+                    "see that {name} is given the same socket; {}",
+                    self.log
+                ))
+                .fix_in_container(format!(
+                    "see that {name} is given the same socket; the container's log has the reason"
+                )),
         };
         [state].into_iter().chain(obstacle).collect()
     }

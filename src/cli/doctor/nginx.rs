@@ -42,6 +42,7 @@ pub fn examine(only: Option<u32>, socket: Option<&Path>, report: Option<&Report>
             loading: "ln -s /usr/share/nginx/modules-available/mod-evictd.conf \
                       /etc/nginx/modules-enabled/50-mod-evictd.conf && nginx -s reload"
                 .into(),
+            line: "load_module /usr/lib/nginx/modules/libevictd_nginx.so;",
             log: match said.last() {
                 Some(line) => format!("its error log says: {line}"),
                 None => "an error_log of level notice has the reason".into(),

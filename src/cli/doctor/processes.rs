@@ -16,10 +16,14 @@ impl Process {
     pub fn all_named(name: &str) -> Vec<Self> {
         let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
         let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-        pids.filter_map(|pid| Self::if_named(pid, name)).collect()
+        let is_named = |pid: &u32| {
+            fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|it| it.trim() == name)
+        };
+        pids.filter(is_named).filter_map(Self::with_pid).collect()
     }
 
-    fn if_named(pid: u32, name: &str) -> Option<Self> {
+    /// `None` once the process has ended.
+    pub fn with_pid(pid: u32) -> Option<Self> {
         let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
         let field = |key: &str| {
             status
@@ -33,7 +37,7 @@ impl Process {
                 .split_whitespace()
                 .filter_map(|it| it.parse().ok())
         };
-        if field("Name:")? != name || field("State:")?.starts_with('Z') {
+        if field("State:")?.starts_with('Z') {
             return None;
         }
         let command_line = fs::read(format!("/proc/{pid}/cmdline")).ok()?;
@@ -135,10 +139,27 @@ impl Process {
     }
 }
 
-pub fn user_name(uid: u32) -> String {
-    uzers::get_user_by_uid(uid).map_or(uid.to_string(), |user| user.name().display().to_string())
+/// Whether the caller is in a container: process 1 is evictd, or is a proxy, or has started
+/// `evictd run` and is not systemd.
+pub fn is_in_container() -> bool {
+    let init = fs::read_to_string("/proc/1/comm").unwrap_or_default();
+    let is_run = |it: &Process| it.parent == 1 && it.arguments.get(1).is_some_and(|it| it == "run");
+    match init.trim() {
+        "evictd" | "nginx" | "squid" | "varnishd" | "vinyld" => true,
+        "systemd" => false,
+        _ => Process::all_named("evictd").iter().any(is_run),
+    }
 }
 
-pub fn group_name(gid: u32) -> String {
-    uzers::get_group_by_gid(gid).map_or(gid.to_string(), |group| group.name().display().to_string())
+/// `None` for an id without a name, as containers often have.
+pub fn user_name(uid: u32) -> Option<String> {
+    uzers::get_user_by_uid(uid).map(|user| user.name().display().to_string())
+}
+
+pub fn group_name(gid: u32) -> Option<String> {
+    uzers::get_group_by_gid(gid).map(|group| group.name().display().to_string())
+}
+
+pub fn group_name_or_id(gid: u32) -> String {
+    group_name(gid).unwrap_or_else(|| gid.to_string())
 }

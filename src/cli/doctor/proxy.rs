@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use super::finding::{Finding, Level};
-use super::processes::{Process, group_name, user_name};
+use super::processes::{Process, group_name, group_name_or_id, is_in_container, user_name};
 use crate::daemon::report::Report;
 
 /// Builds the command that gives a user access to a socket owned by a group.
@@ -52,15 +52,19 @@ pub fn obstacle(
     level: Level,
     admission: Admission,
 ) -> Option<Finding> {
-    let (path, user) = (process.obstacle_to(socket)?, user_name(process.user));
+    let path = process.obstacle_to(socket)?;
     let file = fs::metadata(&path).ok()?;
-    let fix = match (file.is_dir(), file.gid()) {
-        (true, _) => format!("let {user} search that directory, or move the socket"),
-        (false, 0) => format!(
+    let login = user_name(process.user);
+    let user = login.clone().unwrap_or_else(|| process.user.to_string());
+    // Nobody should join root's group, and a change to a container's groups does not last.
+    let joinable = group_name(file.gid()).filter(|_| file.gid() != 0 && !is_in_container());
+    let fix = match (file.is_dir(), login, joinable) {
+        (true, ..) => format!("let {user} search that directory, or move the socket"),
+        (false, Some(login), Some(group)) => admission(&login, &group, &path),
+        _ => format!(
             "start evictd with --socket-group {}",
-            group_name(process.group()?)
+            group_name_or_id(process.group()?)
         ),
-        (false, group) => admission(&user, &group_name(group), &path),
     };
     let text = format!("{name}'s user {user} may not open {}", path.display());
     Some(Finding::new(level, text).fix(fix))

@@ -167,6 +167,7 @@ impl<'a> Squid<'a> {
             let config = self.config.display();
             format!("echo include {SNIPPET} >> {config} && squid -k reconfigure")
         };
+        let include = format!("add `include {SNIPPET}` to its configuration, and reconfigure");
         match self.workers[0].has_loaded(PLUGIN) {
             Some(true) if self.last_log_line().contains(NOT_YET) => {
                 Finding::fail(format!("the plugin is loaded{}", self.last_log_line()))
@@ -177,7 +178,9 @@ impl<'a> Squid<'a> {
                 self.last_log_line()
             ))
             .fix("remove the cause and restart Squid, or use `evictd attach squid`"),
-            Some(false) => Finding::new(level, "the plugin is not loaded").fix(load),
+            Some(false) => Finding::new(level, "the plugin is not loaded")
+                .fix(load)
+                .fix_in_container(&include),
             None => Finding::new(
                 level,
                 format!(
@@ -185,7 +188,8 @@ impl<'a> Squid<'a> {
                     self.last_log_line()
                 ),
             )
-            .fix(load),
+            .fix(load)
+            .fix_in_container(&include),
         }
     }
 

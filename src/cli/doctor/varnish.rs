@@ -47,6 +47,7 @@ pub fn examine(only: Option<u32>, socket: Option<&Path>, report: Option<&Report>
                 "put `include \"{SNIPPET}\";` below the first line of {}, then systemctl reload varnish",
                 config.display()
             ),
+            line: r#"include "evictd-vmod.vcl";"#,
             log: "`journalctl -u varnish -g evictd` has the reason".into(),
             // A new group would take a restart, and with it the cache.
             admission: |user, _, socket| format!("setfacl -m user:{user}:rw {}", socket.display()),

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 pub use self::frames::LoadError;
 use self::frames::Reader;
 pub use self::saver::{Saver, SnapshotReport};
+pub use self::state_dir::StateDir;
 use super::slot::Slot;
 use super::tuning::{Change, Tuning};
 use crate::cache::Restorer;

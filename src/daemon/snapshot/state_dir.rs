@@ -9,6 +9,7 @@ use anyhow::{Context, Result, bail};
 use rustix::fs::{FlockOperation, flock};
 
 const SNAPSHOT: &str = "snapshot";
+const LOCK: &str = "lock";
 const UNFINISHED: &str = "snapshot.new";
 
 pub struct StateDir {
@@ -28,7 +29,7 @@ impl StateDir {
             .with_context(context)?;
         let lock = private_file()
             .create(true)
-            .open(directory.join("lock"))
+            .open(directory.join(LOCK))
             .with_context(context)?;
         match flock(&lock, FlockOperation::NonBlockingLockExclusive) {
             Err(rustix::io::Errno::WOULDBLOCK) => bail!("{}: another evictd has it", context()),
@@ -40,6 +41,13 @@ impl StateDir {
         };
         state_dir.discard_unfinished();
         Ok(state_dir)
+    }
+
+    /// Whether a running daemon has the directory open.
+    pub fn is_in_use(directory: &Path) -> bool {
+        File::open(directory.join(LOCK)).is_ok_and(|lock| {
+            flock(lock, FlockOperation::NonBlockingLockShared) == Err(rustix::io::Errno::WOULDBLOCK)
+        })
     }
 
     pub fn path(&self) -> PathBuf {
