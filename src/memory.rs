@@ -7,13 +7,13 @@ use std::time::Duration;
 const PAUSE_BETWEEN_RELEASES: Duration = Duration::from_micros(200);
 
 thread_local! {
-    static IS_GIVING_WAY: Cell<bool> = const { Cell::new(false) };
+    static IS_DROPPING_SLOWLY: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Starts to pull an element into the CPU's cache, and does not wait for it. Many such calls in a
 /// row overlap; spread among other work they do not. The index may be out of range.
 #[inline(always)]
-pub fn warm<T>(items: &[T], index: usize) {
+pub fn prefetch<T>(items: &[T], index: usize) {
     prefetch_index::prefetch_index(items, index);
 }
 
@@ -25,15 +25,15 @@ pub fn written_zeros<T: Clone + Default>(count: usize) -> Vec<T> {
 
 /// Drops something large, slowly. While one thread gives memory back to the kernel no other can get
 /// more, and one that does so without a pause keeps the others out for many milliseconds.
-pub fn drop_giving_way(garbage: impl Sized) {
-    IS_GIVING_WAY.set(true);
+pub fn drop_slowly(garbage: impl Sized) {
+    IS_DROPPING_SLOWLY.set(true);
     drop(garbage);
-    IS_GIVING_WAY.set(false);
+    IS_DROPPING_SLOWLY.set(false);
 }
 
-/// Call before giving a large piece of memory back. It does nothing outside [`drop_giving_way`].
-pub fn give_way() {
-    if IS_GIVING_WAY.get() {
+/// Call before giving a large piece of memory back. It does nothing outside [`drop_slowly`].
+pub fn pause_if_dropping_slowly() {
+    if IS_DROPPING_SLOWLY.get() {
         std::thread::sleep(PAUSE_BETWEEN_RELEASES);
     }
 }

@@ -5,10 +5,10 @@ use super::stats::{AgingPass, add};
 use crate::policy::Moment;
 
 /// Enough to strike every object twice within a quarter of a turnover, and so before the next pass.
-const STRIKES_A_VICTIM: usize = 8;
+const DEMOTIONS_PER_VICTIM: usize = 8;
 
 /// A query for many victims does no more than a slice of the timer's pass does.
-const MAX_STRIKES_A_QUERY: usize = 256;
+const MAX_DEMOTIONS_PER_QUERY: usize = 256;
 
 impl Cache {
     /// Starts an aging pass.
@@ -36,7 +36,7 @@ impl Cache {
         if self.store.is_pass_due() {
             self.age();
         }
-        self.demote((victims * STRIKES_A_VICTIM).min(MAX_STRIKES_A_QUERY));
+        self.demote((victims * DEMOTIONS_PER_VICTIM).min(MAX_DEMOTIONS_PER_QUERY));
     }
 
     /// Takes some steps of the pass, and returns whether there are more.

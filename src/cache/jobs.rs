@@ -1,7 +1,8 @@
 //! What needs a walk over all objects. Each job is only started, and then done in slices by
 //! [`Cache::work`], so that the cache can answer in between.
 
-use super::{Cache, MAX_SHADOWS, Resync, sizing};
+use super::shadows::sizing;
+use super::{Cache, MAX_SHADOWS, Resync};
 use crate::policy::{Spec, auto};
 
 /// Objects handled in one slice of work: about a millisecond.
@@ -70,7 +71,7 @@ impl Cache {
 
     /// Does one slice of whatever was started, and returns whether to call again.
     pub fn work(&mut self) -> bool {
-        self.staff_learner();
+        self.start_or_stop_learner();
         self.store.build(SLICE, &self.traffic)
             || self.sweep_absent()
             || self
@@ -97,7 +98,7 @@ impl Cache {
         self.uses_origins =
             self.spec.uses_origins() || self.shadow_list.iter().any(Spec::uses_origins);
         self.shadow_set.set_comparisons(&specs, self.store.table());
-        self.staff_learner();
+        self.start_or_stop_learner();
     }
 
     fn sweep_absent(&mut self) -> bool {

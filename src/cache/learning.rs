@@ -3,7 +3,7 @@
 //! One model serves them all, as it depends on neither the capacity nor the goal. It learns from a
 //! store with history, since that is what it will be asked about.
 
-use evictd_forecast::Witness;
+use evictd_forecast::LabelSource;
 
 use super::Cache;
 use super::store::Store;
@@ -13,12 +13,12 @@ use crate::policy::{Object, Spec};
 const BY_BYTES: f32 = 0.7;
 
 /// A store that may be a shadow, and the number of objects in the live cache.
-struct Remembered<'a> {
+struct StoreLabels<'a> {
     store: &'a Store,
     objects: usize,
 }
 
-impl Witness for Remembered<'_> {
+impl LabelSource for StoreLabels<'_> {
     fn objects(&self) -> usize {
         self.objects
     }
@@ -27,14 +27,14 @@ impl Witness for Remembered<'_> {
         self.store.is_idle_since(fingerprint, tick)
     }
 
-    fn expect_questions(&self, fingerprints: [Option<u64>; 2]) {
-        self.store.warm_in_turn(fingerprints);
+    fn prefetch(&self, fingerprints: [Option<u64>; 2]) {
+        self.store.prefetch_pipelined(fingerprints);
     }
 }
 
 impl Cache {
     /// Call when a policy has come or gone.
-    pub(super) fn staff_learner(&mut self) {
+    pub(super) fn start_or_stop_learner(&mut self) {
         let specs = [&self.spec, self.store.spec()]
             .into_iter()
             .chain(&self.shadow_list);
@@ -60,7 +60,7 @@ impl Cache {
         learner.tick(
             model,
             self.traffic.clock - 1,
-            &Remembered { store, objects },
+            &StoreLabels { store, objects },
         );
     }
 
@@ -77,7 +77,7 @@ impl Cache {
         {
             let mean = self.traffic.requested_size.get().unwrap_or(0.0).max(1.0);
             let weight = 1.0 - BY_BYTES + BY_BYTES * object.read_bytes() as f32 / mean as f32;
-            learner.observe(model, fingerprint, weight, object.profile());
+            learner.observe(model, fingerprint, weight, object.features());
         }
     }
 }

@@ -5,14 +5,13 @@
 
 mod aging;
 mod host;
-pub mod image;
 mod jobs;
 mod learning;
+pub mod records;
 mod requests;
 mod resync;
 mod saved;
 mod shadows;
-mod sizing;
 mod stats;
 mod store;
 #[cfg(test)]
@@ -22,8 +21,8 @@ pub use evictd_protocol::Reason;
 pub use requests::Admission;
 pub use resync::Resync;
 pub use saved::Restorer;
+pub use shadows::sizing::{Match, Sizing};
 pub use shadows::{Estimate, Leader, ShadowStats};
-pub use sizing::{Match, Sizing};
 pub use stats::{Counters, Stats};
 pub use store::{Key, fingerprint};
 
@@ -111,7 +110,7 @@ impl Cache {
     fn empty(spec: &Spec, keeps_keys: bool) -> Self {
         let mut cache = Self::over(Store::new(&auto::starting_policy(spec), keeps_keys), spec);
         cache.shadow_set.set_live_policy(spec, cache.store.table());
-        cache.staff_learner();
+        cache.start_or_stop_learner();
         cache
     }
 
@@ -261,7 +260,7 @@ impl Cache {
                 .capacity
                 .making_room(self.bytes(), demand.bytes),
         }
-        let is_wary = self.shadow_set.is_tuning() && !self.defers();
+        let admits_by_size = self.shadow_set.is_tuning() && !self.defers();
         let mut evicted = Evicted::default();
         while evicted.bytes < demand.bytes
             && evicted.count < demand.max
@@ -270,7 +269,7 @@ impl Cache {
                     held: self.bytes(),
                     wanted: demand.bytes - evicted.bytes,
                     stored: demand.stored,
-                    is_wary,
+                    admits_by_size,
                 },
                 &self.traffic,
                 &mut named,
@@ -293,8 +292,8 @@ impl Cache {
     }
 
     /// A hint that events for these keys come next. It changes nothing but the speed.
-    pub fn warm(&self, keys: &[Key]) {
-        self.store.warm(keys);
+    pub fn prefetch(&self, keys: &[Key]) {
+        self.store.prefetch(keys);
     }
 
     /// The proxy holds this object. A known key keeps its history; a new one joins as the most

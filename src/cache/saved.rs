@@ -6,10 +6,10 @@
 
 use std::collections::BTreeMap;
 
-use evictd_forecast::{Cases, Learner, LearnerImage};
+use evictd_forecast::{Learner, LearnerRecord, Samples};
 use lru::LruCache;
 
-use super::image::{Costs, Damaged, Head, Part, Record, StorePart};
+use super::records::{Costs, Damaged, Head, ObjectRecord, Part, StorePart};
 use super::shadows::{Guard, ShadowSet};
 use super::store::{StoreCursor, StoreRestorer, Victim};
 use super::{Cache, Counters, MAX_SHADOWS};
@@ -58,14 +58,14 @@ impl Cache {
             }
             SnapshotCursor::Learner(bucket) => {
                 let learning = self.learner.as_mut().zip(self.traffic.model.as_mut());
-                if let Some(cases) = learning
+                if let Some(samples) = learning
                     .as_ref()
-                    .and_then(|(learner, _)| learner.cases(*bucket))
+                    .and_then(|(learner, _)| learner.samples(*bucket))
                 {
                     *bucket += 1;
-                    return Some(Part::Cases(cases.clone()));
+                    return Some(Part::Samples(samples.clone()));
                 }
-                let part = learning.map(|(learner, model)| Part::Learner(learner.image(model)));
+                let part = learning.map(|(learner, model)| Part::Learner(learner.to_record(model)));
                 self.snapshot = Some(SnapshotCursor::Costs);
                 part.or_else(|| self.snapshot_slice())
             }
@@ -90,7 +90,7 @@ impl Cache {
             (
                 victim.fingerprint,
                 victim.generation,
-                Record::new(victim.object, victim.mark),
+                ObjectRecord::new(victim.object, victim.mark),
             )
         };
         Part::Victims(oldest_first.map(|(_, victim)| saved(victim)).collect())
@@ -123,9 +123,9 @@ impl Cache {
 pub struct Restorer {
     live: StoreRestorer,
     shadows: BTreeMap<usize, StoreRestorer>,
-    victims: Vec<(u64, u32, Record)>,
-    cases: Vec<Cases>,
-    learner: Option<LearnerImage>,
+    victims: Vec<(u64, u32, ObjectRecord)>,
+    samples: Vec<Samples>,
+    learner: Option<LearnerRecord>,
     costs: Costs,
     head: Option<Box<Head>>,
 }
@@ -136,7 +136,7 @@ impl Default for Restorer {
             live: StoreRestorer::new(true),
             shadows: BTreeMap::new(),
             victims: Vec::new(),
-            cases: Vec::new(),
+            samples: Vec::new(),
             learner: None,
             costs: Costs::default(),
             head: None,
@@ -158,8 +158,8 @@ impl Restorer {
                     .push(part)?;
             }
             Part::Victims(victims) => self.victims = victims,
-            Part::Cases(cases) => self.cases.push(cases),
-            Part::Learner(image) => self.learner = Some(image),
+            Part::Samples(samples) => self.samples.push(samples),
+            Part::Learner(record) => self.learner = Some(record),
             Part::Costs(costs) => self.costs = costs,
             Part::Head(head) => self.head = Some(head),
         }
@@ -174,8 +174,9 @@ impl Restorer {
         }
         let parse = |spec: &String| spec.parse::<Spec>().map_err(Damaged::because);
         let spec = parse(&head.spec)?;
-        let learning = self.learner.map(|image| {
-            Learner::from_image(image, self.cases).ok_or(Damaged::because("its model is unsound"))
+        let learning = self.learner.map(|record| {
+            Learner::from_record(record, self.samples)
+                .ok_or(Damaged::because("its model is unsound"))
         });
         let (learner, model) = learning.transpose()?.unzip();
         let traffic = Traffic {
@@ -215,7 +216,7 @@ impl Restorer {
         // The policy may have been swapped after the objects were taken.
         if spec.auto_goal().is_none() {
             cache.store.begin_swap(&spec, false, &cache.traffic);
-            cache.store.hurry(u32::MAX, &cache.traffic);
+            cache.store.advance_swap(u32::MAX, &cache.traffic);
         }
         cache.list_comparisons();
         while cache.work() {}

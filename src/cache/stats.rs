@@ -2,9 +2,9 @@
 
 use evictd_protocol::Limits;
 
-use super::shadows::{Leader, ShadowStats};
-use super::{Cache, Key, Sizing, sizing};
-use crate::policy::Prospect;
+use super::shadows::{Leader, ShadowStats, sizing};
+use super::{Cache, Key, Sizing};
+use crate::policy::Prediction;
 
 /// Totals since the cache was created. They only rise, and wrap round rather than overflow.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -148,7 +148,7 @@ pub struct Explanation {
     pub idle: u64,
     /// Its rank under the policy in force: lower goes sooner.
     pub value: f64,
-    pub prospect: Option<Prospect>,
+    pub prediction: Option<Prediction>,
 }
 
 impl Cache {
@@ -187,7 +187,7 @@ impl Cache {
             age: self.traffic.clock - object.admitted_at,
             idle: self.traffic.clock - object.last_used,
             value: self.store.value(id, &self.traffic),
-            prospect: self.store.prospect(id, &self.traffic),
+            prediction: self.store.prediction(id, &self.traffic),
         })
     }
 }

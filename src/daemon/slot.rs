@@ -6,7 +6,7 @@ use tokio::task::{spawn_blocking, yield_now};
 
 use super::tuning::{Change, Tuning};
 use crate::cache::Cache;
-use crate::memory::drop_giving_way;
+use crate::memory::drop_slowly;
 
 pub struct Slot {
     pub name: String,
@@ -75,14 +75,14 @@ impl Slot {
     /// Frees the contents on another thread. A job still running on the cache then finds it empty.
     pub fn discard(&self) {
         let contents = self.cache.replace_with(|cache| Cache::new(cache.spec(), 1));
-        spawn_blocking(|| drop_giving_way(contents));
+        spawn_blocking(|| drop_slowly(contents));
     }
 
     /// Frees discarded orderings on another thread. Freeing millions of objects would stall the
     /// event loop.
     pub fn free_garbage(&self) {
         if let Some(garbage) = self.cache.borrow_mut().take_garbage() {
-            spawn_blocking(|| drop_giving_way(garbage));
+            spawn_blocking(|| drop_slowly(garbage));
         }
     }
 }

@@ -31,7 +31,7 @@ impl Place {
 }
 
 /// A formula that may learn from the traffic, and keep a word for each object: its note.
-pub trait Appraisal: Send + 'static {
+pub trait FadingFormula: Send + 'static {
     fn weight(&self, note: u64, object: &Object, traffic: &Traffic) -> f64;
 
     /// What is left of the weight at the tick `now`. It never rises with the wait.
@@ -78,15 +78,15 @@ struct Slot {
 }
 
 struct Banded<A> {
-    appraisal: A,
+    formula: A,
     /// By tier and band. The range of a float limits them to 8,400 a tier; traffic fills about 100.
     bands: BTreeMap<(u8, i16), Heap>,
     slots: Column<Slot>,
 }
 
-pub fn banded(appraisal: impl Appraisal) -> Box<dyn Policy> {
+pub fn banded(formula: impl FadingFormula) -> Box<dyn Policy> {
     Box::new(Banded {
-        appraisal,
+        formula,
         bands: BTreeMap::new(),
         slots: Column::default(),
     })
@@ -96,13 +96,13 @@ fn placed(slots: &mut [Slot]) -> impl FnMut(Id, u32) {
     |id, position| slots[id as usize].position = position
 }
 
-impl<A: Appraisal> Banded<A> {
+impl<A: FadingFormula> Banded<A> {
     fn note(&self, id: Id) -> u64 {
         self.slots[id as usize].note
     }
 
     fn insert(&mut self, id: Id, note: u64, facts: Facts) {
-        let weight = self.appraisal.weight(note, &facts.of(id), facts.traffic);
+        let weight = self.formula.weight(note, &facts.of(id), facts.traffic);
         self.restore(id, [weight.to_bits(), note], facts);
     }
 
@@ -112,28 +112,28 @@ impl<A: Appraisal> Banded<A> {
     }
 }
 
-impl<A: Appraisal> Policy for Banded<A> {
+impl<A: FadingFormula> Policy for Banded<A> {
     fn expect_ids(&mut self, limit: Id) {
         self.slots = Column::for_ids(limit);
     }
 
     fn admit(&mut self, id: Id, past: Option<Past>, facts: Facts) {
-        let note = self.appraisal.admitted(past, &facts.of(id));
+        let note = self.formula.admitted(past, &facts.of(id));
         self.insert(id, note, facts);
     }
 
     fn fetched(&mut self, id: Id, origin: Origin, facts: Facts) {
-        let note = self.appraisal.fetched(self.note(id), origin, &facts.of(id));
+        let note = self.formula.fetched(self.note(id), origin, &facts.of(id));
         self.reweigh(id, note, facts);
     }
 
     fn adopt(&mut self, id: Id, facts: Facts) {
-        self.insert(id, self.appraisal.note(&facts.of(id)), facts);
+        self.insert(id, self.formula.note(&facts.of(id)), facts);
     }
 
     fn restore(&mut self, id: Id, [weight, note]: Mark, facts: Facts) {
         let (weight, object) = (f64::from_bits(weight), facts.of(id));
-        let Place { tier, band, rank } = self.appraisal.place(weight, note, &object);
+        let Place { tier, band, rank } = self.formula.place(weight, note, &object);
         *self.slots.slot(id) = Slot {
             weight,
             note,
@@ -147,12 +147,12 @@ impl<A: Appraisal> Policy for Banded<A> {
     }
 
     fn hit(&mut self, id: Id, idle: u64, facts: Facts) {
-        let note = self.appraisal.hit(self.note(id), idle, &facts.of(id));
+        let note = self.formula.hit(self.note(id), idle, &facts.of(id));
         self.reweigh(id, note, facts);
     }
 
     fn revise(&mut self, id: Id, before: &Object, facts: Facts) {
-        self.appraisal.revised(self.note(id), before, &facts.of(id));
+        self.formula.revised(self.note(id), before, &facts.of(id));
         self.reweigh(id, self.note(id), facts);
     }
 
@@ -184,14 +184,14 @@ impl<A: Appraisal> Policy for Banded<A> {
 
     fn value(&self, id: Id, facts: Facts) -> f64 {
         let Slot { weight, note, .. } = self.slots[id as usize];
-        weight * (self.appraisal).fading(note, &facts.of(id), facts.traffic.clock)
+        weight * (self.formula).fading(note, &facts.of(id), facts.traffic.clock)
     }
 
     fn state(&self) -> Vec<u64> {
-        self.appraisal.state()
+        self.formula.state()
     }
 
     fn restore_state(&mut self, state: &[u64]) {
-        self.appraisal.restore_state(state);
+        self.formula.restore_state(state);
     }
 }

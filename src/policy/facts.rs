@@ -1,11 +1,11 @@
 //! What every policy may know: the facts of each object, and of the traffic as a whole.
 
-use evictd_forecast::{Model, Profile, Rhythm};
+use evictd_forecast::{Features, InterArrival, Model};
 use evictd_protocol::Limits;
 use serde::{Deserialize, Serialize};
 
 use super::{Expiry, Payoff};
-use crate::memory::warm;
+use crate::memory::prefetch;
 
 /// An object's place in the table. Ids are dense and are reused.
 pub type Id = u32;
@@ -34,7 +34,7 @@ pub struct Object {
     pub payoff: Payoff,
     pub expiry: Expiry,
     /// Followed only while there is a model to read it.
-    pub rhythm: Rhythm,
+    pub inter_arrival: InterArrival,
 }
 
 impl Object {
@@ -50,17 +50,17 @@ impl Object {
             latency,
             payoff: Payoff::default(),
             expiry: Expiry::default(),
-            rhythm: Rhythm::default(),
+            inter_arrival: InterArrival::default(),
         }
     }
 
-    pub fn profile(&self) -> Profile {
-        Profile {
+    pub fn features(&self) -> Features {
+        Features {
             last_used: self.last_used,
             span: (self.last_used - self.admitted_at) as f32,
             size: self.size as f32,
             refs: self.refs,
-            rhythm: self.rhythm,
+            inter_arrival: self.inter_arrival,
         }
     }
 
@@ -96,27 +96,28 @@ impl Row {
     #[inline]
     pub fn new(object: Object) -> Self {
         let pack = |long: u64, short: u16| long & LOW | u64::from(short) << BITS;
-        let rhythm = u32::from_le_bytes(object.rhythm.0);
+        let inter_arrival = u32::from_le_bytes(object.inter_arrival.0);
         let [expiry @ .., _] = object.expiry.0.to_le_bytes();
         Self {
             expiry,
             size_and_payoff: pack(object.size, object.payoff.0),
-            last_used_and_gaps: pack(object.last_used, rhythm as u16),
-            admitted_at_and_counts: pack(object.admitted_at, (rhythm >> 16) as u16),
+            last_used_and_gaps: pack(object.last_used, inter_arrival as u16),
+            admitted_at_and_counts: pack(object.admitted_at, (inter_arrival >> 16) as u16),
             refs: object.refs,
             latency: object.latency,
         }
     }
 
-    pub fn warm(rows: &[Self], id: Id) {
+    pub fn prefetch(rows: &[Self], id: Id) {
         // The start of the next row stands for the end of this one.
-        warm(rows, id as usize);
-        warm(rows, id as usize + 1);
+        prefetch(rows, id as usize);
+        prefetch(rows, id as usize + 1);
     }
 
     #[inline]
     pub fn object(&self) -> Object {
-        let rhythm = self.last_used_and_gaps >> BITS | self.admitted_at_and_counts >> BITS << 16;
+        let inter_arrival =
+            self.last_used_and_gaps >> BITS | self.admitted_at_and_counts >> BITS << 16;
         let mut expiry = [0; 8];
         expiry[..Expiry::BYTES].copy_from_slice(&self.expiry);
         Object {
@@ -127,7 +128,7 @@ impl Row {
             refs: self.refs,
             latency: self.latency,
             payoff: Payoff((self.size_and_payoff >> BITS) as u16),
-            rhythm: Rhythm((rhythm as u32).to_le_bytes()),
+            inter_arrival: InterArrival((inter_arrival as u32).to_le_bytes()),
         }
     }
 }
@@ -262,8 +263,8 @@ impl<'a> Facts<'a> {
     }
 
     /// A hint that [`Facts::of`] will follow.
-    pub fn warm(&self, id: Id) {
-        Row::warm(self.rows, id);
+    pub fn prefetch(&self, id: Id) {
+        Row::prefetch(self.rows, id);
     }
 
     pub fn last_used(self) -> impl Fn(Id) -> u64 + 'a {

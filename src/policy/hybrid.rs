@@ -6,7 +6,7 @@
 
 use lru::LruCache;
 
-use super::banded::{Appraisal, Place, banded};
+use super::banded::{FadingFormula, Place, banded};
 use super::param::{ADMISSION, Kind, Param};
 use super::{Entry, MAX_ORIGINS, Object, Origin, Traffic, order};
 
@@ -98,7 +98,7 @@ impl Hybrid {
     }
 }
 
-impl Appraisal for Hybrid {
+impl FadingFormula for Hybrid {
     fn weight(&self, note: u64, object: &Object, traffic: &Traffic) -> f64 {
         let known = Origin::new(note as u32).and_then(|origin| self.links.peek(&origin));
         // Without an origin, the object's own fetch is the only sample.

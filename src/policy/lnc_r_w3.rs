@@ -4,7 +4,7 @@
 //! earliest of the last `k` references, and `k` is as many as there have been, up to `samples`.
 //! Objects with fewer samples go first, and history keeps the samples of those that have left.
 
-use super::banded::{Appraisal, Place, banded};
+use super::banded::{FadingFormula, Place, banded};
 use super::param::{ADMISSION, Kind, Param};
 use super::{Entry, Goal, Object, Past, Traffic};
 
@@ -58,7 +58,7 @@ impl Lnc {
     }
 }
 
-impl Appraisal for Lnc {
+impl FadingFormula for Lnc {
     fn weight(&self, _note: u64, object: &Object, traffic: &Traffic) -> f64 {
         f64::from(self.k(object)) * Goal::Latency.worth(object, traffic)
             / object.weight().powf(self.b + 1.0)

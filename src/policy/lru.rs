@@ -68,11 +68,11 @@ impl Policy for Line {
         self.queue.first(0, ids)
     }
 
-    fn warm(&self, id: Id) {
-        self.queue.warm(id);
+    fn prefetch(&self, id: Id) {
+        self.queue.prefetch(id);
     }
 
-    fn warm_neighbours(&self, id: Id) {
-        self.queue.warm_neighbours(id);
+    fn prefetch_neighbours(&self, id: Id) {
+        self.queue.prefetch_neighbours(id);
     }
 }

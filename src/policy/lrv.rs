@@ -4,7 +4,7 @@
 //! or for a first request the size. `D` is the distribution of the gaps between an object's
 //! requests. Both are counted as the cache runs.
 
-use super::banded::{Appraisal, banded};
+use super::banded::{FadingFormula, banded};
 use super::param::{ADMISSION, GOAL, Param};
 use super::{Entry, Goal, Object, Past, Traffic};
 
@@ -77,7 +77,7 @@ impl Lrv {
     }
 }
 
-impl Appraisal for Lrv {
+impl FadingFormula for Lrv {
     fn weight(&self, _note: u64, object: &Object, traffic: &Traffic) -> f64 {
         let group = group(object.refs, object);
         // Even odds where nothing has been seen. After a swap, some requests were never counted.

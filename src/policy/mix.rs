@@ -2,7 +2,7 @@
 //!
 //! The value is `latency^r1 * n^r2 / (idle^r3 * s^r4)`.
 
-use super::banded::{Appraisal, banded};
+use super::banded::{FadingFormula, banded};
 use super::param::{ADMISSION, Param};
 use super::{Entry, Object, Traffic};
 
@@ -23,7 +23,7 @@ pub const ENTRY: Entry = Entry::new(
 
 struct Mix([f64; 4]);
 
-impl Appraisal for Mix {
+impl FadingFormula for Mix {
     fn weight(&self, _note: u64, object: &Object, traffic: &Traffic) -> f64 {
         let [r1, r2, _, r4] = self.0;
         let latency = traffic.fetch_ms(object.latency).max(1.0);

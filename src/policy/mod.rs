@@ -25,9 +25,9 @@ mod order;
 mod param;
 mod payoff;
 mod ranked;
-mod reprieves;
 mod response_delay;
 mod s3_fifo;
+mod second_chance;
 mod sieve;
 mod size_aware_lru;
 mod spec;
@@ -71,7 +71,7 @@ pub struct Pass {
 
 /// What a policy that predicts expects of an object.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Prospect {
+pub struct Prediction {
     /// The chance of a request `within` so many ticks, which is as long as it pays best to wait.
     pub chance: f32,
     pub within: u64,
@@ -111,7 +111,7 @@ pub trait Policy: Send {
 
     /// Objects are put back fastest, and into the least memory, in the order of this number. `None`
     /// stands for their last use.
-    fn place_in_line(&self, _mark: Mark) -> Option<u64> {
+    fn restore_order(&self, _mark: Mark) -> Option<u64> {
         None
     }
 
@@ -149,7 +149,7 @@ pub trait Policy: Send {
     /// The rank value, for people to read: lower goes sooner.
     fn value(&self, id: Id, facts: Facts) -> f64;
 
-    fn prospect(&self, _id: Id, _facts: Facts) -> Option<Prospect> {
+    fn prediction(&self, _id: Id, _facts: Facts) -> Option<Prediction> {
         None
     }
 
@@ -175,11 +175,11 @@ pub trait Policy: Send {
 
     fn restore_state(&mut self, _state: &[u64]) {}
 
-    /// A hint that the object will soon be hit or evicted: [`crate::memory::warm`] what is kept of it.
-    fn warm(&self, _id: Id) {}
+    /// A hint that the object will soon be hit or evicted: [`crate::memory::prefetch`] what is kept of it.
+    fn prefetch(&self, _id: Id) {}
 
     /// A later hint, when that has arrived: warm what it leads to.
-    fn warm_neighbours(&self, _id: Id) {}
+    fn prefetch_neighbours(&self, _id: Id) {}
 
     /// Fills `ids` with a guess at the next victims, so that they can be warmed. Returns how many.
     fn likely_victims(&self, _ids: &mut [Id]) -> usize {

@@ -2,7 +2,7 @@
 
 use super::order::{Column, Entry, Tournament};
 use super::{Facts, Id, Mark, Object, Past, Policy, Traffic};
-use crate::memory::warm;
+use crate::memory::prefetch;
 
 /// A value for each object, fixed until that object's next event.
 ///
@@ -141,12 +141,12 @@ impl<F: Formula> Policy for Ranked<F> {
         self.ranks.top(ids)
     }
 
-    fn warm(&self, id: Id) {
-        warm(&self.credits, id as usize);
-        self.ranks.warm(id);
+    fn prefetch(&self, id: Id) {
+        prefetch(&self.credits, id as usize);
+        self.ranks.prefetch(id);
     }
 
-    fn warm_neighbours(&self, id: Id) {
-        self.ranks.warm_wins(id);
+    fn prefetch_neighbours(&self, id: Id) {
+        self.ranks.prefetch_wins(id);
     }
 }

@@ -8,9 +8,9 @@ use bytemuck::Zeroable;
 
 use super::order::{Column, Queues};
 use super::param::{ADMISSION, Kind, Param};
-use super::reprieves::Reprieves;
+use super::second_chance::SecondChanceBudget;
 use super::{Entry, Facts, Id, Mark, Object, Past, Policy};
-use crate::memory::warm;
+use crate::memory::prefetch;
 
 pub const ENTRY: Entry = Entry::new(
     "s3-fifo",
@@ -53,7 +53,7 @@ struct S3Fifo {
     last_stamp: u64,
     /// Counts evictions from the small queue, and so gives each ghost its place in line.
     ghosts_made: u32,
-    reprieves: Reprieves,
+    second_chance: SecondChanceBudget,
 }
 
 impl S3Fifo {
@@ -66,7 +66,7 @@ impl S3Fifo {
             objects: 0,
             last_stamp: 0,
             ghosts_made: 0,
-            reprieves: Reprieves::default(),
+            second_chance: SecondChanceBudget::default(),
         }
     }
 
@@ -141,7 +141,7 @@ impl Policy for S3Fifo {
         );
     }
 
-    fn place_in_line(&self, [stamp, _]: Mark) -> Option<u64> {
+    fn restore_order(&self, [stamp, _]: Mark) -> Option<u64> {
         Some(stamp)
     }
 
@@ -162,7 +162,7 @@ impl Policy for S3Fifo {
     }
 
     fn victim(&mut self, _wanted: u64, facts: Facts) -> Option<Id> {
-        self.reprieves.earn();
+        self.second_chance.refill();
         loop {
             let queue = self.queue_to_shrink();
             let id = self
@@ -170,7 +170,7 @@ impl Policy for S3Fifo {
                 .oldest(queue, |id| self.slots[id as usize].stamp)?;
             let hits = self.slots[id as usize].hits;
             let needed = if queue == SMALL { HITS_TO_PROMOTE } else { 1 };
-            if hits < needed || !self.reprieves.spend() {
+            if hits < needed || !self.second_chance.spend() {
                 return Some(id);
             }
             self.remove(id, facts);
@@ -205,13 +205,13 @@ impl Policy for S3Fifo {
         vec![
             self.last_stamp,
             self.ghosts_made.into(),
-            self.reprieves.debt,
+            self.second_chance.debt,
         ]
     }
 
     fn restore_state(&mut self, state: &[u64]) {
         if let [last_stamp, ghosts_made, debt] = *state {
-            self.reprieves.debt = debt;
+            self.second_chance.debt = debt;
             (self.last_stamp, self.ghosts_made) = (last_stamp, ghosts_made as u32);
         }
     }
@@ -220,7 +220,7 @@ impl Policy for S3Fifo {
         self.queues.first(self.queue_to_shrink(), ids)
     }
 
-    fn warm(&self, id: Id) {
-        warm(&self.slots, id as usize);
+    fn prefetch(&self, id: Id) {
+        prefetch(&self.slots, id as usize);
     }
 }

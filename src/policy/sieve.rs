@@ -5,9 +5,9 @@
 //! at the hand, so that a victim given back finds its place again.
 
 use super::order::{Column, Queues};
-use super::reprieves::Reprieves;
+use super::second_chance::SecondChanceBudget;
 use super::{Entry, Facts, Id, Mark, Past, Policy};
-use crate::memory::warm;
+use crate::memory::prefetch;
 
 pub const ENTRY: Entry = Entry::new(
     "sieve",
@@ -19,7 +19,7 @@ pub const ENTRY: Entry = Entry::new(
             ahead: 0,
             hand: 0,
             visited: Column::default(),
-            reprieves: Reprieves::default(),
+            second_chance: SecondChanceBudget::default(),
         })
     },
 );
@@ -31,7 +31,7 @@ struct Sieve {
     /// Objects admitted before this tick are behind the hand.
     hand: u64,
     visited: Column<bool>,
-    reprieves: Reprieves,
+    second_chance: SecondChanceBudget,
 }
 
 impl Sieve {
@@ -74,13 +74,13 @@ impl Policy for Sieve {
     }
 
     fn victim(&mut self, _wanted: u64, facts: Facts) -> Option<Id> {
-        self.reprieves.earn();
+        self.second_chance.refill();
         loop {
             self.wrap_at_end();
             let id = self
                 .queues
                 .oldest(self.ahead, |id| facts.of(id).admitted_at)?;
-            if !self.visited[id as usize] || !self.reprieves.spend() {
+            if !self.visited[id as usize] || !self.second_chance.spend() {
                 return Some(id);
             }
             self.visited[id as usize] = false;
@@ -99,12 +99,12 @@ impl Policy for Sieve {
     }
 
     fn state(&self) -> Vec<u64> {
-        vec![self.hand, self.reprieves.debt]
+        vec![self.hand, self.second_chance.debt]
     }
 
     fn restore_state(&mut self, state: &[u64]) {
         if let [hand, debt] = *state {
-            (self.hand, self.reprieves.debt) = (hand, debt);
+            (self.hand, self.second_chance.debt) = (hand, debt);
         }
     }
 
@@ -112,7 +112,7 @@ impl Policy for Sieve {
         self.queues.first(self.ahead, ids)
     }
 
-    fn warm(&self, id: Id) {
-        warm(&self.visited, id as usize);
+    fn prefetch(&self, id: Id) {
+        prefetch(&self.visited, id as usize);
     }
 }

@@ -129,11 +129,11 @@ impl Policy for SizeQueues {
         }
     }
 
-    fn warm(&self, id: Id) {
-        self.queues.warm(id);
+    fn prefetch(&self, id: Id) {
+        self.queues.prefetch(id);
     }
 
-    fn warm_neighbours(&self, id: Id) {
-        self.queues.warm_neighbours(id);
+    fn prefetch_neighbours(&self, id: Id) {
+        self.queues.prefetch_neighbours(id);
     }
 }

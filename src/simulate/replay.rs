@@ -107,7 +107,7 @@ impl Replay {
             for (key, request) in keys.iter_mut().zip(requests) {
                 *key = Key::anonymous(request.key);
             }
-            self.cache.warm(&keys[..requests.len()]);
+            self.cache.prefetch(&keys[..requests.len()]);
             requests.iter().for_each(|request| self.serve(request));
         }
         drop(self.cache.take_garbage());

@@ -6,7 +6,7 @@
 
 use std::num::NonZeroU64;
 
-use crate::memory::{warm, written_zeros};
+use crate::memory::{prefetch, written_zeros};
 
 /// Open addressing with linear probing. Fingerprints are already hashes, so their top bits give the
 /// slot, and a resize accesses memory sequentially.
@@ -39,8 +39,8 @@ impl KeyMap {
     /// Prefetches the home slot of each key, and the slots probed next.
     pub fn prefetch(&self, keys: impl Iterator<Item = u64>) {
         for home in keys.map(|key| self.home(key)) {
-            warm(&self.slots, home);
-            warm(&self.slots, home + 2);
+            prefetch(&self.slots, home);
+            prefetch(&self.slots, home + 2);
         }
     }
 

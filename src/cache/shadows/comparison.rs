@@ -5,7 +5,7 @@ use super::request::Request;
 use super::shadow::{Conditions, Shadow};
 use super::tally::{Counted, Tally};
 use super::tuner::Tuner;
-use crate::cache::image::{ComparisonImage, Damaged};
+use crate::cache::records::{ComparisonRecord, Damaged};
 use crate::policy::{Spec, Traffic};
 
 /// A policy, and how often the capacity is doubled for it.
@@ -97,25 +97,25 @@ impl Comparison {
         }
     }
 
-    pub fn image(&self) -> ComparisonImage {
-        ComparisonImage {
+    pub fn to_record(&self) -> ComparisonRecord {
+        ComparisonRecord {
             spec: format!("{} {}", self.spec, self.doublings),
             tally: self.tally.to_words(),
-            tuner: self.tuner.as_ref().map(Tuner::image),
+            tuner: self.tuner.as_ref().map(Tuner::to_record),
         }
     }
 
     /// Its shadows are empty as yet.
-    pub fn from_image(image: &ComparisonImage) -> Result<Self, Damaged> {
-        let (spec, doublings) = image.spec.split_once(' ').unwrap_or((&image.spec, "0"));
+    pub fn from_record(record: &ComparisonRecord) -> Result<Self, Damaged> {
+        let (spec, doublings) = record.spec.split_once(' ').unwrap_or((&record.spec, "0"));
         let spec: Spec = spec.parse().map_err(Damaged::because)?;
         let doublings = doublings.parse().map_err(Damaged::because)?;
         let goal = spec.auto_goal().filter(|_| doublings == 0);
         Ok(Self {
             doublings,
             shadow: Shadow::new(&spec),
-            tuner: goal.map(|goal| Tuner::from_image(goal, image.tuner.as_ref())),
-            tally: Tally::from_words(&image.tally),
+            tuner: goal.map(|goal| Tuner::from_record(goal, record.tuner.as_ref())),
+            tally: Tally::from_words(&record.tally),
             spec,
         })
     }

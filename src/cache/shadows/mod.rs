@@ -9,23 +9,23 @@ mod report;
 mod request;
 mod sampler;
 mod shadow;
+pub mod sizing;
 mod tally;
 mod tuner;
 
-pub use comparison::Scaled;
 pub use guard::Guard;
 pub use report::{Estimate, Leader, ShadowStats};
 pub use request::{Outcome, Request};
 pub use tally::Counted;
 
 use capacity::Capacity;
-use comparison::Comparison;
+use comparison::{Comparison, Scaled};
 use origins::KnownOrigins;
 use sampler::Sampler;
 use shadow::{Conditions, Shadow};
 use tuner::Tuner;
 
-use super::image::{Damaged, Head, TunerImage};
+use super::records::{Damaged, Head, TunerRecord};
 use super::store::{Store, Table, ghosts_per_resident};
 use crate::policy::{Expiry, Id, Moment, Object, Spec, Traffic};
 
@@ -33,7 +33,7 @@ use crate::policy::{Expiry, Id, Moment, Object, Spec, Traffic};
 const REVIEW_PERIOD: u64 = 256;
 
 /// The operator's list, the live policy in watch-only mode, and those at other capacities.
-const MAX_COMPARISONS: usize = super::MAX_SHADOWS + 1 + super::sizing::SHADOWS;
+const MAX_COMPARISONS: usize = super::MAX_SHADOWS + 1 + sizing::SHADOWS;
 
 #[derive(Default)]
 pub struct ShadowSet {
@@ -267,7 +267,7 @@ impl ShadowSet {
         let candidates = self.tuner.iter_mut().flat_map(Tuner::shadows);
         for shadow in candidates
             .chain(comparisons.flat_map(Comparison::shadows))
-            .filter(|it| !it.is_asleep)
+            .filter(|it| !it.is_paused)
         {
             largest = largest.max(shadow.store.table().len());
             are_full &= capacity.is_some_and(|bytes| shadow.load >= u128::from(bytes - bytes / 8));
@@ -340,8 +340,8 @@ impl ShadowSet {
     pub fn save(&self, head: &mut Head) {
         head.capacity = (self.capacity.estimate, self.capacity.awaiting_admission);
         head.sampler = (self.sampler.shift, self.sampler.whole_bits);
-        head.tuner = self.tuner.as_ref().map(Tuner::image);
-        head.comparisons = self.comparisons.iter().map(Comparison::image).collect();
+        head.tuner = self.tuner.as_ref().map(Tuner::to_record);
+        head.comparisons = self.comparisons.iter().map(Comparison::to_record).collect();
     }
 
     /// `saved` gives the store with a number, where the snapshot has one. A shadow without one is
@@ -363,18 +363,18 @@ impl ShadowSet {
                 awaiting_admission: head.capacity.1,
             },
             sampler,
-            tuner: (spec.auto_goal()).map(|goal| Tuner::from_image(goal, head.tuner.as_ref())),
+            tuner: (spec.auto_goal()).map(|goal| Tuner::from_record(goal, head.tuner.as_ref())),
             comparisons: head
                 .comparisons
                 .iter()
-                .map(Comparison::from_image)
+                .map(Comparison::from_record)
                 .collect::<Result<_, _>>()?,
             seeding: None,
             origins: None,
         };
         // The snapshot's tuners may have had other candidates, and so more stores or fewer.
         let stores_of =
-            |tuner: &Option<TunerImage>| tuner.as_ref().map_or(0, |it| it.candidates.len());
+            |tuner: &Option<TunerRecord>| tuner.as_ref().map_or(0, |it| it.candidates.len());
         let counts = head
             .comparisons
             .iter()

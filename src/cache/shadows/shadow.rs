@@ -34,11 +34,11 @@ pub struct Shadow {
     /// The object of the latest request, as it was then.
     pub referenced: Option<Object>,
     /// One that is asleep is empty, and takes in nothing.
-    pub is_asleep: bool,
+    pub is_paused: bool,
     /// The bytes of the replies that it gave up for needing too many victims. Not in snapshots.
     pub abandoned_bytes: f64,
     follows_tuner: bool,
-    is_wary: bool,
+    admits_by_size: bool,
     is_lru: bool,
     admissions: Admissions,
 }
@@ -51,10 +51,10 @@ impl Shadow {
             keys: 0,
             is_seeding: false,
             referenced: None,
-            is_asleep: false,
+            is_paused: false,
             abandoned_bytes: 0.0,
             follows_tuner: spec.auto_goal().is_some(),
-            is_wary: spec.auto_goal().is_some(),
+            admits_by_size: spec.auto_goal().is_some(),
             is_lru: *spec == auto::baseline(),
             admissions: Admissions::default(),
         }
@@ -64,7 +64,7 @@ impl Shadow {
     pub fn candidate(spec: &Spec) -> Self {
         Self {
             store: Store::new(spec, false).without_history(),
-            is_wary: true,
+            admits_by_size: true,
             ..Self::new(spec)
         }
     }
@@ -192,7 +192,7 @@ impl Shadow {
         }
         // Making room first spares the newcomer, and costs less than sparing it afterwards.
         let admits_first = self.store.spec().admits_first()
-            || (self.pressure(true, conditions)).finds_bulky(size, self.store.table().len(), 0);
+            || (self.pressure(true, conditions)).is_large(size, self.store.table().len(), 0);
         if !admits_first {
             self.trim(false, conditions);
         }
@@ -222,7 +222,7 @@ impl Shadow {
     pub fn mirror(&mut self, fingerprint: u64, object: &Object, conditions: Conditions) {
         match self.find(fingerprint) {
             Some(id) => self.revise(id, object.size, object.latency, conditions),
-            None if self.is_asleep => (),
+            None if self.is_paused => (),
             None => {
                 self.count_in(object.size, conditions.sampler);
                 self.store
@@ -264,8 +264,8 @@ impl Shadow {
     pub fn restore(&mut self, saved: Store, sampler: Sampler, traffic: &Traffic) -> bool {
         let fits = self.follows_tuner || saved.spec() == self.store.spec();
         if fits {
-            self.is_asleep &= saved.table().len() == 0;
-            self.store = match self.is_wary && !self.follows_tuner {
+            self.is_paused &= saved.table().len() == 0;
+            self.store = match self.admits_by_size && !self.follows_tuner {
                 true => saved.without_history(),
                 false => saved,
             };
@@ -320,7 +320,7 @@ impl Shadow {
             held,
             wanted: (held.saturating_sub(self.capacity(conditions))).max(lacks_keys.into()),
             stored,
-            is_wary: self.is_wary && self.stock_limits(conditions).is_none(),
+            admits_by_size: self.admits_by_size && self.stock_limits(conditions).is_none(),
         }
     }
 

@@ -7,7 +7,7 @@ use super::guard::Guard;
 use super::report::Leader;
 use super::request::Request;
 use super::shadow::{Conditions, Shadow};
-use crate::cache::image::TunerImage;
+use crate::cache::records::TunerRecord;
 use crate::cache::store::Store;
 use crate::policy::{Cost, Goal, Id, Object, Spec, auto};
 
@@ -66,7 +66,7 @@ impl Tuner {
                 missed: 0.0,
             })
             .collect();
-        candidates[0].shadow.is_asleep = true;
+        candidates[0].shadow.is_paused = true;
         Self {
             goal,
             candidates,
@@ -114,7 +114,7 @@ impl Tuner {
         self.requested += score(request.cost_if_absent());
         let mut costs = [advised; 2];
         for (Candidate { shadow, missed }, cost) in self.candidates.iter_mut().zip(&mut costs) {
-            if !shadow.is_asleep {
+            if !shadow.is_paused {
                 let own = shadow.request(request, Some(object), conditions);
                 if !(is_stock && shadow.stock_limits(conditions).is_some()) {
                     *cost = own;
@@ -205,16 +205,16 @@ impl Tuner {
 
     fn rest_first(&mut self) {
         let first = &mut self.candidates[0].shadow;
-        if !first.is_asleep {
+        if !first.is_paused {
             *first = Shadow::candidate(first.store.spec());
-            first.is_asleep = true;
+            first.is_paused = true;
         }
     }
 
     /// It starts with the sampled objects of the other, as a walk over `store` could take long.
     fn wake_first(&mut self, store: &Store, conditions: Conditions) {
         if let [first, second] = &mut self.candidates[..]
-            && std::mem::take(&mut first.shadow.is_asleep)
+            && std::mem::take(&mut first.shadow.is_paused)
         {
             let (table, advised) = (second.shadow.store.table(), store.table());
             for id in table.ids() {
@@ -265,8 +265,8 @@ impl Tuner {
         }
     }
 
-    pub fn image(&self) -> TunerImage {
-        TunerImage {
+    pub fn to_record(&self) -> TunerRecord {
+        TunerRecord {
             scale: 0,
             leader: self.leader as u8,
             changes: self.changes,
@@ -281,25 +281,25 @@ impl Tuner {
     }
 
     /// Its shadows are empty as yet. The race starts over if it was among other candidates.
-    pub fn from_image(goal: Goal, image: Option<&TunerImage>) -> Self {
+    pub fn from_record(goal: Goal, record: Option<&TunerRecord>) -> Self {
         let mut tuner = Self::new(goal);
-        tuner.changes = image.map_or(0, |image| image.changes);
+        tuner.changes = record.map_or(0, |record| record.changes);
         let specs = || tuner.candidates.iter().map(|it| it.spec().to_string());
-        let is_same_race = |image: &&TunerImage| {
-            image
+        let is_same_race = |record: &&TunerRecord| {
+            record
                 .candidates
                 .iter()
                 .map(|(spec, _)| spec.clone())
                 .eq(specs())
-                && usize::from(image.leader) < image.candidates.len()
+                && usize::from(record.leader) < record.candidates.len()
         };
-        if let Some(image) = image.filter(is_same_race) {
-            for (candidate, (_, missed)) in tuner.candidates.iter_mut().zip(&image.candidates) {
+        if let Some(record) = record.filter(is_same_race) {
+            for (candidate, (_, missed)) in tuner.candidates.iter_mut().zip(&record.candidates) {
                 candidate.missed = *missed;
             }
-            tuner.leader = image.leader.into();
-            tuner.candidates[0].shadow.is_asleep = tuner.leader == 0;
-            (tuner.requests, tuner.requested) = (image.requests, image.requested);
+            tuner.leader = record.leader.into();
+            tuner.candidates[0].shadow.is_paused = tuner.leader == 0;
+            (tuner.requests, tuner.requested) = (record.requests, record.requested);
         }
         tuner
     }

@@ -9,7 +9,7 @@ use std::ops::{Deref, DerefMut};
 use bytemuck::{Pod, cast_slice, cast_slice_mut, zeroed_slice_box};
 use memmap2::{MmapMut, MmapOptions};
 
-use crate::memory::give_way;
+use crate::memory::pause_if_dropping_slowly;
 
 const MAPPED_FROM_BYTES: usize = 32 << 10;
 
@@ -44,7 +44,7 @@ impl<T: Pod> Clone for Block<T> {
 impl<T> Drop for Block<T> {
     fn drop(&mut self) {
         if matches!(self, Self::Mapped(_)) {
-            give_way();
+            pause_if_dropping_slowly();
         }
     }
 }

@@ -1,8 +1,8 @@
-//! Who goes next: the policy's choice, but for what [`super::bulk`] says of newcomers.
+//! Who goes next: the policy's choice, but for what [`super::size_admission`] says of newcomers.
 
 use arrayvec::ArrayVec;
 
-use super::bulk::Pressure;
+use super::size_admission::Pressure;
 use super::{Store, probation};
 use crate::policy::{Id, Mark, Object, Traffic};
 
@@ -30,13 +30,13 @@ impl Store {
         traffic: &Traffic,
         named: impl FnOnce(&[u8], u64),
     ) -> Option<Victim> {
-        self.warm_victims();
+        self.prefetch_victims();
         self.tell_of_expiries(traffic);
-        let unwelcome = pressure
+        let rejected = pressure
             .stored
-            .then(|| self.unwelcome(pressure, traffic))
+            .then(|| self.rejected(pressure, traffic))
             .flatten();
-        let id = unwelcome.or_else(|| self.lowest(pressure, traffic))?;
+        let id = rejected.or_else(|| self.lowest(pressure, traffic))?;
         let facts = self.table.facts(traffic);
         let victim = Victim {
             fingerprint: self.table.fingerprint(id),
@@ -46,13 +46,17 @@ impl Store {
         };
         named(&self.table.text(id), victim.object.size);
         // One that goes out of turn says nothing of what the rest are worth.
-        if unwelcome.is_none() {
+        if rejected.is_none() {
             self.live.policy.evicted(id, facts);
         }
-        if pressure.stored && self.is_bulky(victim.object.size, 0, pressure) {
+        if pressure.stored && self.is_large(victim.object.size, 0, pressure) {
             match self.newest == Some(victim.fingerprint) {
-                true => (self.bulk).refused(victim.fingerprint, traffic.clock, self.table.len()),
-                false => self.bulk.forget(victim.fingerprint),
+                true => (self.size_admission).refused(
+                    victim.fingerprint,
+                    traffic.clock,
+                    self.table.len(),
+                ),
+                false => self.size_admission.forget(victim.fingerprint),
             }
         }
         let payoff = victim.object.payoff.after_eviction(victim.object.refs);
@@ -66,7 +70,7 @@ impl Store {
             traffic,
         );
         self.depart(id, victim.fingerprint, traffic);
-        self.warm_next_victim();
+        self.prefetch_next_victim();
         Some(victim)
     }
 
@@ -85,28 +89,28 @@ impl Store {
     }
 
     #[inline]
-    fn is_bulky(&self, size: u64, refusals: u32, pressure: Pressure) -> bool {
-        pressure.finds_bulky(size, self.table.len() - 1, refusals)
+    fn is_large(&self, size: u64, refusals: u32, pressure: Pressure) -> bool {
+        pressure.is_large(size, self.table.len() - 1, refusals)
     }
 
     /// A large arrival that goes before all others: one that the cache could not hold even alone,
     /// or where the cache is wary, a bulky one that is new, has no precedent and gets no probation.
-    fn unwelcome(&mut self, pressure: Pressure, traffic: &Traffic) -> Option<Id> {
-        while let Some(fingerprint) = self.bulk.next_arrival() {
+    fn rejected(&mut self, pressure: Pressure, traffic: &Traffic) -> Option<Id> {
+        while let Some(fingerprint) = self.size_admission.next_arrival() {
             let Some(id) = self.table.find_fingerprint(fingerprint) else {
                 continue;
             };
             let Object { size, refs, .. } = self.table.get(id);
-            if !self.is_bulky(size, 0, pressure) {
+            if !self.is_large(size, 0, pressure) {
                 continue;
             }
             if size > pressure.limit() {
                 return Some(id);
             }
-            if pressure.is_wary && refs == 1 {
+            if pressure.admits_by_size && refs == 1 {
                 let is_on_probation = traffic.limits.is_some_and(|limits| limits.passes_ranges)
                     && (self.probation).grant(fingerprint, size, &self.table, traffic.clock);
-                if !self.bulk.invoke_precedent(size) && !is_on_probation {
+                if !self.size_admission.is_size_reused(size) && !is_on_probation {
                     return Some(id);
                 }
             }
@@ -146,7 +150,7 @@ impl Store {
     /// One on probation is, and so is the newest object unless `admission` lets it go or it is too large.
     #[inline]
     fn is_spared(&self, id: Id, pressure: Pressure, traffic: &Traffic) -> bool {
-        if pressure.is_wary && self.is_on_probation(id, traffic) {
+        if pressure.admits_by_size && self.is_on_probation(id, traffic) {
             return true;
         }
         if !pressure.stored || self.live.spec.admits_first() || self.table.len() == 1 {
@@ -154,8 +158,9 @@ impl Store {
         }
         let fingerprint = self.table.fingerprint(id);
         self.newest == Some(fingerprint) && {
-            let refusals = (self.bulk).refusals(fingerprint, traffic.clock, self.table.len());
-            !self.is_bulky(self.table.get(id).size, refusals, pressure)
+            let refusals =
+                (self.size_admission).refusals(fingerprint, traffic.clock, self.table.len());
+            !self.is_large(self.table.get(id).size, refusals, pressure)
         }
     }
 }

@@ -6,8 +6,8 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::block::Block;
-use crate::cache::image::Ghost;
-use crate::memory::warm;
+use crate::cache::records::Ghost;
+use crate::memory::prefetch;
 use crate::policy::Payoff;
 
 pub const SHARDS: usize = 256;
@@ -22,7 +22,7 @@ const AFFORDABLE_GHOSTS: f64 = 65_536.0;
 /// buckets of resizing, which spreads the work out.
 const RESIZE_CREDIT: usize = 16;
 
-type Bucket = [Held; WAYS];
+type Bucket = [PackedGhost; WAYS];
 
 const HAS_MEMO: u16 = Payoff::SPARE;
 
@@ -30,7 +30,7 @@ const HAS_MEMO: u16 = Payoff::SPARE;
 /// is an empty place.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
-struct Held {
+struct PackedGhost {
     tag: u32,
     last_used: u32,
     span: u32,
@@ -39,10 +39,13 @@ struct Held {
     payoff: u16,
 }
 
-impl From<Ghost> for Held {
+impl From<Ghost> for PackedGhost {
     fn from(ghost: Ghost) -> Self {
         let (note, payoff) = match ghost.memo {
-            0 => (u32::from_le_bytes(ghost.rhythm), ghost.payoff & !HAS_MEMO),
+            0 => (
+                u32::from_le_bytes(ghost.inter_arrival),
+                ghost.payoff & !HAS_MEMO,
+            ),
             memo => (memo, ghost.payoff | HAS_MEMO),
         };
         Self {
@@ -56,9 +59,9 @@ impl From<Ghost> for Held {
     }
 }
 
-impl From<Held> for Ghost {
-    fn from(held: Held) -> Self {
-        let (memo, rhythm) = match held.payoff & HAS_MEMO {
+impl From<PackedGhost> for Ghost {
+    fn from(held: PackedGhost) -> Self {
+        let (memo, inter_arrival) = match held.payoff & HAS_MEMO {
             0 => (0, held.note),
             _ => (held.note, 0),
         };
@@ -69,7 +72,7 @@ impl From<Held> for Ghost {
             memo,
             refs: held.refs,
             payoff: held.payoff & !HAS_MEMO,
-            rhythm: rhythm.to_le_bytes(),
+            inter_arrival: inter_arrival.to_le_bytes(),
         }
     }
 }
@@ -95,8 +98,8 @@ fn bucket_at(shard: &[Bucket], tag: u32) -> usize {
 }
 
 /// Returns whether the shard now holds one ghost more.
-fn place(shard: &mut [Bucket], ghost: Held, now: u32) -> bool {
-    let staleness = |held: &Held| match held.refs {
+fn place(shard: &mut [Bucket], ghost: PackedGhost, now: u32) -> bool {
+    let staleness = |held: &PackedGhost| match held.refs {
         0 => f32::MAX,
         _ if held.tag == ghost.tag => f32::INFINITY,
         refs => now.wrapping_sub(held.last_used) as f32 / f32::from(refs),
@@ -108,7 +111,7 @@ fn place(shard: &mut [Bucket], ghost: Held, now: u32) -> bool {
     std::mem::replace(&mut bucket[stalest], ghost).refs == 0
 }
 
-fn ghosts_in(shard: &[Bucket]) -> impl Iterator<Item = &Held> {
+fn ghosts_in(shard: &[Bucket]) -> impl Iterator<Item = &PackedGhost> {
     shard.as_flattened().iter().filter(|ghost| ghost.refs != 0)
 }
 
@@ -160,12 +163,12 @@ impl History {
     }
 
     #[inline]
-    pub fn warm(&self, fingerprint: u64) {
+    pub fn prefetch(&self, fingerprint: u64) {
         let (shard, tag) = locate(fingerprint);
         let shard = &self.shards[shard];
         // The start of the next bucket stands for the end of this one.
-        warm(shard, bucket_at(shard, tag));
-        warm(shard, bucket_at(shard, tag) + 1);
+        prefetch(shard, bucket_at(shard, tag));
+        prefetch(shard, bucket_at(shard, tag) + 1);
     }
 
     /// A shard's places in order, empty ones too.
@@ -181,7 +184,7 @@ impl History {
     pub fn restore_places(&mut self, shard: u8, places: &[Ghost]) {
         let shard = &mut self.shards[usize::from(shard)];
         self.len -= ghosts_in(shard).count();
-        let places: Vec<Held> = places.iter().map(|&place| place.into()).collect();
+        let places: Vec<PackedGhost> = places.iter().map(|&place| place.into()).collect();
         *shard = Block::copy_of(places.as_chunks().0);
         self.len += ghosts_in(shard).count();
     }

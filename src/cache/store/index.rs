@@ -6,7 +6,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 
-use crate::memory::{warm, written_zeros};
+use crate::memory::{prefetch, written_zeros};
 use crate::policy::Id;
 
 const SHARDS: usize = 256;
@@ -180,11 +180,11 @@ impl Index {
 
     /// Warms where a lookup will start, and where it will probably end.
     #[inline]
-    pub fn warm(&self, fingerprint: u64) {
+    pub fn prefetch(&self, fingerprint: u64) {
         let (shard, tag) = self.locate(fingerprint);
         let shard = &self.shards[shard];
-        warm(&shard.slots, shard.home(tag));
-        warm(&shard.slots, shard.home(tag) + self.density.usual_run() - 1);
+        prefetch(&shard.slots, shard.home(tag));
+        prefetch(&shard.slots, shard.home(tag) + self.density.usual_run() - 1);
     }
 }
 

@@ -7,7 +7,7 @@ use std::ops::Deref;
 
 use super::arena::Arena;
 use super::key::{Key, fingerprint};
-use crate::memory::warm;
+use crate::memory::prefetch;
 use crate::policy::Id;
 
 /// A digest, or [`IN_ARENA`] and a handle.
@@ -163,21 +163,21 @@ impl Keys {
         }
     }
 
-    pub fn warm(&self, id: Id) {
+    pub fn prefetch(&self, id: Id) {
         match self {
-            Self::Fingerprints(column) => warm(column, id as usize),
-            Self::Words(words) => warm(&words.cells, id as usize),
+            Self::Fingerprints(column) => prefetch(column, id as usize),
+            Self::Words(words) => prefetch(&words.cells, id as usize),
         }
     }
 
     /// A later hint, when that has arrived.
-    pub fn warm_text(&self, id: Id) {
+    pub fn prefetch_text(&self, id: Id) {
         if let Self::Words(words) = self
             && let Some(handle) = handle_in(&words.cells[id as usize])
         {
             let text = words.arena.get(handle);
-            warm(text, 0);
-            warm(text, text.len().saturating_sub(1));
+            prefetch(text, 0);
+            prefetch(text, text.len().saturating_sub(1));
         }
     }
 }

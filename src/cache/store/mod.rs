@@ -2,37 +2,37 @@
 
 mod arena;
 mod block;
-mod bulk;
 mod eviction;
 mod expiries;
 mod history;
 mod index;
 mod key;
 mod keys;
+mod prefetch;
 mod probation;
 mod saved;
+mod size_admission;
 mod swap;
 mod table;
-mod warming;
 
-pub use bulk::Pressure;
 pub use eviction::Victim;
 pub use history::ghosts_per_resident;
 pub use key::{Key, fingerprint};
 pub use saved::{StoreCursor, StoreRestorer};
+pub use size_admission::Pressure;
 pub use table::Table;
 
-use bulk::Bulk;
-use evictd_forecast::Rhythm;
+use evictd_forecast::InterArrival;
 use expiries::Expiries;
 use history::History;
 use probation::Probation;
+use size_admission::SizeAdmission;
 use swap::{Ordering, Swap};
 
-use super::image::Ghost;
+use super::records::Ghost;
 use crate::policy::{
-    Expiry, Facts, Id, Latency, Mark, Moment, Object, Origin, Pass, Past, Payoff, Policy, Prospect,
-    Spec, Traffic, Weights,
+    Expiry, Facts, Id, Latency, Mark, Moment, Object, Origin, Pass, Past, Payoff, Policy,
+    Prediction, Spec, Traffic, Weights,
 };
 
 /// What is said of an object as it is stored.
@@ -61,11 +61,11 @@ pub struct Store {
     pub ghosts_per_resident: Option<f64>,
     /// The fingerprint of the latest admission.
     newest: Option<u64>,
-    bulk: Bulk,
+    size_admission: SizeAdmission,
     probation: Probation,
     expiries: Expiries,
     /// Evictions until the next victims are warmed.
-    warmed_victims: usize,
+    prefetched_victims: usize,
     /// What the latest swap left behind. Freeing it can take tens of milliseconds.
     garbage: Option<Box<dyn Send>>,
 }
@@ -81,10 +81,10 @@ impl Store {
             memos_since: 0,
             ghosts_per_resident: None,
             newest: None,
-            bulk: Bulk::default(),
+            size_admission: SizeAdmission::default(),
             probation: Probation::default(),
             expiries: Expiries::default(),
-            warmed_victims: 0,
+            prefetched_victims: 0,
             garbage: None,
         }
     }
@@ -113,8 +113,8 @@ impl Store {
         self.live.policy.value(id, self.table.facts(traffic))
     }
 
-    pub fn prospect(&self, id: Id, traffic: &Traffic) -> Option<Prospect> {
-        self.live.policy.prospect(id, self.table.facts(traffic))
+    pub fn prediction(&self, id: Id, traffic: &Traffic) -> Option<Prediction> {
+        self.live.policy.prediction(id, self.table.facts(traffic))
     }
 
     pub fn has_history(&self) -> bool {
@@ -142,7 +142,8 @@ impl Store {
             object.refs = u32::from(ghost.refs) + 1;
             object.payoff = Payoff(ghost.payoff);
             if traffic.model.is_some() {
-                object.rhythm = Rhythm(ghost.rhythm).after(idle, ghost.refs.into(), now);
+                object.inter_arrival =
+                    InterArrival(ghost.inter_arrival).after(idle, ghost.refs.into(), now);
             }
             object.admitted_at = now.saturating_sub(idle + u64::from(ghost.span));
             Past {
@@ -156,7 +157,7 @@ impl Store {
                 .after_request(bytes, object.size, object.refs - 1);
         }
         object.payoff = arrival.payoff.unwrap_or(object.payoff);
-        self.bulk.referenced(object.size, object.refs);
+        self.size_admission.referenced(object.size, object.refs);
         (object, past)
     }
 
@@ -223,11 +224,11 @@ impl Store {
     pub fn hit(&mut self, id: Id, payoff: Payoff, expiry: Expiry, traffic: &Traffic) {
         let before = self.table.get(id);
         let idle = traffic.clock - before.last_used;
-        self.bulk
+        self.size_admission
             .referenced(before.size, before.refs.saturating_add(1));
-        let rhythm = match traffic.model.is_some() {
-            true => before.rhythm.after(idle, before.refs, traffic.clock),
-            false => Rhythm::default(),
+        let inter_arrival = match traffic.model.is_some() {
+            true => before.inter_arrival.after(idle, before.refs, traffic.clock),
+            false => InterArrival::default(),
         };
         if expiry != before.expiry {
             self.expiries.note(id, expiry, traffic.unix_ms);
@@ -237,7 +238,7 @@ impl Store {
             object.refs = object.refs.saturating_add(1);
             object.payoff = payoff;
             object.expiry = expiry;
-            object.rhythm = rhythm;
+            object.inter_arrival = inter_arrival;
         };
         self.change(id, traffic, reference, |policy, facts| {
             policy.hit(id, idle, facts)
@@ -281,7 +282,7 @@ impl Store {
 
     /// An object of `size` got a request for a range, which would not store it.
     pub fn note_range(&mut self, size: u64) {
-        if bulk::is_large(size, self.table.bytes()) {
+        if size_admission::exceeds_share(size, self.table.bytes()) {
             self.probation.resume();
         }
     }
@@ -306,7 +307,7 @@ impl Store {
             });
         }
         if size > before.size {
-            (self.bulk).note(self.table.fingerprint(id), size, self.table.bytes());
+            (self.size_admission).note(self.table.fingerprint(id), size, self.table.bytes());
         }
         differs
     }
@@ -363,7 +364,7 @@ impl Store {
     fn insert(&mut self, key: Key, object: Object, traffic: &Traffic) -> Id {
         let id = self.table.insert(key, object);
         self.expiries.note(id, object.expiry, traffic.unix_ms);
-        (self.bulk).note(key.fingerprint, object.size, self.table.bytes());
+        (self.size_admission).note(key.fingerprint, object.size, self.table.bytes());
         id
     }
 

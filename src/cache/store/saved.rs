@@ -1,11 +1,11 @@
 //! A store to snapshot parts and back.
 
-use super::bulk::Bulk;
 use super::expiries::Expiries;
 use super::history::{GREATEST_RATIO, History, SHARDS};
+use super::size_admission::SizeAdmission;
 use super::swap::Ordering;
 use super::{Key, Store, Table};
-use crate::cache::image::{Damaged, Ghost, Record, StoreEnd, StorePart};
+use crate::cache::records::{Damaged, Ghost, ObjectRecord, StoreEnd, StorePart};
 use crate::policy::{Expiry, Id, Mark, Object, Spec, Traffic};
 
 const OBJECTS_A_PART: usize = 4096;
@@ -17,14 +17,14 @@ pub struct StoreCursor {
     cursor: Id,
     objects_done: bool,
     shard: usize,
-    bulk_done: bool,
+    size_admission_done: bool,
 }
 
 impl StoreCursor {
     /// The next part; [`StorePart::End`] is the last.
     pub fn next(&mut self, store: &mut Store, traffic: &Traffic) -> StorePart {
         // A half-built ordering has no image, so it is completed first.
-        if store.hurry(OBJECTS_A_PART as u32, traffic) {
+        if store.advance_swap(OBJECTS_A_PART as u32, traffic) {
             return StorePart::Objects {
                 generation: store.generation,
                 expiries: Vec::new(),
@@ -44,8 +44,8 @@ impl StoreCursor {
                 places: history.places(shard),
             };
         }
-        if !std::mem::replace(&mut self.bulk_done, true) {
-            return StorePart::Bulk(store.bulk.image());
+        if !std::mem::replace(&mut self.size_admission_done, true) {
+            return StorePart::SizeAdmission(store.size_admission.to_record());
         }
         StorePart::End(StoreEnd {
             spec: store.spec().to_string(),
@@ -71,7 +71,7 @@ impl StoreCursor {
                 expiries.push(facts.of(id).expiry.0);
                 records.push((
                     length as u32,
-                    Record::new(facts.of(id), store.live.policy.mark(id, facts)),
+                    ObjectRecord::new(facts.of(id), store.live.policy.mark(id, facts)),
                 ));
             }
             if keys.len() >= KEY_BYTES_A_PART {
@@ -94,7 +94,7 @@ pub struct StoreRestorer {
     /// By id, with the generation that wrote each.
     marks: Vec<(u32, Mark)>,
     history: History,
-    bulk: Bulk,
+    size_admission: SizeAdmission,
     end: Option<StoreEnd>,
 }
 
@@ -104,7 +104,7 @@ impl StoreRestorer {
             table: Table::new(keeps_keys),
             marks: Vec::new(),
             history: History::new(),
-            bulk: Bulk::default(),
+            size_admission: SizeAdmission::default(),
             end: None,
         }
     }
@@ -127,7 +127,9 @@ impl StoreRestorer {
                 let places: Vec<_> = places.into_iter().map(Ghost::from).collect();
                 self.history.restore_places(shard, &places);
             }
-            StorePart::Bulk(image) => self.bulk = Bulk::from_image(image),
+            StorePart::SizeAdmission(record) => {
+                self.size_admission = SizeAdmission::from_record(record)
+            }
             StorePart::End(end) => self.end = Some(end),
         }
         Ok(())
@@ -137,7 +139,7 @@ impl StoreRestorer {
         &mut self,
         generation: u32,
         mut keys: &[u8],
-        records: &[(u32, Record)],
+        records: &[(u32, ObjectRecord)],
         expiries: &[u64],
     ) -> Result<(), Damaged> {
         for (at, (length, record)) in records.iter().enumerate() {
@@ -173,7 +175,7 @@ impl StoreRestorer {
         if self.table.ids().any(|id| last_used(id) > traffic.clock) {
             return Err(Damaged::because("an object was used after the clock's end"));
         }
-        let place = |id: Id| live.policy.place_in_line(self.marks[id as usize].1);
+        let place = |id: Id| live.policy.restore_order(self.marks[id as usize].1);
         let mut line: Vec<_> = (self.table.ids())
             .map(|id| (place(id).unwrap_or(last_used(id)), id))
             .collect();
@@ -201,10 +203,10 @@ impl StoreRestorer {
                 .ghosts_per_resident
                 .map(|ratio| ratio.min(GREATEST_RATIO)),
             newest: end.newest,
-            bulk: self.bulk,
+            size_admission: self.size_admission,
             probation: Default::default(),
             expiries,
-            warmed_victims: 0,
+            prefetched_victims: 0,
             garbage: None,
         })
     }

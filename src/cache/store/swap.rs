@@ -132,11 +132,11 @@ impl Store {
 
     /// Does a slice of a swap that is not paced, and returns whether there was one.
     pub fn build(&mut self, count: u32, traffic: &Traffic) -> bool {
-        self.swap.as_ref().is_some_and(|swap| !swap.is_paced()) && self.hurry(count, traffic)
+        self.swap.as_ref().is_some_and(|swap| !swap.is_paced()) && self.advance_swap(count, traffic)
     }
 
     /// Does a slice of any swap, and returns whether there was one.
-    pub fn hurry(&mut self, count: u32, traffic: &Traffic) -> bool {
+    pub fn advance_swap(&mut self, count: u32, traffic: &Traffic) -> bool {
         let Some(swap) = &mut self.swap else {
             return false;
         };

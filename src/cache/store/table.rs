@@ -181,8 +181,8 @@ impl Table {
         });
     }
 
-    pub fn warm_lookup(&self, fingerprint: u64) {
-        self.index.warm(fingerprint);
+    pub fn prefetch_lookup(&self, fingerprint: u64) {
+        self.index.prefetch(fingerprint);
     }
 
     /// The id that a key probably has, found without reading the object.
@@ -190,12 +190,12 @@ impl Table {
         self.index.guess(fingerprint)
     }
 
-    pub fn warm_object(&self, id: Id) {
-        Row::warm(&self.rows, id);
-        self.keys.warm(id);
+    pub fn prefetch_object(&self, id: Id) {
+        Row::prefetch(&self.rows, id);
+        self.keys.prefetch(id);
     }
 
-    pub fn warm_key(&self, id: Id) {
-        self.keys.warm_text(id);
+    pub fn prefetch_key(&self, id: Id) {
+        self.keys.prefetch_text(id);
     }
 }

@@ -15,7 +15,7 @@ fn shifting(period: usize) -> impl Iterator<Item = Request> {
     })
 }
 
-fn earned(policy: &str, period: usize) -> f64 {
+fn ratio(policy: &str, period: usize) -> f64 {
     hit_ratio(&mut cache(policy), shifting(period).take(150_000), OBJECTS)
 }
 
@@ -43,7 +43,7 @@ fn serve_sites(cache: &mut Cache) {
 #[test]
 fn the_default_recovers_from_a_replaced_hot_set_without_the_timer() {
     let [default, never, lru] =
-        ["lppb-r2", "lppb-r2:idle=never", "lru"].map(|it| earned(it, 50_000));
+        ["lppb-r2", "lppb-r2:idle=never", "lru"].map(|it| ratio(it, 50_000));
     assert!(
         default > lru && never < lru - 0.2,
         "{default} {never} {lru}"
@@ -52,7 +52,7 @@ fn the_default_recovers_from_a_replaced_hot_set_without_the_timer() {
 
 #[test]
 fn the_default_costs_steady_traffic_nothing() {
-    let [default, never] = ["lppb-r2", "lppb-r2:idle=never"].map(|it| earned(it, usize::MAX));
+    let [default, never] = ["lppb-r2", "lppb-r2:idle=never"].map(|it| ratio(it, usize::MAX));
     assert!(default > never - 0.005, "{default} {never}");
 }
 

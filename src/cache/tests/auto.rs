@@ -27,17 +27,17 @@ fn forecast_is_sound_from_the_first_request() {
 
 #[test]
 fn forecast_learns_to_wait_for_a_request_that_lru_just_misses() {
-    let earned = |policy| hit_ratio(&mut cache(policy), pairs(20_000), 200_000);
-    assert_eq!(earned("lru"), 0.0);
-    assert!(earned("forecast") > 0.25, "{}", earned("forecast"));
+    let ratio = |policy| hit_ratio(&mut cache(policy), pairs(20_000), 200_000);
+    assert_eq!(ratio("lru"), 0.0);
+    assert!(ratio("forecast") > 0.25, "{}", ratio("forecast"));
 }
 
 #[test]
 fn forecast_explains_the_chance_of_a_request() {
     let mut cache = cache("forecast:goal=bytes");
     hit_ratio(&mut cache, pairs(20_000), u64::MAX);
-    let prospect = |name| cache.explain(key(name)).unwrap().prospect.unwrap();
-    let (due, done) = (prospect("19999"), prospect("19800"));
+    let prediction = |name| cache.explain(key(name)).unwrap().prediction.unwrap();
+    let (due, done) = (prediction("19999"), prediction("19800"));
     assert!(
         due.chance > 0.8 && (300..=1024).contains(&due.within) && due.worth == 1000.0,
         "{due:?}"
@@ -48,8 +48,8 @@ fn forecast_explains_the_chance_of_a_request() {
 #[test]
 fn forecast_lets_go_of_a_hot_set_that_was_replaced() {
     let requests = || Workload::Shift.requests(600_000, 1);
-    let earned = |policy| hit_ratio(&mut cache(policy), requests(), 450 << 20);
-    assert!(earned("forecast:goal=bytes") > earned("lru"));
+    let ratio = |policy| hit_ratio(&mut cache(policy), requests(), 450 << 20);
+    assert!(ratio("forecast:goal=bytes") > ratio("lru"));
 }
 
 /// On every CPU. A deliberate change to the model changes this number.

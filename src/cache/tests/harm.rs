@@ -124,10 +124,10 @@ fn pages_that_change_every_time_cost_auto_little_however_the_proxy_tells_of_them
             false
         };
         let overwritten = requests().filter(is_hit).count() as f64 / COUNT as f64;
-        for earned in [removed_first, overwritten] {
+        for ratio in [removed_first, overwritten] {
             assert!(
-                earned > never_stored - 0.015,
-                "{policy}: {earned} against {never_stored}"
+                ratio > never_stored - 0.015,
+                "{policy}: {ratio} against {never_stored}"
             );
         }
     }

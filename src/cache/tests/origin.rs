@@ -236,7 +236,7 @@ fn the_default_is_no_worse_than_stock_and_reports_the_gain_that_the_origin_sees(
         lifetime(1.0, 0.0, FOR_EVER),
     );
     let nothing: Shape = &|_, _| ();
-    let cases: [(&str, Limits, Shape); 9] = [
+    let samples: [(&str, Limits, Shape); 9] = [
         ("nothing expires", plain, nothing),
         ("short lifetimes", plain, &|page, _| small_ones(page, short)),
         ("background updates", plain, &|page, _| {
@@ -255,7 +255,7 @@ fn the_default_is_no_worse_than_stock_and_reports_the_gain_that_the_origin_sees(
             page.is_range = page.size > 8000 && random.bool()
         }),
     ];
-    for (name, limits, shape) in cases {
+    for (name, limits, shape) in samples {
         let [stock, ours] = twins("auto", limits, traffic(shape));
         let stats = ours.cache.unwrap().stats();
         let totals = [stats.counters.requests(), stats.counters.requested_bytes()];
@@ -302,8 +302,12 @@ fn large_files_stay_until_their_ranges_come_but_those_that_nobody_wants_soon_sto
                 is_range: at > 0,
                 ..page
             };
-            let is_large = at == 0 || are_read && (100..200).contains(&at);
-            if round > 0 && is_large { large } else { page }
+            let exceeds_share = at == 0 || are_read && (100..200).contains(&at);
+            if round > 0 && exceeds_share {
+                large
+            } else {
+                page
+            }
         });
         twins("auto", limits(|it| it.passes_ranges = true), pages)
     };
@@ -387,7 +391,7 @@ fn expiry_and_inactivity_take_nothing_from_a_page_and_unstored_misses_add_to_it(
         }
     }
     let page = cache.explain(key("page")).unwrap();
-    assert_eq!((page.refs, page.prospect.unwrap().worth), (19, 1.0));
+    assert_eq!((page.refs, page.prediction.unwrap().worth), (19, 1.0));
     let stats = cache.stats();
     assert_eq!(
         (
@@ -433,7 +437,7 @@ fn a_crowd_that_misses_together_is_no_change_and_costs_a_cache_with_the_object_n
             (0..5).for_each(|_| store(&mut cache, "a", 100, lasting(lifetime(ttl, 0.0, 0.0))));
         }
         assert_eq!(
-            cache.explain(key("a")).unwrap().prospect.unwrap().worth,
+            cache.explain(key("a")).unwrap().prediction.unwrap().worth,
             1.0
         );
         assert_eq!(cache.stats().shadows[0].extra_at_origin, [-5.0, -500.0]);

@@ -10,7 +10,7 @@ fn an_unsampled_shadow_earns_what_its_policy_does_alone() {
     let requests = || Workload::Web.requests(40_000, 1);
     let mut live = cache("gdsf");
     live.set_shadows(&[spec("lru"), spec("lfu:admission=true")]);
-    let earned = hit_ratio(&mut live, requests(), 10 << 20);
+    let ratio = hit_ratio(&mut live, requests(), 10 << 20);
     for shadow in live.stats().shadows {
         let alone = hit_ratio(&mut cache(&shadow.policy), requests(), 10 << 20);
         assert!(
@@ -23,7 +23,7 @@ fn an_unsampled_shadow_earns_what_its_policy_does_alone() {
                 shadow.hit_ratio.error,
                 shadow.requests
             ),
-            (earned, 0.0, 40_000)
+            (ratio, 0.0, 40_000)
         );
     }
 }
@@ -137,13 +137,13 @@ fn other_capacities_and_the_matching_lru_are_as_if_they_ran_alone() {
     let requests = || Workload::Web.requests(60_000, 1);
     let mut live = cache("auto");
     live.set_shadows(&[spec("lru")]);
-    let earned = hit_ratio(&mut live, requests(), CAPACITY);
+    let ratio = hit_ratio(&mut live, requests(), CAPACITY);
     let sizing = live.stats().sizing.unwrap();
     let matching = (sizing.lru_match[0].unwrap().factor * CAPACITY as f64) as u64;
     for (policy, capacity, expected) in [
         ("auto", CAPACITY / 2, sizing.half.hit_ratio.value),
         ("auto", CAPACITY * 2, sizing.twice.hit_ratio.value),
-        ("lru", matching, earned),
+        ("lru", matching, ratio),
     ] {
         let alone = hit_ratio(&mut cache(policy), requests(), capacity);
         assert!(

@@ -111,7 +111,7 @@ impl Session {
             let (mut ahead, mut keys) = (ArrayVec::new(), ArrayVec::new());
             look_ahead(lines, &mut ahead, &mut keys);
             if let Some(Selected { slot, .. }) = &self.selected {
-                slot.cache.borrow().warm(&keys);
+                slot.cache.borrow().prefetch(&keys);
             }
             let mut keys = keys.iter().copied();
             for line in &ahead {

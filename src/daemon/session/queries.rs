@@ -196,7 +196,7 @@ impl Session {
             object.idle,
             object.value,
         );
-        let prospect = object.prospect.map_or(String::new(), |it| {
+        let prospect = object.prediction.map_or(String::new(), |it| {
             format!(
                 " chance={:.4} within={} worth={:.3}",
                 it.chance, it.within, it.worth

@@ -18,7 +18,7 @@ pub use self::state_dir::StateDir;
 use super::slot::Slot;
 use super::tuning::{Change, Tuning};
 use crate::cache::Restorer;
-use crate::cache::image::Part;
+use crate::cache::records::Part;
 
 /// The records of a file: `Start`; then for each cache its `Part`s, a `Cache` and optionally a
 /// `Feeder`; then `End`. Format version 1 has no `Feeder`.

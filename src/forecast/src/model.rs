@@ -1,9 +1,9 @@
 //! The weights as they are asked: laid out so that many buckets are reckoned at once.
 
+use crate::features::Features;
 use crate::math::{log2, logistic};
-use crate::network::{BUCKETS, Layer, Network, TERMS, terms, weighted};
-use crate::profile::Profile;
-use crate::turn::Turns;
+use crate::network::{ACTIVATIONS, BUCKETS, Layer, Network, activations, weighted};
+use crate::shift::ShiftDetector;
 
 /// Added to the hazard of a bucket as long as the cache's whole life, and less to shorter ones. A
 /// model that is sure of "never" throws away what a change of traffic would have asked for.
@@ -21,10 +21,10 @@ const AHEAD: usize = 16;
 #[derive(Clone)]
 pub struct Model {
     layer: Layer,
-    heads: [[f32; BUCKETS + AHEAD]; TERMS],
+    heads: [[f32; BUCKETS + AHEAD]; ACTIVATIONS],
     /// How many buckets, from the first, have had enough cases. The rest repeat the last of them.
     pub(crate) known: usize,
-    pub(crate) turns: Turns,
+    pub(crate) shifts: ShiftDetector,
     vectors: pulp::Arch,
 }
 
@@ -32,9 +32,9 @@ impl Default for Model {
     fn default() -> Self {
         let mut model = Self {
             layer: Default::default(),
-            heads: [[0.0; BUCKETS + AHEAD]; TERMS],
+            heads: [[0.0; BUCKETS + AHEAD]; ACTIVATIONS],
             known: 0,
-            turns: Turns::default(),
+            shifts: ShiftDetector::default(),
             vectors: pulp::Arch::new(),
         };
         model.copy(&Network::new(), 0);
@@ -45,11 +45,11 @@ impl Default for Model {
 impl Model {
     pub(crate) fn copy(&mut self, network: &Network, known: usize) {
         (self.layer, self.known) = (network.layer, known);
-        for (term, row) in self.heads.iter_mut().enumerate() {
-            let shared = network.shared.weights[term];
+        for (activation, row) in self.heads.iter_mut().enumerate() {
+            let shared = network.shared.weights[activation];
             let (trained, rest) = row.split_at_mut(known.max(1));
             for (weight, own) in trained.iter_mut().zip(&network.own) {
-                *weight = shared + own.weights[term];
+                *weight = shared + own.weights[activation];
             }
             rest.fill(trained[trained.len() - 1]);
         }
@@ -61,28 +61,28 @@ impl Model {
 
     /// The tick at which the traffic last turned away from all objects, or zero. What was said of an
     /// object before a turn was noticed no longer holds.
-    pub fn latest_turn(&self) -> u64 {
-        self.turns.latest
+    pub fn latest_shift(&self) -> u64 {
+        self.shifts.latest
     }
 
     /// What lies ahead of an object that has not been asked for since its profile was taken.
-    pub fn outlook(&self, profile: &Profile, now: u64) -> Outlook {
-        struct Question<'a>(&'a Model, &'a Profile, u64);
-        impl pulp::WithSimd for Question<'_> {
-            type Output = Outlook;
+    pub fn predict(&self, features: &Features, now: u64) -> HazardCurve {
+        struct Predict<'a>(&'a Model, &'a Features, u64);
+        impl pulp::WithSimd for Predict<'_> {
+            type Output = HazardCurve;
 
             #[inline(always)]
-            fn with_simd<S: pulp::Simd>(self, _: S) -> Outlook {
-                self.0.reckon(self.1, self.2)
+            fn with_simd<S: pulp::Simd>(self, _: S) -> HazardCurve {
+                self.0.predict_inline(self.1, self.2)
             }
         }
-        self.vectors.dispatch(Question(self, profile, now))
+        self.vectors.dispatch(Predict(self, features, now))
     }
 
     /// Its stretches double the idle time so far. They lie across the buckets, and take after both.
     #[inline(always)]
-    fn reckon(&self, profile: &Profile, now: u64) -> Outlook {
-        let idle = now.saturating_sub(profile.last_used) as f32;
+    fn predict_inline(&self, features: &Features, now: u64) -> HazardCurve {
+        let idle = now.saturating_sub(features.last_used) as f32;
         let is_fresh = idle < FIRST_TICKS;
         let place = if is_fresh {
             0.0
@@ -93,13 +93,13 @@ impl Model {
         let blend = (place - first as f32).min(1.0);
         let first_end = if is_fresh { FIRST_TICKS } else { 2.0 * idle };
 
-        let terms = terms(&self.layer, &profile.inputs());
-        let logits: [f32; AHEAD] = weighted(&self.heads, first, &terms);
+        let activations = activations(&self.layer, &features.inputs());
+        let logits: [f32; AHEAD] = weighted(&self.heads, first, &activations);
         let mut next = logits;
         next[..AHEAD - 1].copy_from_slice(&logits[1..]);
 
         let (mut hazards, mut ticks) = ([0.0; AHEAD], [0.0; AHEAD]);
-        let share = if profile.last_used < self.turns.latest {
+        let share = if features.last_used < self.shifts.latest {
             FORSAKEN
         } else {
             1.0
@@ -114,10 +114,10 @@ impl Model {
             ticks[at] = first_end * doubling * (0.5 - hazards[at] / 4.0);
         }
         ticks[0] *= if is_fresh { 2.0 } else { 1.0 };
-        Outlook {
+        HazardCurve {
             hazards,
             ticks,
-            stretches: self.known.saturating_sub(first).clamp(1, AHEAD - 1),
+            intervals: self.known.saturating_sub(first).clamp(1, AHEAD - 1),
             first_end,
             idle,
         }
@@ -134,11 +134,11 @@ impl Model {
 
 /// For each stretch of time to come: the chance of a request in it, and how long the object is held
 /// in it on average, both given that it gets that far.
-pub struct Outlook {
+pub struct HazardCurve {
     hazards: [f32; AHEAD],
     ticks: [f32; AHEAD],
     /// How many of them the model knows anything of.
-    stretches: usize,
+    intervals: usize,
     /// The idle time at which the first ends.
     first_end: f32,
     idle: f32,
@@ -146,7 +146,7 @@ pub struct Outlook {
 
 /// Keeping an object until it is asked for, but no longer than `ticks`.
 #[derive(Clone, Copy, Debug)]
-pub struct Bet {
+pub struct Horizon {
     pub ticks: u64,
     /// The chance that it is asked for.
     pub chance: f32,
@@ -154,16 +154,16 @@ pub struct Bet {
     pub density: f32,
 }
 
-impl Outlook {
-    /// One for the end of each stretch, where taking the room at all costs as much as `toll` ticks.
+impl HazardCurve {
+    /// One for the end of each stretch, where taking the room at all costs as much as `refill_cost` ticks.
     #[inline]
-    pub fn bets(&self, toll: f32) -> impl Iterator<Item = Bet> {
-        let (mut unasked, mut chance, mut held) = (1.0, 0.0, toll);
-        (0..self.stretches.min(AHEAD)).map(move |at| {
-            chance += unasked * self.hazards[at];
-            held += unasked * self.ticks[at];
-            unasked *= 1.0 - self.hazards[at];
-            Bet {
+    pub fn horizons(&self, refill_cost: f32) -> impl Iterator<Item = Horizon> {
+        let (mut survival, mut chance, mut held) = (1.0, 0.0, refill_cost);
+        (0..self.intervals.min(AHEAD)).map(move |at| {
+            chance += survival * self.hazards[at];
+            held += survival * self.ticks[at];
+            survival *= 1.0 - self.hazards[at];
+            Horizon {
                 ticks: self.until_end_of(at),
                 chance,
                 density: chance / held,
@@ -173,10 +173,10 @@ impl Outlook {
 
     /// The highest of the bets' densities.
     #[inline]
-    pub fn density(&self, toll: f32) -> f32 {
-        self.bets(toll).fold(0.0, |best, bet| {
-            if bet.density > best {
-                bet.density
+    pub fn density(&self, refill_cost: f32) -> f32 {
+        self.horizons(refill_cost).fold(0.0, |best, horizon| {
+            if horizon.density > best {
+                horizon.density
             } else {
                 best
             }
@@ -185,15 +185,15 @@ impl Outlook {
 
     /// The length of the first stretch, for which that density holds.
     #[inline]
-    pub fn shelf_life(&self) -> u64 {
+    pub fn first_interval_ticks(&self) -> u64 {
         self.until_end_of(0)
     }
 
     /// For how many ticks without a request some bet keeps at least this density.
     #[inline]
     pub fn ticks_above(&self, density: f32) -> u64 {
-        let (mut profit, mut last) = (0.0f32, self.stretches - 1);
-        for at in (1..self.stretches.min(AHEAD)).rev() {
+        let (mut profit, mut last) = (0.0f32, self.intervals - 1);
+        for at in (1..self.intervals.min(AHEAD)).rev() {
             profit =
                 (self.hazards[at] - density * self.ticks[at]) + (1.0 - self.hazards[at]) * profit;
             last = std::hint::select_unpredictable(profit > 0.0, last, at - 1);
@@ -203,7 +203,7 @@ impl Outlook {
     }
 
     #[inline]
-    fn until_end_of(&self, stretch: usize) -> u64 {
-        (self.first_end * (1u32 << stretch) as f32 - self.idle) as u64
+    fn until_end_of(&self, interval: usize) -> u64 {
+        (self.first_end * (1u32 << interval) as f32 - self.idle) as u64
     }
 }

@@ -1,11 +1,11 @@
 //! The weights as they are trained: one layer of rectified units, then a logit for each bucket.
 
+use crate::features::{Features, INPUTS};
 use crate::math::{logistic, uniform};
-use crate::profile::{INPUTS, Profile};
 
 pub const UNITS: usize = 16;
 /// A logit is a weighted sum of the units and the inputs.
-pub const TERMS: usize = UNITS + INPUTS;
+pub const ACTIVATIONS: usize = UNITS + INPUTS;
 pub const BUCKETS: usize = 32;
 /// The first bucket ends after 2 to the power of this many ticks, and each other twice as late.
 pub const FIRST_BITS: u32 = 4;
@@ -21,14 +21,14 @@ const FIRST_LOGIT: f32 = -3.0;
 pub type Layer = [[f32; UNITS]; INPUTS];
 
 #[inline(always)]
-pub fn terms(layer: &Layer, inputs: &[f32; INPUTS]) -> [f32; TERMS] {
+pub fn activations(layer: &Layer, inputs: &[f32; INPUTS]) -> [f32; ACTIVATIONS] {
     let sums: [f32; UNITS] = weighted(layer, 0, inputs);
-    let mut terms = [0.0; TERMS];
-    for (term, sum) in terms.iter_mut().zip(sums) {
-        *term = if sum > 0.0 { sum } else { 0.0 };
+    let mut activations = [0.0; ACTIVATIONS];
+    for (activation, sum) in activations.iter_mut().zip(sums) {
+        *activation = if sum > 0.0 { sum } else { 0.0 };
     }
-    terms[UNITS..].copy_from_slice(inputs);
-    terms
+    activations[UNITS..].copy_from_slice(inputs);
+    activations
 }
 
 /// The sum of the rows from the column `first` on, each times its factor.
@@ -92,8 +92,8 @@ pub struct Network {
     /// Of the steps since the layer last moved.
     layer_gradient: Layer,
     /// A bucket's weights are its own plus these, so that what one learns helps all.
-    pub shared: Trained<TERMS>,
-    pub own: [Trained<TERMS>; BUCKETS],
+    pub shared: Trained<ACTIVATIONS>,
+    pub own: [Trained<ACTIVATIONS>; BUCKETS],
 }
 
 impl Network {
@@ -112,9 +112,9 @@ impl Network {
     }
 
     /// Takes the step with this number, towards what came of one case.
-    pub fn train(&mut self, profile: &Profile, bucket: usize, was_asked_for: bool, step: u64) {
-        struct Lesson<'a>(&'a mut Network, &'a Profile, usize, bool, u64);
-        impl pulp::WithSimd for Lesson<'_> {
+    pub fn train(&mut self, features: &Features, bucket: usize, was_requested: bool, step: u64) {
+        struct Train<'a>(&'a mut Network, &'a Features, usize, bool, u64);
+        impl pulp::WithSimd for Train<'_> {
             type Output = ();
 
             #[inline(always)]
@@ -122,35 +122,37 @@ impl Network {
                 self.0.step(&self.1.inputs(), self.2, self.3, self.4);
             }
         }
-        pulp::Arch::new().dispatch(Lesson(self, profile, bucket, was_asked_for, step));
+        pulp::Arch::new().dispatch(Train(self, features, bucket, was_requested, step));
     }
 
     #[inline(always)]
-    fn step(&mut self, inputs: &[f32; INPUTS], bucket: usize, was_asked_for: bool, step: u64) {
-        let terms = terms(&self.layer, inputs);
+    fn step(&mut self, inputs: &[f32; INPUTS], bucket: usize, was_requested: bool, step: u64) {
+        let activations = activations(&self.layer, inputs);
         let mut weights = self.shared.weights;
         let mut lanes = [0.0; 8];
         for (weight, own) in weights.iter_mut().zip(&self.own[bucket].weights) {
             *weight += own;
         }
-        for (weights, terms) in weights
+        for (weights, activations) in weights
             .as_chunks::<8>()
             .0
             .iter()
-            .zip(terms.as_chunks::<8>().0)
+            .zip(activations.as_chunks::<8>().0)
         {
             for lane in 0..8 {
-                lanes[lane] += weights[lane] * terms[lane];
+                lanes[lane] += weights[lane] * activations[lane];
             }
         }
-        let error = logistic(lanes.iter().sum()) - f32::from(was_asked_for);
+        let error = logistic(lanes.iter().sum()) - f32::from(was_requested);
 
-        let (mut gradient, mut slopes) = (terms, [0.0; UNITS]);
-        gradient.iter_mut().for_each(|term| *term *= error);
+        let (mut gradient, mut slopes) = (activations, [0.0; UNITS]);
+        gradient
+            .iter_mut()
+            .for_each(|activation| *activation *= error);
         self.own[bucket].descend(&gradient, MEMORY, 1e-2);
         self.shared.descend(&gradient, MEMORY, 1e-2);
         for unit in 0..UNITS {
-            slopes[unit] = if terms[unit] > 0.0 {
+            slopes[unit] = if activations[unit] > 0.0 {
                 error * weights[unit]
             } else {
                 0.0

@@ -37,7 +37,7 @@ impl Horizons {
 
     /// Ends the second strikes of this pass, so that no object takes both in one. But where the limit
     /// can fall, one that has been idle for twice as long has had its chance.
-    pub fn end_second_strikes(&mut self) {
+    pub fn end_second_demotions(&mut self) {
         if self.idle != Span::Auto {
             self.second = 0;
         }

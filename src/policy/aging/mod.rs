@@ -6,5 +6,5 @@ mod horizons;
 mod objects;
 mod origins;
 
-pub use objects::{Aging, STRUCK};
+pub use objects::{Aging, DEMOTED};
 pub use origins::OriginAging;

@@ -106,17 +106,17 @@ impl OriginAging {
     }
 
     /// The next object of the pass and its new, lower count. [`Self::revise`] must follow.
-    pub fn strike(&mut self, facts: Facts) -> Option<(Id, u32)> {
+    pub fn demote(&mut self, facts: Facts) -> Option<(Id, u32)> {
         loop {
             let site = self.sites.peek(self.due.last()?);
-            if let Some(strike) = site.and_then(|site| self.strike_at(site, facts)) {
-                return Some(strike);
+            if let Some(demote) = site.and_then(|site| self.demote_in(site, facts)) {
+                return Some(demote);
             }
             self.due.pop();
         }
     }
 
-    fn strike_at(&self, site: &Site, facts: Facts) -> Option<(Id, u32)> {
+    fn demote_in(&self, site: &Site, facts: Facts) -> Option<(Id, u32)> {
         let oldest = |queue| self.queues.oldest(queue, facts.last_used());
         if site.last_request < self.horizons.second {
             Some((oldest(site.queue).or(oldest(site.queue + 1))?, 1))

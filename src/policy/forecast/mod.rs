@@ -6,21 +6,21 @@
 //! runs out; a hit merely voids its rank. The model is asked again when the alarm is due, or when an
 //! object without an exact rank is the lowest.
 
-mod agenda;
+mod bucket_queue;
 mod worth;
 
 pub use worth::Weights;
 
 use std::sync::LazyLock;
 
-use agenda::{Agenda, Standing, TERMS, TICK_SHIFT, UNRANKED};
-use evictd_forecast::{FIRST_TICKS, Model, Outlook};
+use bucket_queue::{BucketQueue, CachedRank, DEADLINE_CLASSES, TICK_SHIFT, UNRANKED};
+use evictd_forecast::{FIRST_TICKS, HazardCurve, Model};
 
 use worth::{room, worth};
 
 use super::order::fill;
 use super::param::{ADMISSION, GOAL, Param};
-use super::{Entry, Facts, Goal, Id, Mark, Object, Past, Policy, Prospect};
+use super::{Entry, Facts, Goal, Id, Mark, Object, Past, Policy, Prediction};
 
 pub const ENTRY: Entry = Entry::new(
     "forecast",
@@ -63,11 +63,11 @@ static UNTRAINED: LazyLock<Model> = LazyLock::new(Model::default);
 struct Forecast {
     goal: Goal,
     weights: Weights,
-    agenda: Agenda,
+    queue: BucketQueue,
     /// Zero until the first victim is sought, before which ranks are of no use.
     last_stamp: u64,
     /// The latest turn of the traffic that the ranks know of.
-    turn: u64,
+    shift: u64,
     /// The mean idle time of the latest victims, by bytes. Infinite before the first.
     victims_idle: f32,
     objects: u32,
@@ -75,18 +75,18 @@ struct Forecast {
 }
 
 /// All that an object's rank is made of.
-struct Judgement {
-    outlook: Outlook,
-    toll: f32,
+struct Valuation {
+    hazards: HazardCurve,
+    refill_cost: f32,
     /// What a hit saves, for each byte.
     worth: f32,
     /// How many objects of average size would fit in its room.
     displaced: f32,
 }
 
-impl Judgement {
+impl Valuation {
     fn value(&self) -> f32 {
-        self.outlook.density(self.toll) * self.worth
+        self.hazards.density(self.refill_cost) * self.worth
     }
 }
 
@@ -95,9 +95,9 @@ fn model(facts: Facts<'_>) -> &Model {
 }
 
 /// Whether a value still holds, which it does until the idle time has doubled. A term may be longer.
-fn is_fresh(standing: Standing, object: &Object, now: u64) -> bool {
+fn is_fresh(cached: CachedRank, object: &Object, now: u64) -> bool {
     let idle_at = |tick: u64| tick.saturating_sub(object.last_used);
-    idle_at(now) <= (2 * idle_at(standing.stamp >> TICK_SHIFT)).max(FIRST_TICKS)
+    idle_at(now) <= (2 * idle_at(cached.stamp >> TICK_SHIFT)).max(FIRST_TICKS)
 }
 
 impl Forecast {
@@ -105,9 +105,9 @@ impl Forecast {
         Self {
             goal,
             weights: Weights::default(),
-            agenda: Agenda::new(),
+            queue: BucketQueue::new(),
             last_stamp: 0,
-            turn: 0,
+            shift: 0,
             victims_idle: f32::INFINITY,
             objects: 0,
             bytes: 0,
@@ -121,17 +121,17 @@ impl Forecast {
     /// Room that is given up for a moment takes long to fill again: the longer, the more objects are
     /// displaced, and the more requests it takes to bring as many bytes. This is how long, in ticks.
     #[inline]
-    fn toll(&self, object: &Object, displaced: f32, facts: Facts) -> f32 {
+    fn refill_cost(&self, object: &Object, displaced: f32, facts: Facts) -> f32 {
         let mean_request = facts.traffic.requested_size.get().unwrap_or(0.0).max(1.0);
-        let toll = 2.0 * displaced + object.size as f32 / mean_request as f32;
-        let toll = match self.goal {
-            Goal::Bytes | Goal::Balanced => toll.min(self.victims_idle * TOLL_OF_IDLE),
-            _ => toll,
+        let refill_cost = 2.0 * displaced + object.size as f32 / mean_request as f32;
+        let refill_cost = match self.goal {
+            Goal::Bytes | Goal::Balanced => refill_cost.min(self.victims_idle * TOLL_OF_IDLE),
+            _ => refill_cost,
         };
         // An object that is asked for many times in that while shares it out among them.
         let gaps = (object.refs - 1) as f32;
-        let requests = toll * gaps / (object.last_used - object.admitted_at + 1) as f32;
-        toll / requests.min(gaps / 4.0).max(1.0)
+        let requests = refill_cost * gaps / (object.last_used - object.admitted_at + 1) as f32;
+        refill_cost / requests.min(gaps / 4.0).max(1.0)
     }
 
     #[inline]
@@ -140,39 +140,42 @@ impl Forecast {
     }
 
     #[inline]
-    fn judge(&self, id: Id, facts: Facts) -> Judgement {
+    fn valuate(&self, id: Id, facts: Facts) -> Valuation {
         let object = facts.of(id);
         let by_bytes = self.share_of_cache(&object) * self.objects as f32;
         let key_share = facts.traffic.host.key_share as f32;
         let displaced = by_bytes * (1.0 - key_share) + key_share;
-        Judgement {
-            toll: self.toll(&object, displaced, facts),
+        Valuation {
+            refill_cost: self.refill_cost(&object, displaced, facts),
             worth: (self.worth(&object, facts) / room(&object, facts.traffic)) as f32,
             displaced,
-            outlook: model(facts).outlook(&object.profile(), facts.traffic.clock),
+            hazards: model(facts).predict(&object.features(), facts.traffic.clock),
         }
     }
 
     /// `lowest` is the rank to beat.
-    fn rank(&mut self, id: Id, lowest: f32, facts: Facts) -> Standing {
-        let judged = self.judge(id, facts);
-        let value = judged.value();
+    fn rank(&mut self, id: Id, lowest: f32, facts: Facts) -> CachedRank {
+        let valuation = self.valuate(id, facts);
+        let value = valuation.value();
         let is_exact = value <= lowest * NEAR;
-        let (rank, sleep) = if judged.worth == 0.0 {
+        let (rank, valid_ticks) = if valuation.worth == 0.0 {
             (0.0, u64::MAX)
         } else if is_exact {
-            (value, judged.outlook.shelf_life())
+            (value, valuation.hazards.first_interval_ticks())
         } else {
             // A quarter of the way down, in logarithms.
             let bound = value * (lowest / value).sqrt().sqrt();
             let bound = f32::from_bits(bound.to_bits() & BOUND_BITS);
-            (bound, judged.outlook.ticks_above(bound / judged.worth))
+            (
+                bound,
+                valuation.hazards.ticks_above(bound / valuation.worth),
+            )
         };
-        let shortest = SHORTEST_TERM * self.objects as f32 / judged.displaced.max(1.0);
-        let nearest_power = (sleep.saturating_add(sleep / 5 * 2))
+        let shortest = SHORTEST_TERM * self.objects as f32 / valuation.displaced.max(1.0);
+        let nearest_power = (valid_ticks.saturating_add(valid_ticks / 5 * 2))
             .max(SHORTEST_SLEEP.max(shortest as u64))
             .ilog2();
-        Standing {
+        CachedRank {
             rank,
             is_exact,
             stamp: self.next_stamp(facts) | u64::from(nearest_power).min(UNRANKED as u64 - 1),
@@ -180,35 +183,35 @@ impl Forecast {
     }
 
     fn next_stamp(&mut self, facts: Facts) -> u64 {
-        let serial = (self.last_stamp | (TERMS as u64 - 1)).saturating_add(1);
+        let serial = (self.last_stamp | (DEADLINE_CLASSES as u64 - 1)).saturating_add(1);
         self.last_stamp = serial.max(facts.traffic.clock << TICK_SHIFT);
         self.last_stamp
     }
 
     /// Ranks a resident anew, and returns its new rank.
-    fn review(&mut self, id: Id, lowest: f32, facts: Facts) -> f32 {
-        if let Some(next) = self.agenda.next_in_line(id) {
-            self.agenda.warm(next);
-            self.agenda.warm_links(next);
-            facts.warm(next);
+    fn rerank(&mut self, id: Id, lowest: f32, facts: Facts) -> f32 {
+        if let Some(next) = self.queue.next_in_queue(id) {
+            self.queue.prefetch(next);
+            self.queue.prefetch_links(next);
+            facts.prefetch(next);
         }
-        let standing = self.rank(id, lowest, facts);
-        self.agenda.remove(id);
-        self.agenda.insert(id, standing);
-        standing.rank
+        let cached = self.rank(id, lowest, facts);
+        self.queue.remove(id);
+        self.queue.insert(id, cached);
+        cached.rank
     }
 
-    fn answer_alarms(&mut self, facts: Facts) {
-        if std::mem::replace(&mut self.turn, model(facts).latest_turn()) != self.turn {
+    fn rerank_due(&mut self, facts: Facts) {
+        if std::mem::replace(&mut self.shift, model(facts).latest_shift()) != self.shift {
             let stamp = self.next_stamp(facts);
-            self.agenda.set_void_until(stamp);
+            self.queue.invalidate_before(stamp);
         }
-        let lowest = self.agenda.lowest_rank();
+        let lowest = self.queue.lowest_rank();
         for _ in 0..REVIEWS {
-            let Some(id) = self.agenda.next_due(facts.traffic.clock) else {
+            let Some(id) = self.queue.next_due(facts.traffic.clock) else {
                 break;
             };
-            self.review(id, lowest, facts);
+            self.rerank(id, lowest, facts);
         }
     }
 
@@ -220,7 +223,7 @@ impl Forecast {
 
 impl Policy for Forecast {
     fn expect_ids(&mut self, limit: Id) {
-        self.agenda.expect_ids(limit);
+        self.queue.expect_ids(limit);
     }
 
     fn admit(&mut self, id: Id, _past: Option<Past>, facts: Facts) {
@@ -228,8 +231,8 @@ impl Policy for Forecast {
             return self.adopt(id, facts);
         }
         self.count_in(id, facts);
-        let standing = self.rank(id, self.agenda.lowest_rank(), facts);
-        self.agenda.insert(id, standing);
+        let cached = self.rank(id, self.queue.lowest_rank(), facts);
+        self.queue.insert(id, cached);
     }
 
     fn adopt(&mut self, id: Id, facts: Facts) {
@@ -239,25 +242,25 @@ impl Policy for Forecast {
 
     fn restore(&mut self, id: Id, [rank, stamp]: Mark, facts: Facts) {
         self.count_in(id, facts);
-        let standing = Standing {
+        let cached = CachedRank {
             rank: f32::from_bits(rank as u32),
             is_exact: rank >> 32 != 0,
             stamp,
         };
-        self.agenda.insert(id, standing);
+        self.queue.insert(id, cached);
     }
 
-    fn place_in_line(&self, [_, stamp]: Mark) -> Option<u64> {
+    fn restore_order(&self, [_, stamp]: Mark) -> Option<u64> {
         Some(stamp)
     }
 
     fn hit(&mut self, id: Id, _idle: u64, facts: Facts) {
-        self.agenda.make_inexact(id);
+        self.queue.make_inexact(id);
         // A rank counts as a lower bound after a reference, which is wrong where that took value away.
         let object = facts.of(id);
         let is_stale = !object.expiry.at(facts.traffic.unix_ms).is_fresh;
         if (is_stale || object.payoff.validity() < 1.0) && self.last_stamp != 0 {
-            self.review(id, self.agenda.lowest_rank(), facts);
+            self.rerank(id, self.queue.lowest_rank(), facts);
         }
     }
 
@@ -268,12 +271,12 @@ impl Policy for Forecast {
             || before.expiry != object.expiry
             || self.goal == Goal::Latency;
         if matters && self.last_stamp != 0 {
-            self.review(id, self.agenda.lowest_rank(), facts);
+            self.rerank(id, self.queue.lowest_rank(), facts);
         }
     }
 
     fn expired(&mut self, id: Id, facts: Facts) {
-        self.review(id, self.agenda.lowest_rank(), facts);
+        self.rerank(id, self.queue.lowest_rank(), facts);
     }
 
     fn set_weights(&mut self, weights: Weights) {
@@ -283,22 +286,22 @@ impl Policy for Forecast {
     fn remove(&mut self, id: Id, facts: Facts) {
         self.objects -= 1;
         self.bytes -= u128::from(facts.of(id).size);
-        self.agenda.remove(id);
+        self.queue.remove(id);
     }
 
     fn victim(&mut self, _wanted: u64, facts: Facts) -> Option<Id> {
-        self.answer_alarms(facts);
+        self.rerank_due(facts);
         // Where the budget runs out, the lowest of those reviewed is the best that is known.
-        let mut best = (f32::INFINITY, self.agenda.lowest()?);
+        let mut best = (f32::INFINITY, self.queue.lowest()?);
         for _ in 0..REVIEWS {
-            let id = self.agenda.lowest()?;
-            let standing = self.agenda.standing(id);
+            let id = self.queue.lowest()?;
+            let cached = self.queue.cached(id);
             let holds =
-                standing.is_worthless() || is_fresh(standing, &facts.of(id), facts.traffic.clock);
-            if standing.is_exact && holds {
+                cached.is_worthless() || is_fresh(cached, &facts.of(id), facts.traffic.clock);
+            if cached.is_exact && holds {
                 return Some(id);
             }
-            let rank = self.review(id, self.agenda.lowest_rank(), facts);
+            let rank = self.rerank(id, self.queue.lowest_rank(), facts);
             if rank < best.0 {
                 best = (rank, id);
             }
@@ -312,30 +315,34 @@ impl Policy for Forecast {
         let weight = (self.share_of_cache(&object) / VICTIMS_FOLLOWED).min(1.0);
         match self.victims_idle {
             // A newcomer that is turned away displaces nothing, and a useless copy was not displaced.
-            _ if idle == 0.0 || self.agenda.standing(id).is_worthless() => (),
+            _ if idle == 0.0 || self.queue.cached(id).is_worthless() => (),
             f32::INFINITY => self.victims_idle = idle,
             mean => self.victims_idle = mean + (idle - mean) * weight,
         }
     }
 
     fn mark(&self, id: Id, _facts: Facts) -> Mark {
-        let standing = self.agenda.standing(id);
-        let rank = u64::from(standing.rank.to_bits());
-        [rank | u64::from(standing.is_exact) << 32, standing.stamp]
+        let cached = self.queue.cached(id);
+        let rank = u64::from(cached.rank.to_bits());
+        [rank | u64::from(cached.is_exact) << 32, cached.stamp]
     }
 
     fn value(&self, id: Id, facts: Facts) -> f64 {
-        self.judge(id, facts).value().into()
+        self.valuate(id, facts).value().into()
     }
 
-    fn prospect(&self, id: Id, facts: Facts) -> Option<Prospect> {
-        let Judgement { outlook, toll, .. } = self.judge(id, facts);
-        let bet = outlook
-            .bets(toll)
+    fn prediction(&self, id: Id, facts: Facts) -> Option<Prediction> {
+        let Valuation {
+            hazards,
+            refill_cost,
+            ..
+        } = self.valuate(id, facts);
+        let horizon = hazards
+            .horizons(refill_cost)
             .min_by(|a, b| b.density.total_cmp(&a.density))?;
-        Some(Prospect {
-            chance: bet.chance,
-            within: bet.ticks,
+        Some(Prediction {
+            chance: horizon.chance,
+            within: horizon.ticks,
             worth: self.worth(&facts.of(id), facts),
         })
     }
@@ -343,8 +350,8 @@ impl Policy for Forecast {
     fn state(&self) -> Vec<u64> {
         vec![
             self.last_stamp,
-            self.turn,
-            self.agenda.void_until(),
+            self.shift,
+            self.queue.invalid_before(),
             self.victims_idle.to_bits().into(),
             self.weights.bytes.to_bits().into(),
             self.weights.stale.to_bits().into(),
@@ -352,9 +359,9 @@ impl Policy for Forecast {
     }
 
     fn restore_state(&mut self, state: &[u64]) {
-        if let [last_stamp, turn, void_until, ..] = *state {
-            (self.last_stamp, self.turn) = (last_stamp, turn);
-            self.agenda.set_void_until(void_until);
+        if let [last_stamp, shift, invalid_before, ..] = *state {
+            (self.last_stamp, self.shift) = (last_stamp, shift);
+            self.queue.invalidate_before(invalid_before);
         }
         let float = |at: usize| state.get(at).map(|&bits| f32::from_bits(bits as u32));
         self.victims_idle = float(3)
@@ -369,10 +376,10 @@ impl Policy for Forecast {
     }
 
     fn likely_victims(&self, ids: &mut [Id]) -> usize {
-        fill(ids, self.agenda.lowest_ones())
+        fill(ids, self.queue.lowest_ones())
     }
 
-    fn warm(&self, id: Id) {
-        self.agenda.warm(id);
+    fn prefetch(&self, id: Id) {
+        self.queue.prefetch(id);
     }
 }

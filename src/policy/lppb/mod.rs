@@ -8,11 +8,11 @@ mod size_queues;
 
 use size_queues::SizeQueues;
 
-use super::aging::{Aging, OriginAging, STRUCK};
+use super::aging::{Aging, DEMOTED, OriginAging};
 use super::order::{self, Column, Tournament};
 use super::param::{ADMISSION, Kind, Param, Span};
 use super::{Entry, Facts, Id, Mark, Moment, Object, Origin, Pass, Policy, Spec};
-use crate::memory::warm;
+use crate::memory::prefetch;
 
 const IDLE: Param = Param {
     name: "idle",
@@ -97,7 +97,7 @@ struct Lppb {
     popularity: Popularity,
     order: Order,
     /// Each object's standing with [`Aging`].
-    standings: Column<u8>,
+    aging_states: Column<u8>,
     residents: u64,
     is_pass_due: bool,
     aging: Aging,
@@ -111,7 +111,7 @@ fn build(spec: &Spec, popularity: Popularity) -> Box<dyn Policy> {
             true => Order::Exact(Tournament::default()),
             false => Order::BySize(Box::new(SizeQueues::new())),
         },
-        standings: Column::default(),
+        aging_states: Column::default(),
         residents: 0,
         is_pass_due: false,
         aging: Aging::new(spec.span("idle")),
@@ -123,8 +123,8 @@ fn build(spec: &Spec, popularity: Popularity) -> Box<dyn Policy> {
 }
 
 impl Lppb {
-    fn enqueue(&mut self, id: Id, standing: u8, was_cut: bool, facts: Facts) {
-        *self.standings.slot(id) = standing;
+    fn enqueue(&mut self, id: Id, state: u8, was_cut: bool, facts: Facts) {
+        *self.aging_states.slot(id) = state;
         match &mut self.order {
             Order::BySize(queues) => queues.insert(id, was_cut, facts),
             Order::Exact(ranks) => ranks.set(id, self.popularity.rank(id, facts), facts),
@@ -137,7 +137,7 @@ impl Lppb {
             Order::BySize(queues) => queues.remove(id),
             Order::Exact(ranks) => ranks.remove(id, facts),
         }
-        self.standings[id as usize]
+        self.aging_states[id as usize]
     }
 }
 
@@ -147,7 +147,7 @@ impl Policy for Lppb {
             Order::BySize(queues) => queues.expect_ids(limit),
             Order::Exact(ranks) => *ranks = Tournament::for_ids(limit),
         }
-        self.standings = Column::for_ids(limit);
+        self.aging_states = Column::for_ids(limit);
         self.aging.expect_ids(limit);
         if let Some(by_origin) = &mut self.by_origin {
             by_origin.expect_ids(limit);
@@ -158,9 +158,9 @@ impl Policy for Lppb {
         self.restore(id, Mark::default(), facts);
     }
 
-    fn restore(&mut self, id: Id, [struck, origin]: Mark, facts: Facts) {
-        let standing = self.aging.watch(id, struck != 0, facts);
-        self.enqueue(id, standing, false, facts);
+    fn restore(&mut self, id: Id, [is_demoted, origin]: Mark, facts: Facts) {
+        let state = self.aging.watch(id, is_demoted != 0, facts);
+        self.enqueue(id, state, false, facts);
         self.residents += 1;
         if let Some(by_origin) = &mut self.by_origin {
             by_origin.watch(id, Origin::new(origin as u32), facts);
@@ -174,10 +174,10 @@ impl Policy for Lppb {
     }
 
     fn hit(&mut self, id: Id, idle: u64, facts: Facts) {
-        let standing = self.dequeue(id, facts);
-        self.aging.forget(id, standing);
-        let standing = self.aging.watch(id, false, facts);
-        self.enqueue(id, standing, false, facts);
+        let state = self.dequeue(id, facts);
+        self.aging.forget(id, state);
+        let state = self.aging.watch(id, false, facts);
+        self.enqueue(id, state, false, facts);
         self.aging.horizons.auto.hit_after(idle);
         if let Some(by_origin) = &mut self.by_origin {
             by_origin.hit(id, idle, facts);
@@ -185,17 +185,17 @@ impl Policy for Lppb {
     }
 
     fn revise(&mut self, id: Id, before: &Object, facts: Facts) {
-        let standing = self.dequeue(id, facts);
-        let standing = self.aging.revise(id, standing, facts);
-        self.enqueue(id, standing, facts.of(id).refs < before.refs, facts);
+        let state = self.dequeue(id, facts);
+        let state = self.aging.revise(id, state, facts);
+        self.enqueue(id, state, facts.of(id).refs < before.refs, facts);
         if let Some(by_origin) = &mut self.by_origin {
             by_origin.revise(id, facts);
         }
     }
 
     fn remove(&mut self, id: Id, facts: Facts) {
-        let standing = self.dequeue(id, facts);
-        self.aging.forget(id, standing);
+        let state = self.dequeue(id, facts);
+        self.aging.forget(id, state);
         self.residents -= 1;
         if let Some(by_origin) = &mut self.by_origin {
             by_origin.forget(id);
@@ -220,7 +220,7 @@ impl Policy for Lppb {
     fn mark(&self, id: Id, _facts: Facts) -> Mark {
         let origin = self.by_origin.as_ref().and_then(|it| it.origin(id));
         [
-            (self.standings[id as usize] == STRUCK).into(),
+            (self.aging_states[id as usize] == DEMOTED).into(),
             origin.map_or(0, |origin| origin.get().into()),
         ]
     }
@@ -243,10 +243,10 @@ impl Policy for Lppb {
     }
 
     fn next_demotion(&mut self, facts: Facts) -> Option<(Id, u32)> {
-        let Some((id, standing, refs)) = self.aging.strike(facts) else {
-            return self.by_origin.as_mut()?.strike(facts);
+        let Some((id, state, refs)) = self.aging.demote(facts) else {
+            return self.by_origin.as_mut()?.demote(facts);
         };
-        self.standings[id as usize] = standing;
+        self.aging_states[id as usize] = state;
         Some((id, refs))
     }
 
@@ -273,20 +273,20 @@ impl Policy for Lppb {
         }
     }
 
-    fn warm(&self, id: Id) {
+    fn prefetch(&self, id: Id) {
         match &self.order {
-            Order::BySize(queues) => queues.warm(id),
-            Order::Exact(ranks) => ranks.warm(id),
+            Order::BySize(queues) => queues.prefetch(id),
+            Order::Exact(ranks) => ranks.prefetch(id),
         }
-        warm(&self.standings, id as usize);
-        self.aging.warm(id);
+        prefetch(&self.aging_states, id as usize);
+        self.aging.prefetch(id);
     }
 
-    fn warm_neighbours(&self, id: Id) {
+    fn prefetch_neighbours(&self, id: Id) {
         match &self.order {
-            Order::BySize(queues) => queues.warm_neighbours(id),
-            Order::Exact(ranks) => ranks.warm_wins(id),
+            Order::BySize(queues) => queues.prefetch_neighbours(id),
+            Order::Exact(ranks) => ranks.prefetch_wins(id),
         }
-        self.aging.warm_neighbours(id);
+        self.aging.prefetch_neighbours(id);
     }
 }

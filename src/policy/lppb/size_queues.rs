@@ -100,11 +100,11 @@ impl SizeQueues {
         (class.and_then(first_lane)).map_or(0, |lane| self.lanes.first(lane, ids))
     }
 
-    pub fn warm(&self, id: Id) {
-        self.lanes.warm(id);
+    pub fn prefetch(&self, id: Id) {
+        self.lanes.prefetch(id);
     }
 
-    pub fn warm_neighbours(&self, id: Id) {
-        self.lanes.warm_neighbours(id);
+    pub fn prefetch_neighbours(&self, id: Id) {
+        self.lanes.prefetch_neighbours(id);
     }
 }

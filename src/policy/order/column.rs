@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut};
 
 use bytemuck::Zeroable;
 
-use crate::memory::give_way;
+use crate::memory::pause_if_dropping_slowly;
 use crate::policy::Id;
 
 /// The kernel takes about a tenth of a millisecond for each megabyte that it gets back, and
@@ -70,7 +70,7 @@ impl<T> Drop for Column<T> {
     fn drop(&mut self) {
         self.0.clear();
         for capacity in (1..self.0.capacity()).step_by(Self::FREED_AT_ONCE).rev() {
-            give_way();
+            pause_if_dropping_slowly();
             self.0.shrink_to(capacity);
         }
     }

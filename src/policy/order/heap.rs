@@ -1,7 +1,7 @@
 //! A min-heap whose entries can be changed and removed in place.
 
 use super::Column;
-use crate::memory::warm;
+use crate::memory::prefetch;
 use crate::policy::Id;
 
 /// Four children lie side by side in memory, which halves the cache misses of a binary heap.
@@ -96,10 +96,10 @@ impl<R: Rank> Heap<R> {
     }
 
     /// Warms what a hit at `position` will read.
-    pub fn warm(&self, position: u32) {
+    pub fn prefetch(&self, position: u32) {
         let position = position as usize;
         for at in [position, position * ARITY + 1, position * ARITY + ARITY] {
-            warm(&self.entries, at);
+            prefetch(&self.entries, at);
         }
     }
 
@@ -130,7 +130,7 @@ impl<R: Rank> Heap<R> {
         let children = self.entries.get(first..)?;
         // Whichever child wins, its own children are then already on their way.
         for grandchild in (0..=ARITY * ARITY).step_by(ENTRIES_A_LINE) {
-            warm(&self.entries, first * ARITY + 1 + grandchild);
+            prefetch(&self.entries, first * ARITY + 1 + grandchild);
         }
         let Some(four) = children.first_chunk::<ARITY>() else {
             return (first..self.entries.len()).min_by_key(|&at| self.entries[at].key());

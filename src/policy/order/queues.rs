@@ -3,7 +3,7 @@
 use bytemuck::Zeroable;
 
 use super::{Column, Entry, Heap, fill};
-use crate::memory::warm;
+use crate::memory::prefetch;
 use crate::policy::Id;
 
 /// Links at or above this name a queue rather than an object: `END + q` ends the list of queue `q`,
@@ -142,19 +142,19 @@ impl Queues {
         (prev < LATE && next < END).then_some(next)
     }
 
-    pub fn warm(&self, id: Id) {
-        warm(&self.links, id as usize);
+    pub fn prefetch(&self, id: Id) {
+        prefetch(&self.links, id as usize);
     }
 
     /// Warms what unlinking the object will touch.
-    pub fn warm_neighbours(&self, id: Id) {
+    pub fn prefetch_neighbours(&self, id: Id) {
         match self.links.get(id as usize) {
             Some(&Link { prev, next }) if prev >= LATE => {
-                self.queues[(prev - LATE) as usize].late.warm(next)
+                self.queues[(prev - LATE) as usize].late.prefetch(next)
             }
             Some(&Link { prev, next }) => {
-                self.warm(prev);
-                self.warm(next);
+                self.prefetch(prev);
+                self.prefetch(next);
             }
             None => (),
         }

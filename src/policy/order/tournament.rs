@@ -7,7 +7,7 @@
 use bytemuck::Zeroable;
 
 use super::{Column, fill};
-use crate::memory::warm;
+use crate::memory::prefetch;
 use crate::policy::{Facts, Id};
 
 /// Objects in a group, and winners in a match of a higher round.
@@ -170,15 +170,15 @@ impl Tournament {
     }
 
     /// Warms what a change of rank will read, where the object is no winner.
-    pub fn warm(&self, id: Id) {
-        warm(self.ranks.as_flattened(), id as usize);
+    pub fn prefetch(&self, id: Id) {
+        prefetch(self.ranks.as_flattened(), id as usize);
         if let Some(round) = self.rounds.first() {
-            warm(round.as_flattened(), id as usize / GROUP);
+            prefetch(round.as_flattened(), id as usize / GROUP);
         }
     }
 
     /// Warms the matches that it has won.
-    pub fn warm_wins(&self, id: Id) {
+    pub fn prefetch_wins(&self, id: Id) {
         for (number, round) in self.rounds.iter().enumerate().take(3) {
             let (at, seat) = place(id, number);
             if number == 0 {
@@ -188,10 +188,10 @@ impl Tournament {
                 let group = &self.ranks[id as usize / GROUP];
                 [0, GROUP / 2, GROUP - 1]
                     .into_iter()
-                    .for_each(|at| warm(group, at));
+                    .for_each(|at| prefetch(group, at));
             }
             for seat in [0, MATCH / 3, MATCH * 2 / 3, MATCH] {
-                warm(round.as_flattened(), at * MATCH + seat);
+                prefetch(round.as_flattened(), at * MATCH + seat);
             }
         }
     }

@@ -11,8 +11,8 @@ use crate::replay::{Requests, in_parallel};
 use crate::{header, row};
 
 fn hit_ratios(requests: &Requests, policies: &[&str], percent: u64) -> Result<Vec<f64>> {
-    let earned = requests.replay(policies, percent)?;
-    Ok(earned.iter().map(|earned| earned.hits).collect())
+    let ratios = requests.replay(policies, percent)?;
+    Ok(ratios.iter().map(|ratios| ratios.hits).collect())
 }
 
 pub fn default_table() -> Result<()> {

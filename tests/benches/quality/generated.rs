@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use evictd_testkit::workload::Workload;
 
 use crate::header;
-use crate::replay::{Earned, Requests};
+use crate::replay::{Ratios, Requests};
 
 /// The usual number of requests, unless `BENCH_REQUESTS` gives another.
 pub fn length(usual: usize) -> Result<usize> {
@@ -61,9 +61,9 @@ pub fn auto_table() -> Result<()> {
     for workload in Workload::ALL {
         let requests = generate(workload, 2_000_000)?;
         for percent in [1, 10] {
-            let earned = requests.replay(&policies, percent)?;
-            let cells = |auto: usize, measure: fn(&Earned) -> f64| {
-                let figure = |at: usize| measure(&earned[at]);
+            let ratios = requests.replay(&policies, percent)?;
+            let cells = |auto: usize, measure: fn(&Ratios) -> f64| {
+                let figure = |at: usize| measure(&ratios[at]);
                 let best = (LRU..policies.len())
                     .max_by(|&a, &b| figure(a).total_cmp(&figure(b)))
                     .unwrap_or(LRU);
@@ -82,10 +82,10 @@ pub fn auto_table() -> Result<()> {
             println!(
                 "| {} | {percent}% | {} | {} | {:.2} / {:.2} |",
                 workload.name(),
-                cells(0, |earned| earned.hits),
-                cells(1, |earned| earned.bytes),
-                earned[2].hits,
-                earned[2].bytes
+                cells(0, |ratios| ratios.hits),
+                cells(1, |ratios| ratios.bytes),
+                ratios[2].hits,
+                ratios[2].bytes
             );
         }
     }

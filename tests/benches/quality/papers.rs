@@ -8,25 +8,25 @@ use evictd_testkit::trace;
 
 use crate::header;
 use crate::real::{self, TRACES};
-use crate::replay::{Earned, Requests};
+use crate::replay::{Ratios, Requests};
 
 /// A measure by the name of its goal.
-type Measure = (&'static str, fn(&Earned) -> f64);
+type Measure = (&'static str, fn(&Ratios) -> f64);
 
-const HITS: Measure = ("hits", |earned| earned.hits);
-const BYTES: Measure = ("bytes", |earned| earned.bytes);
-const DELAY: Measure = ("latency", |earned| earned.delay);
+const HITS: Measure = ("hits", |ratios| ratios.hits);
+const BYTES: Measure = ("bytes", |ratios| ratios.bytes);
+const DELAY: Measure = ("latency", |ratios| ratios.delay);
 
 /// A trace, and what each policy has earned on it at each capacity.
 struct Runs {
     requests: Requests,
-    earned: HashMap<(String, u64), Earned>,
+    ratios: HashMap<(String, u64), Ratios>,
 }
 
 impl Runs {
     fn of(requests: Requests) -> Self {
-        let earned = HashMap::new();
-        Self { requests, earned }
+        let ratios = HashMap::new();
+        Self { requests, ratios }
     }
 
     /// One figure for each of the capacities, which are percentages of the unique bytes.
@@ -35,11 +35,11 @@ impl Runs {
         for percent in percents {
             let capacity = (self.requests.capacity(100) as f64 * percent / 100.0) as u64;
             let case = (policy.to_owned(), capacity);
-            if !self.earned.contains_key(&case) {
-                let earned = self.requests.earned(&policy.parse()?, capacity);
-                self.earned.insert(case.clone(), earned);
+            if !self.ratios.contains_key(&case) {
+                let ratios = self.requests.ratios(&policy.parse()?, capacity);
+                self.ratios.insert(case.clone(), ratios);
             }
-            figures.push(measure.1(&self.earned[&case]));
+            figures.push(measure.1(&self.ratios[&case]));
         }
         Ok(figures)
     }

@@ -77,7 +77,7 @@ fn table(folder: &Path, traces: &[&str]) -> Result<()> {
     for name in traces {
         let requests = load(folder, name)?;
         for percent in PERCENTS {
-            let earned = requests.replay(
+            let ratios = requests.replay(
                 &[
                     "auto:goal=hits",
                     "auto:goal=bytes",
@@ -88,12 +88,12 @@ fn table(folder: &Path, traces: &[&str]) -> Result<()> {
             )?;
             let (hits_peer, peer_hits) = best_peer(&peers, name, percent, 4)?;
             let (bytes_peer, peer_bytes) = best_peer(&peers, name, percent, 5)?;
-            let (balanced, lru) = (earned[2], earned[3]);
+            let (balanced, lru) = (ratios[2], ratios[3]);
             let figures = [
                 peer_hits,
-                earned[0].hits,
+                ratios[0].hits,
                 peer_bytes,
-                earned[1].bytes,
+                ratios[1].bytes,
                 lru.hits,
                 lru.bytes,
                 balanced.hits,
@@ -156,7 +156,7 @@ fn latency_table() -> Result<()> {
         let cells: Vec<_> = requests
             .replay(&policies, percent)?
             .iter()
-            .map(|earned| format!("{:.2}", earned.delay))
+            .map(|ratios| format!("{:.2}", ratios.delay))
             .collect();
         println!("| {percent}% | {} |", cells.join(" | "));
     }

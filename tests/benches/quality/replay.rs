@@ -13,7 +13,7 @@ use evictd_testkit::trace;
 
 /// Percentages.
 #[derive(Clone, Copy, Default)]
-pub struct Earned {
+pub struct Ratios {
     pub hits: f64,
     pub bytes: f64,
     pub delay: f64,
@@ -79,11 +79,11 @@ impl Requests {
     }
 
     /// What each policy earns in a cache of this share of the unique bytes.
-    pub fn replay(&self, policies: &[impl AsRef<str>], percent: u64) -> Result<Vec<Earned>> {
-        in_parallel(policies, |spec| self.earned(spec, self.capacity(percent)))
+    pub fn replay(&self, policies: &[impl AsRef<str>], percent: u64) -> Result<Vec<Ratios>> {
+        in_parallel(policies, |spec| self.ratios(spec, self.capacity(percent)))
     }
 
-    pub fn earned(&self, spec: &Spec, capacity: u64) -> Earned {
+    pub fn ratios(&self, spec: &Spec, capacity: u64) -> Ratios {
         let mut replay = Replay::new(spec, capacity, Order::usual_for(spec));
         self.requests
             .chunks(8192)
@@ -92,7 +92,7 @@ impl Requests {
         let sum = |amount: fn(&Request) -> f64| self.requests.iter().map(amount).sum::<f64>();
         // As in the daemon, the bytes that count are those saved and those fetched.
         let fetched = sum(|request| request.size as f64) - served.object_bytes as f64;
-        Earned {
+        Ratios {
             hits: 100.0 * served.requests as f64 / self.requests.len() as f64,
             bytes: 100.0 * served.bytes as f64 / (served.bytes as f64 + fetched),
             delay: 100.0 * served.delay_ms / sum(|request| request.delay_ms.into()),

@@ -125,7 +125,7 @@ impl Rig {
 
     fn serve_batch(&mut self, batch: &mut Batch) -> Result<()> {
         let keys: Vec<_> = batch.requests.iter().map(|it| Key::new(&it.key)).collect();
-        self.cache.warm(&keys);
+        self.cache.prefetch(&keys);
         for (request, &key) in batch.requests.iter().zip(&keys) {
             request.was_hit.set(self.cache.request(key, None));
             if !request.was_hit.get() {

@@ -1,11 +1,11 @@
 //! A cache as plain as can be: one vector, and a look at every object for every victim. It shares
 //! no code with the real one. This file has the events; `choice.rs` has the policies.
 
-mod bulk;
 mod choice;
 mod fading;
 mod origins;
 mod rule;
+mod size_admission;
 
 pub use rule::Rule;
 

@@ -23,27 +23,29 @@ const REVIVAL: f32 = 8.0;
 
 /// Snapshots hold it as it is.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Turns {
+pub struct ShiftDetector {
     /// When the last window but one began, and the last.
     starts: [u64; 2],
     repeats: u32,
     /// The repeats that reach back before `starts[0]`, and before the turn.
-    far: u32,
-    revived: u32,
-    usually_far: f32,
+    old: u32,
+    from_before_shift: u32,
+    mean_old: f32,
     /// A bit for each of the latest windows, set if it had at least half of the usual.
     steady: u32,
-    far_before_turn: f32,
+    old_before_shift: f32,
     /// The tick of the latest turn, or zero.
     pub latest: u64,
 }
 
-impl Turns {
+impl ShiftDetector {
     /// An object that was last used at the tick `before` is asked for again.
     #[inline]
     pub fn repeat(&mut self, before: u64, now: u64) {
-        self.far = self.far.saturating_add((before < self.starts[0]).into());
-        self.revived = self.revived.saturating_add((before < self.latest).into());
+        self.old = self.old.saturating_add((before < self.starts[0]).into());
+        self.from_before_shift = self
+            .from_before_shift
+            .saturating_add((before < self.latest).into());
         self.repeats = self.repeats.saturating_add(1);
         let window = (now / TICKS_A_REPEAT).clamp(LEAST_WINDOW, WINDOW);
         if u64::from(self.repeats) >= window {
@@ -59,20 +61,19 @@ impl Turns {
     }
 
     fn close_window(&mut self, now: u64, steady_windows: u32) {
-        let far = self.far as f32;
+        let old = self.old as f32;
         // The last window may have held the turn.
-        if (self.steady >> 1).trailing_ones() >= steady_windows && far * COLLAPSE < self.usually_far
-        {
-            (self.latest, self.far_before_turn) = (self.starts[0], self.usually_far);
-            self.usually_far = far;
-        } else if self.revived as f32 * REVIVAL > self.far_before_turn {
+        if (self.steady >> 1).trailing_ones() >= steady_windows && old * COLLAPSE < self.mean_old {
+            (self.latest, self.old_before_shift) = (self.starts[0], self.mean_old);
+            self.mean_old = old;
+        } else if self.from_before_shift as f32 * REVIVAL > self.old_before_shift {
             self.latest = 0;
         }
-        let is_steady = far >= (self.usually_far / 2.0).max(2.0 * COLLAPSE);
+        let is_steady = old >= (self.mean_old / 2.0).max(2.0 * COLLAPSE);
         self.steady = self.steady << 1 | u32::from(is_steady);
-        self.usually_far += (far - self.usually_far) / INERTIA;
+        self.mean_old += (old - self.mean_old) / INERTIA;
         self.starts = [self.starts[1], now];
-        (self.repeats, self.far, self.revived) = (0, 0, 0);
+        (self.repeats, self.old, self.from_before_shift) = (0, 0, 0);
     }
 }
 
@@ -80,24 +81,24 @@ impl Turns {
 mod tests {
     use super::*;
 
-    /// Objects come back after 10,000 ticks, but not those last used before `turn`.
-    fn run(turns: &mut Turns, ticks: std::ops::Range<u64>, turn: u64) {
+    /// Objects come back after 10,000 ticks, but not those last used before `shift`.
+    fn run(shifts: &mut ShiftDetector, ticks: std::ops::Range<u64>, shift: u64) {
         for now in ticks {
-            turns.repeat(now - 10, now);
-            if now - 10_000 >= turn {
-                turns.repeat(now - 10_000, now);
+            shifts.repeat(now - 10, now);
+            if now - 10_000 >= shift {
+                shifts.repeat(now - 10_000, now);
             }
         }
     }
 
     #[test]
     fn a_turn_is_noticed_at_once_and_called_off_when_the_old_objects_are_back() {
-        let mut turns = Turns::default();
-        run(&mut turns, 10_000..50_000, 0);
-        assert_eq!(turns.latest, 0);
-        run(&mut turns, 50_000..53_000, 50_000);
-        assert!((48_000..=50_000).contains(&turns.latest), "{turns:?}");
-        run(&mut turns, 53_000..55_000, 0);
-        assert_eq!(turns.latest, 0);
+        let mut shifts = ShiftDetector::default();
+        run(&mut shifts, 10_000..50_000, 0);
+        assert_eq!(shifts.latest, 0);
+        run(&mut shifts, 50_000..53_000, 50_000);
+        assert!((48_000..=50_000).contains(&shifts.latest), "{shifts:?}");
+        run(&mut shifts, 53_000..55_000, 0);
+        assert_eq!(shifts.latest, 0);
     }
 }

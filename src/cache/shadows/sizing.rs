@@ -1,6 +1,7 @@
 //! What another capacity would earn, and how large an LRU cache would have to be to earn as much.
 
-use super::shadows::{Estimate, Scaled, ShadowStats};
+use super::comparison::Scaled;
+use super::report::{Estimate, ShadowStats};
 use crate::policy::Spec;
 use crate::policy::auto::baseline as lru;
 

@@ -2,33 +2,33 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::inter_arrival::InterArrival;
 use crate::math::{each, log2};
-use crate::rhythm::Rhythm;
 
 pub const INPUTS: usize = 16;
 
 /// An object as it was at its latest reference. Snapshots hold these fields.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Profile {
+pub struct Features {
     pub last_used: u64,
     /// Ticks from its first reference to that one.
     pub span: f32,
     pub size: f32,
     pub refs: u32,
-    pub rhythm: Rhythm,
+    pub inter_arrival: InterArrival,
 }
 
-impl Profile {
+impl Features {
     /// Mostly logarithms, each scaled to about 1. The first is the constant.
     #[inline(always)]
     pub(crate) fn inputs(&self) -> [f32; INPUTS] {
         let refs = self.refs.max(1) as f32;
         let (clock, mean_gap) = (self.last_used as f32, self.span / (refs - 1.0).max(1.0));
-        let rhythm = match self.rhythm == Rhythm::default() && self.refs > 1 {
-            true => Rhythm::steady(mean_gap, self.refs),
-            false => self.rhythm,
+        let inter_arrival = match self.inter_arrival == InterArrival::default() && self.refs > 1 {
+            true => InterArrival::steady(mean_gap, self.refs),
+            false => self.inter_arrival,
         };
-        let [last_gap, recent_gap, fast_count, slow_count] = rhythm.logarithms();
+        let [last_gap, recent_gap, fast_count, slow_count] = inter_arrival.logarithms();
         let [count, span, mean_gap, rarity, size, clock, ..] = each(
             [
                 refs - 1.0,

@@ -5,7 +5,7 @@
 
 use bytemuck::Zeroable;
 
-use crate::memory::warm;
+use crate::memory::prefetch;
 use crate::policy::Id;
 use crate::policy::order::{Column, Entry, Heap, Queues};
 
@@ -15,26 +15,26 @@ const FIRST_LEVEL: u32 = (127 - 80) << (23 - LEVEL_SHIFT);
 const LEVELS: usize = 2048;
 
 /// Term `t` lasts `2^t` ticks, and the last no time at all: it has what was never ranked.
-pub const TERMS: usize = 32;
-pub const UNRANKED: usize = TERMS - 1;
+pub const DEADLINE_CLASSES: usize = 32;
+pub const UNRANKED: usize = DEADLINE_CLASSES - 1;
 
 /// A stamp is the tick of an object's latest review, a serial number, and its term.
 pub const TICK_SHIFT: u32 = 16;
 
 const EXACT: u16 = 1 << 15;
 const NONE: u16 = u16::MAX;
-const NO_ALARM: u32 = u32::MAX;
+const NO_DEADLINE: u32 = u32::MAX;
 
 /// What is known of an object's value.
 #[derive(Clone, Copy)]
-pub struct Standing {
+pub struct CachedRank {
     pub rank: f32,
     /// Whether the rank is its value, and not only a bound or from before a hit.
     pub is_exact: bool,
     pub stamp: u64,
 }
 
-impl Standing {
+impl CachedRank {
     pub fn is_worthless(self) -> bool {
         level_of(self.rank) == 0
     }
@@ -49,19 +49,19 @@ struct Slot {
     level: u16,
 }
 
-pub struct Agenda {
+pub struct BucketQueue {
     slots: Column<Slot>,
     queues: Queues,
     /// Each level's first queue, once it has been used. Those of its other terms follow.
     first_queues: [u16; LEVELS],
     /// A bit for each term of a level that has objects, and for each level that has any.
-    terms: [u32; LEVELS],
+    classes: [u32; LEVELS],
     levels: [u64; LEVELS / 64],
     /// A queue that has objects has an alarm, set no later than its oldest is due.
-    alarms: Heap<u32>,
-    alarm_positions: Vec<u32>,
+    deadlines: Heap<u32>,
+    deadline_positions: Vec<u32>,
     /// Ranks with a lower stamp are due, whatever their terms.
-    void_until: u64,
+    invalid_before: u64,
 }
 
 fn level_of(rank: f32) -> usize {
@@ -75,25 +75,25 @@ fn rank_of(level: usize) -> f32 {
     }
 }
 
-fn term_of(stamp: u64) -> usize {
-    stamp as usize % TERMS
+fn class_of(stamp: u64) -> usize {
+    stamp as usize % DEADLINE_CLASSES
 }
 
 fn placed(positions: &mut [u32]) -> impl FnMut(Id, u32) {
     |queue, position| positions[queue as usize] = position
 }
 
-impl Agenda {
+impl BucketQueue {
     pub fn new() -> Self {
         Self {
             slots: Column::default(),
             queues: Queues::new(0),
             first_queues: [NONE; LEVELS],
-            terms: [0; LEVELS],
+            classes: [0; LEVELS],
             levels: [0; LEVELS / 64],
-            alarms: Heap::new(),
-            alarm_positions: Vec::new(),
-            void_until: 0,
+            deadlines: Heap::new(),
+            deadline_positions: Vec::new(),
+            invalid_before: 0,
         }
     }
 
@@ -102,9 +102,9 @@ impl Agenda {
         self.queues.expect_ids(limit);
     }
 
-    pub fn standing(&self, id: Id) -> Standing {
+    pub fn cached(&self, id: Id) -> CachedRank {
         let Slot { stamp, level } = self.slots[id as usize];
-        Standing {
+        CachedRank {
             rank: rank_of((level & !EXACT).into()),
             is_exact: level & EXACT != 0,
             stamp,
@@ -115,28 +115,29 @@ impl Agenda {
         self.slots[id as usize].level &= !EXACT;
     }
 
-    pub fn insert(&mut self, id: Id, standing: Standing) {
-        let (level, stamp) = (level_of(standing.rank), standing.stamp);
+    pub fn insert(&mut self, id: Id, cached: CachedRank) {
+        let (level, stamp) = (level_of(cached.rank), cached.stamp);
         *self.slots.slot(id) = Slot {
             stamp,
-            level: level as u16 | if standing.is_exact { EXACT } else { 0 },
+            level: level as u16 | if cached.is_exact { EXACT } else { 0 },
         };
         if self.first_queues[level] == NONE {
-            self.first_queues[level] = self.alarm_positions.len() as u16;
-            self.alarm_positions.extend([NO_ALARM; TERMS]);
-            self.queues.add(TERMS as u16);
+            self.first_queues[level] = self.deadline_positions.len() as u16;
+            self.deadline_positions
+                .extend([NO_DEADLINE; DEADLINE_CLASSES]);
+            self.queues.add(DEADLINE_CLASSES as u16);
         }
-        let queue = self.queue(level, term_of(stamp));
+        let queue = self.queue(level, class_of(stamp));
         self.queues.insert(queue, id, stamp);
-        self.terms[level] |= 1 << term_of(stamp);
+        self.classes[level] |= 1 << class_of(stamp);
         self.levels[level / 64] |= 1 << (level % 64);
 
-        let alarm = self.alarm(queue, stamp);
-        let positions = &mut self.alarm_positions;
+        let deadline = self.deadline(queue, stamp);
+        let positions = &mut self.deadline_positions;
         match positions[queue] {
-            NO_ALARM => self.alarms.push(alarm, placed(positions)),
-            at if alarm.key() < self.alarms.at(at).key() => {
-                self.alarms.replace(at, alarm, placed(positions))
+            NO_DEADLINE => self.deadlines.push(deadline, placed(positions)),
+            at if deadline.key() < self.deadlines.at(at).key() => {
+                self.deadlines.replace(at, deadline, placed(positions))
             }
             _ => (),
         }
@@ -146,9 +147,9 @@ impl Agenda {
         let Slot { stamp, level } = self.slots[id as usize];
         let level = usize::from(level & !EXACT);
         self.queues.remove(id);
-        if self.queues.is_empty(self.queue(level, term_of(stamp))) {
-            self.terms[level] &= !(1 << term_of(stamp));
-            self.levels[level / 64] &= !(u64::from(self.terms[level] == 0) << (level % 64));
+        if self.queues.is_empty(self.queue(level, class_of(stamp))) {
+            self.classes[level] &= !(1 << class_of(stamp));
+            self.levels[level / 64] &= !(u64::from(self.classes[level] == 0) << (level % 64));
         }
     }
 
@@ -171,71 +172,74 @@ impl Agenda {
     /// Of the lowest level, the oldest of the longest term, which is about the longest idle.
     pub fn lowest(&self) -> Option<Id> {
         let level = self.lowest_level()?;
-        self.oldest(self.queue(level, self.terms[level].ilog2() as usize))
+        self.oldest(self.queue(level, self.classes[level].ilog2() as usize))
     }
 
-    /// The oldest of each queue, in the order of [`Agenda::lowest`].
+    /// The oldest of each queue, in the order of [`BucketQueue::lowest`].
     pub fn lowest_ones(&self) -> impl Iterator<Item = Id> {
         let levels = self.lowest_level().unwrap_or(LEVELS)..LEVELS;
         levels.flat_map(move |level| {
-            let terms = crate::policy::order::set_bits(self.terms[level].reverse_bits().into());
-            terms.filter_map(move |term| self.oldest(self.queue(level, TERMS - 1 - term)))
+            let classes = crate::policy::order::set_bits(self.classes[level].reverse_bits().into());
+            classes.filter_map(move |class| {
+                self.oldest(self.queue(level, DEADLINE_CLASSES - 1 - class))
+            })
         })
     }
 
     /// The object whose rank ran out first, if any has by `now`.
     pub fn next_due(&mut self, now: u64) -> Option<Id> {
         loop {
-            let alarm = *self.alarms.lowest()?;
-            if alarm.rank != 0 && alarm.stamp >> TICK_SHIFT > now {
+            let deadline = *self.deadlines.lowest()?;
+            if deadline.rank != 0 && deadline.stamp >> TICK_SHIFT > now {
                 return None;
             }
-            let queue = alarm.id as usize;
+            let queue = deadline.id as usize;
             let Some(id) = self.oldest(queue) else {
-                self.alarms.remove(0, placed(&mut self.alarm_positions));
-                self.alarm_positions[queue] = NO_ALARM;
+                self.deadlines
+                    .remove(0, placed(&mut self.deadline_positions));
+                self.deadline_positions[queue] = NO_DEADLINE;
                 continue;
             };
-            let exact = self.alarm(queue, self.slots[id as usize].stamp);
-            if exact.key() == alarm.key() {
+            let exact = self.deadline(queue, self.slots[id as usize].stamp);
+            if exact.key() == deadline.key() {
                 return Some(id);
             }
-            (self.alarms).replace(0, exact, placed(&mut self.alarm_positions));
+            (self.deadlines).replace(0, exact, placed(&mut self.deadline_positions));
         }
     }
 
-    pub fn void_until(&self) -> u64 {
-        self.void_until
+    pub fn invalid_before(&self) -> u64 {
+        self.invalid_before
     }
 
     /// Makes every rank due that has a lower stamp.
-    pub fn set_void_until(&mut self, stamp: u64) {
-        self.void_until = stamp;
-        for queue in 0..self.alarm_positions.len() {
-            let at = self.alarm_positions[queue];
-            if at != NO_ALARM {
+    pub fn invalidate_before(&mut self, stamp: u64) {
+        self.invalid_before = stamp;
+        for queue in 0..self.deadline_positions.len() {
+            let at = self.deadline_positions[queue];
+            if at != NO_DEADLINE {
                 let at_once = Entry {
                     rank: 0,
                     stamp: 0,
                     id: queue as Id,
                 };
-                (self.alarms).replace(at, at_once, placed(&mut self.alarm_positions));
+                (self.deadlines).replace(at, at_once, placed(&mut self.deadline_positions));
             }
         }
     }
 
     /// A rank of zero rings at once. Any other rings at the tick of its stamp.
-    fn alarm(&self, queue: usize, stamp: u64) -> Entry<u32> {
-        let (rank, stamp) = match term_of(stamp) {
-            term if term == UNRANKED || stamp < self.void_until => (0, stamp),
-            term => (1, stamp.saturating_add(1 << TICK_SHIFT << term)),
+    fn deadline(&self, queue: usize, stamp: u64) -> Entry<u32> {
+        let (rank, stamp) = match class_of(stamp) {
+            class if class == UNRANKED || stamp < self.invalid_before => (0, stamp),
+            class => (1, stamp.saturating_add(1 << TICK_SHIFT << class)),
         };
         let id = queue as Id;
         Entry { rank, stamp, id }
     }
 
-    fn queue(&self, level: usize, term: usize) -> usize {
-        usize::from(self.first_queues[level]) + term
+    fn queue(&self, level: usize, class: usize) -> usize {
+        usize::from(self.first_queues[level]) + class
     }
 
     fn oldest(&self, queue: usize) -> Option<Id> {
@@ -243,16 +247,16 @@ impl Agenda {
     }
 
     /// Who is likely to be the oldest of its queue once `id` has left.
-    pub fn next_in_line(&self, id: Id) -> Option<Id> {
+    pub fn next_in_queue(&self, id: Id) -> Option<Id> {
         self.queues.after(id)
     }
 
-    pub fn warm(&self, id: Id) {
-        warm(&self.slots, id as usize);
+    pub fn prefetch(&self, id: Id) {
+        prefetch(&self.slots, id as usize);
     }
 
-    pub fn warm_links(&self, id: Id) {
-        self.queues.warm(id);
+    pub fn prefetch_links(&self, id: Id) {
+        self.queues.prefetch(id);
     }
 }
 
@@ -263,41 +267,42 @@ mod tests {
     #[test]
     fn the_lowest_and_the_first_due_are_those_that_a_scan_finds() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut agenda, mut held) = (Agenda::new(), [None::<Standing>; 300]);
+        let (mut queue, mut held) = (BucketQueue::new(), [None::<CachedRank>; 300]);
         for now in 100..20_000u64 {
             let id = random.usize(..held.len());
             if held[id].take().is_some() {
-                agenda.remove(id as Id);
+                queue.remove(id as Id);
             } else {
                 // Some are given back with a stamp from before.
-                let stamp = (now - random.u64(..100)) << TICK_SHIFT | (id * TERMS) as u64;
-                let standing = Standing {
+                let stamp =
+                    (now - random.u64(..100)) << TICK_SHIFT | (id * DEADLINE_CLASSES) as u64;
+                let cached = CachedRank {
                     rank: 1.0 + random.f32(),
                     is_exact: random.bool(),
                     stamp: stamp | random.u64(9..14),
                 };
-                agenda.insert(id as Id, standing);
-                held[id] = Some(standing);
+                queue.insert(id as Id, cached);
+                held[id] = Some(cached);
             }
             if now.is_multiple_of(5000) {
-                agenda.set_void_until(now << TICK_SHIFT);
+                queue.invalidate_before(now << TICK_SHIFT);
             }
             let all = || (0..).zip(held).filter_map(|(id, it)| Some((id, it?)));
             let least = all().map(|(_, it)| it.rank).min_by(f32::total_cmp);
-            let named = agenda.lowest().and_then(|id| held[id as usize]);
+            let named = queue.lowest().and_then(|id| held[id as usize]);
             assert!(named.map(|it| it.rank / (1.0 + 1.0 / 16.0)) <= least);
             assert_eq!(named.is_some(), least.is_some());
 
-            let due_at = |it: Standing| match it.stamp < agenda.void_until() {
+            let due_at = |it: CachedRank| match it.stamp < queue.invalid_before() {
                 true => (0, it.stamp),
                 false => (
-                    (it.stamp >> TICK_SHIFT) + (1 << term_of(it.stamp)),
+                    (it.stamp >> TICK_SHIFT) + (1 << class_of(it.stamp)),
                     it.stamp % (1 << TICK_SHIFT),
                 ),
             };
             let first = all().map(|(id, it)| (due_at(it), id)).min();
             let due = first.filter(|&((tick, _), _)| tick <= now);
-            assert_eq!(agenda.next_due(now), due.map(|(_, id)| id));
+            assert_eq!(queue.next_due(now), due.map(|(_, id)| id));
         }
     }
 }

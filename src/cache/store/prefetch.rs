@@ -13,15 +13,15 @@ const KEY_BATCH: usize = 64;
 const VICTIM_BATCH: usize = 21;
 
 /// Below this many objects, what a lookup leads to is near enough in the CPU's caches.
-const WARM_FROM: usize = 32_768;
+const PREFETCH_FROM_OBJECTS: usize = 32_768;
 
 impl Store {
-    pub fn warm(&self, keys: &[Key]) {
+    pub fn prefetch(&self, keys: &[Key]) {
         for keys in keys.chunks(KEY_BATCH) {
             for key in keys {
-                self.warm_lookup(key.fingerprint);
+                self.prefetch_lookup(key.fingerprint);
             }
-            if self.table.len() < WARM_FROM {
+            if self.table.len() < PREFETCH_FROM_OBJECTS {
                 continue;
             }
             let (mut ids, mut count) = ([0; KEY_BATCH], 0);
@@ -31,63 +31,65 @@ impl Store {
                 ids[count] = id.unwrap_or_default();
                 count += usize::from(id.is_some());
             }
-            self.warm_objects(&ids[..count]);
+            self.prefetch_objects(&ids[..count]);
             for &id in &ids[..count] {
-                self.live.policy.warm_neighbours(id);
+                self.live.policy.prefetch_neighbours(id);
             }
         }
     }
 
     /// For keys that are looked up one at a time: the next, which was the later one of the call before.
-    pub fn warm_in_turn(&self, [next, later]: [Option<u64>; 2]) {
-        if self.table.len() >= WARM_FROM {
-            later.inspect(|&fingerprint| self.warm_lookup(fingerprint));
+    pub fn prefetch_pipelined(&self, [next, later]: [Option<u64>; 2]) {
+        if self.table.len() >= PREFETCH_FROM_OBJECTS {
+            later.inspect(|&fingerprint| self.prefetch_lookup(fingerprint));
             if let Some(id) = next.and_then(|fingerprint| self.table.likely_id(fingerprint)) {
-                self.table.warm_object(id);
+                self.table.prefetch_object(id);
             }
         }
     }
 
     /// Warms the first memory that a request for this key will read.
-    pub fn warm_lookup(&self, fingerprint: u64) {
-        self.table.warm_lookup(fingerprint);
+    pub fn prefetch_lookup(&self, fingerprint: u64) {
+        self.table.prefetch_lookup(fingerprint);
         if let Some(history) = &self.history {
-            history.warm(fingerprint);
+            history.prefetch(fingerprint);
         }
     }
 
     /// Call before each eviction, which takes the same steps the other way round.
-    pub(super) fn warm_victims(&mut self) {
-        if self.table.len() < WARM_FROM {
+    pub(super) fn prefetch_victims(&mut self) {
+        if self.table.len() < PREFETCH_FROM_OBJECTS {
             return;
         }
-        if self.warmed_victims == 0 {
+        if self.prefetched_victims == 0 {
             let mut ids = [0; VICTIM_BATCH];
             let count = self.live.policy.likely_victims(&mut ids);
-            self.warm_objects(&ids[..count]);
+            self.prefetch_objects(&ids[..count]);
             for &id in &ids[..count] {
-                self.live.policy.warm_neighbours(id);
-                self.warm_lookup(self.table.fingerprint(id));
+                self.live.policy.prefetch_neighbours(id);
+                self.prefetch_lookup(self.table.fingerprint(id));
             }
-            self.warmed_victims = VICTIM_BATCH;
+            self.prefetched_victims = VICTIM_BATCH;
         }
-        self.warmed_victims -= 1;
+        self.prefetched_victims -= 1;
     }
 
     /// Call after each eviction. A heap's batch is only a guess, but its next victim is certain.
-    pub(super) fn warm_next_victim(&self) {
+    pub(super) fn prefetch_next_victim(&self) {
         let mut next = [0];
-        if self.table.len() >= WARM_FROM && self.live.policy.likely_victims(&mut next) == 1 {
-            self.table.warm_object(next[0]);
-            self.live.policy.warm(next[0]);
+        if self.table.len() >= PREFETCH_FROM_OBJECTS
+            && self.live.policy.likely_victims(&mut next) == 1
+        {
+            self.table.prefetch_object(next[0]);
+            self.live.policy.prefetch(next[0]);
         }
     }
 
-    fn warm_objects(&self, ids: &[Id]) {
+    fn prefetch_objects(&self, ids: &[Id]) {
         for &id in ids {
-            self.table.warm_object(id);
-            self.live.policy.warm(id);
+            self.table.prefetch_object(id);
+            self.live.policy.prefetch(id);
         }
-        ids.iter().for_each(|&id| self.table.warm_key(id));
+        ids.iter().for_each(|&id| self.table.prefetch_key(id));
     }
 }

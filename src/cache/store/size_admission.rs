@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use crate::cache::image::BulkImage;
+use crate::cache::records::SizeAdmissionRecord;
 
 /// A newcomer may be spared at the cost of one part in this many of the cache.
 const SPARED_SHARE: u64 = 100;
@@ -32,7 +32,7 @@ pub struct Pressure {
     /// Whether the newest object is among those held.
     pub stored: bool,
     /// Whether a bulky object that is asked for the first time needs a precedent, whatever its rank.
-    pub is_wary: bool,
+    pub admits_by_size: bool,
 }
 
 impl Pressure {
@@ -43,7 +43,7 @@ impl Pressure {
 
     /// Whether an object of `size`, held beside `others` objects, is too large to be spared.
     #[inline]
-    pub fn finds_bulky(self, size: u64, others: usize, refusals: u32) -> bool {
+    pub fn is_large(self, size: u64, others: usize, refusals: u32) -> bool {
         let excused = size >> refusals.min(u64::BITS - 1);
         let average = || self.held.saturating_sub(size) / others.max(1) as u64;
         // Where everything has to go, sparing costs nothing.
@@ -55,25 +55,25 @@ impl Pressure {
 
 /// Whether an object takes more than a hundredth as much as all others in a cache that holds `held`.
 #[inline]
-pub fn is_large(size: u64, held: u64) -> bool {
+pub fn exceeds_share(size: u64, held: u64) -> bool {
     size > held / (SPARED_SHARE + 1)
 }
 
 #[derive(Clone, Default)]
-pub struct Bulk {
+pub struct SizeAdmission {
     /// Fingerprints of the large objects that no trimming has looked at yet.
     arrivals: VecDeque<u64>,
     /// Bulky objects that were evicted as they came: the fingerprint, when, and how often in a row.
     refusals: VecDeque<(u64, u64, u32)>,
     /// The size of the largest object that was lately asked for a second time.
-    precedent: u64,
+    largest_reused_size: u64,
 }
 
-impl Bulk {
+impl SizeAdmission {
     /// An object has come or grown, and the cache now holds `held` bytes.
     #[inline]
     pub fn note(&mut self, fingerprint: u64, size: u64, held: u64) {
-        if is_large(size, held) {
+        if exceeds_share(size, held) {
             self.arrivals.retain(|&other| other != fingerprint);
             self.arrivals.truncate(MAX_ARRIVALS - 1);
             self.arrivals.push_front(fingerprint);
@@ -84,14 +84,14 @@ impl Bulk {
     #[inline]
     pub fn referenced(&mut self, size: u64, refs: u32) {
         if refs == 2 {
-            self.precedent = self.precedent.max(size);
+            self.largest_reused_size = self.largest_reused_size.max(size);
         }
     }
 
     /// Whether objects of about this size have been seen to come back.
-    pub fn invoke_precedent(&mut self, size: u64) -> bool {
-        let is_covered = size / PRECEDENT_REACH <= self.precedent;
-        self.precedent -= self.precedent / PRECEDENT_WEAR;
+    pub fn is_size_reused(&mut self, size: u64) -> bool {
+        let is_covered = size / PRECEDENT_REACH <= self.largest_reused_size;
+        self.largest_reused_size -= self.largest_reused_size / PRECEDENT_WEAR;
         is_covered
     }
 
@@ -120,19 +120,19 @@ impl Bulk {
         self.refusals.retain(|&(other, ..)| other != fingerprint);
     }
 
-    pub fn image(&self) -> BulkImage {
-        BulkImage {
+    pub fn to_record(&self) -> SizeAdmissionRecord {
+        SizeAdmissionRecord {
             arrivals: self.arrivals.iter().copied().collect(),
             refusals: self.refusals.iter().copied().collect(),
-            precedent: self.precedent,
+            largest_reused_size: self.largest_reused_size,
         }
     }
 
-    pub fn from_image(image: BulkImage) -> Self {
+    pub fn from_record(record: SizeAdmissionRecord) -> Self {
         Self {
-            arrivals: image.arrivals.into_iter().take(MAX_ARRIVALS).collect(),
-            refusals: image.refusals.into_iter().take(MAX_REFUSALS).collect(),
-            precedent: image.precedent,
+            arrivals: record.arrivals.into_iter().take(MAX_ARRIVALS).collect(),
+            refusals: record.refusals.into_iter().take(MAX_REFUSALS).collect(),
+            largest_reused_size: record.largest_reused_size,
         }
     }
 }

@@ -18,7 +18,7 @@ impl Model {
         }
     }
 
-    fn is_bulky(&self, key: &str, refusals: u32, wanted: u64) -> bool {
+    fn is_large(&self, key: &str, refusals: u32, wanted: u64) -> bool {
         let size = self.size(key).unwrap();
         let (others, count) = (self.bytes() - size, self.items.len() as u64 - 1);
         wanted < self.bytes()
@@ -36,7 +36,7 @@ impl Model {
     pub(super) fn oversized(&mut self, wanted: u64) -> Option<String> {
         let left = self.bytes().saturating_sub(wanted);
         while let Some(key) = self.arrivals.pop() {
-            if self.size(&key) > Some(left) && self.is_bulky(&key, 0, wanted) {
+            if self.size(&key) > Some(left) && self.is_large(&key, 0, wanted) {
                 return Some(key);
             }
         }
@@ -47,11 +47,11 @@ impl Model {
         key == self.newest
             && !self.admission
             && self.items.len() > 1
-            && !self.is_bulky(key, self.refusals(key), wanted)
+            && !self.is_large(key, self.refusals(key), wanted)
     }
 
     pub(super) fn note_refusal(&mut self, key: &str, wanted: u64) {
-        if self.is_bulky(key, 0, wanted) {
+        if self.is_large(key, 0, wanted) {
             let times = if key == self.newest {
                 self.refusals(key) + 1
             } else {

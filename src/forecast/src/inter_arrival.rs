@@ -17,9 +17,9 @@ const STEPS: [f32; 4] = [GAP_STEPS, GAP_STEPS, COUNT_STEPS, COUNT_STEPS];
 /// The last gap, the mean gap, and two counts that fade, each as a logarithm. Snapshots hold these
 /// bytes. The default is that of a first reference, and stands for "not known" after more.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Rhythm(pub [u8; 4]);
+pub struct InterArrival(pub [u8; 4]);
 
-impl Rhythm {
+impl InterArrival {
     /// After one more reference, `gap` ticks after the last of `refs`, at the tick `now`.
     #[inline]
     pub fn after(self, gap: u64, refs: u32, now: u64) -> Self {
@@ -72,11 +72,11 @@ mod tests {
 
     #[test]
     fn even_gaps_lead_to_the_steady_rhythm() {
-        let rhythm = (1..5000).fold(Rhythm::default(), |rhythm, refs| {
-            rhythm.after(1000, refs, u64::from(refs) * 1000)
+        let inter_arrival = (1..5000).fold(InterArrival::default(), |inter_arrival, refs| {
+            inter_arrival.after(1000, refs, u64::from(refs) * 1000)
         });
-        let expected = Rhythm::steady(1000.0, 5000).logarithms();
-        for (found, expected) in rhythm.logarithms().into_iter().zip(expected) {
+        let expected = InterArrival::steady(1000.0, 5000).logarithms();
+        for (found, expected) in inter_arrival.logarithms().into_iter().zip(expected) {
             assert!((found - expected).abs() < 1.0, "{found} for {expected}");
         }
     }

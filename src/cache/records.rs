@@ -9,7 +9,7 @@
 //! less at most a few: so its bits mean nearly the same, and are read as they are.
 
 use bytemuck::{Pod, Zeroable};
-use evictd_forecast::{Cases, LearnerImage, Rhythm};
+use evictd_forecast::{InterArrival, LearnerRecord, Samples};
 use serde::{Deserialize, Serialize};
 
 use crate::policy::{Expiry, Latency, Mark, Mean, Object, Payoff, Unchanged};
@@ -21,11 +21,11 @@ pub enum Part {
     /// Shadows are numbered in the order in which the head lists them, each before its candidates.
     Shadow(u16, StorePart),
     /// Recent victims by fingerprint and generation, oldest first.
-    Victims(Vec<(u64, u32, Record)>),
+    Victims(Vec<(u64, u32, ObjectRecord)>),
     Head(Box<Head>),
     /// Version 2: the cases of each bucket in turn, then the rest of the learner.
-    Cases(Cases),
-    Learner(LearnerImage),
+    Samples(Samples),
+    Learner(LearnerRecord),
     /// Version 3.
     Costs(Costs),
 }
@@ -46,7 +46,7 @@ pub enum StorePart {
     ObjectsOfVersion2 {
         generation: u32,
         keys: Vec<u8>,
-        records: Vec<(u32, Record)>,
+        records: Vec<(u32, ObjectRecord)>,
     },
     /// No longer written.
     GhostsOfVersion1 {
@@ -55,7 +55,7 @@ pub enum StorePart {
     },
     End(StoreEnd),
     /// Version 2.
-    Bulk(BulkImage),
+    SizeAdmission(SizeAdmissionRecord),
     Ghosts {
         shard: u8,
         places: Vec<Ghost>,
@@ -65,20 +65,20 @@ pub enum StorePart {
     Objects {
         generation: u32,
         keys: Vec<u8>,
-        records: Vec<(u32, Record)>,
+        records: Vec<(u32, ObjectRecord)>,
         expiries: Vec<u64>,
     },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct BulkImage {
+pub struct SizeAdmissionRecord {
     pub arrivals: Vec<u64>,
     pub refusals: Vec<(u64, u64, u32)>,
-    pub precedent: u64,
+    pub largest_reused_size: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Record {
+pub struct ObjectRecord {
     /// Each of these three has 48 bits. In version 2, the payoff and the rhythm lie above them.
     pub size: u64,
     pub last_used: u64,
@@ -88,15 +88,15 @@ pub struct Record {
     pub mark: Mark,
 }
 
-impl Record {
+impl ObjectRecord {
     const BITS: u32 = 48;
 
     pub fn new(object: Object, mark: Mark) -> Self {
-        let rhythm = u64::from(u32::from_le_bytes(object.rhythm.0));
+        let inter_arrival = u64::from(u32::from_le_bytes(object.inter_arrival.0));
         Self {
             size: object.size | u64::from(object.payoff.0) << Self::BITS,
-            last_used: object.last_used | rhythm << Self::BITS,
-            admitted_at: object.admitted_at | rhythm >> 16 << Self::BITS,
+            last_used: object.last_used | inter_arrival << Self::BITS,
+            admitted_at: object.admitted_at | inter_arrival >> 16 << Self::BITS,
             refs: object.refs,
             latency_ms: object.latency.ms(),
             mark,
@@ -116,7 +116,7 @@ impl Record {
             latency: Latency::from_ms(self.latency_ms),
             payoff: Payoff(payoff & !Payoff::SPARE),
             expiry: Expiry::default(),
-            rhythm: Rhythm((u32::from(gaps) | u32::from(counts) << 16).to_le_bytes()),
+            inter_arrival: InterArrival((u32::from(gaps) | u32::from(counts) << 16).to_le_bytes()),
         })
     }
 }
@@ -134,7 +134,7 @@ pub struct Ghost {
     pub memo: u32,
     pub refs: u16,
     pub payoff: u16,
-    pub rhythm: [u8; 4],
+    pub inter_arrival: [u8; 4],
 }
 
 impl Ghost {
@@ -147,7 +147,7 @@ impl Ghost {
             memo,
             refs: object.refs.try_into().unwrap_or(u16::MAX),
             payoff: object.payoff.0,
-            rhythm: object.rhythm.0,
+            inter_arrival: object.inter_arrival.0,
         }
     }
 }
@@ -196,12 +196,12 @@ pub struct Head {
     pub capacity: (Option<u64>, Option<u64>),
     pub sampler: (u8, u8),
     pub shadow_list: Vec<String>,
-    pub tuner: Option<TunerImage>,
-    pub comparisons: Vec<ComparisonImage>,
+    pub tuner: Option<TunerRecord>,
+    pub comparisons: Vec<ComparisonRecord>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct TunerImage {
+pub struct TunerRecord {
     /// Zero in version 2.
     pub scale: u8,
     pub leader: u8,
@@ -213,11 +213,11 @@ pub struct TunerImage {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct ComparisonImage {
+pub struct ComparisonRecord {
     /// In version 2, a space and the doublings of its capacity follow.
     pub spec: String,
     pub tally: Vec<f64>,
-    pub tuner: Option<TunerImage>,
+    pub tuner: Option<TunerRecord>,
 }
 
 /// Parts that no snapshot would have made.
