@@ -1,8 +1,9 @@
-//! Keeps a recurring complaint from flooding the log.
+//! Keeps a recurring warning from flooding the log.
 
 use std::fmt::Display;
 use std::time::{Duration, Instant};
 
+/// The shortest time between two warnings.
 const QUIET: Duration = Duration::from_secs(60);
 
 /// Lets one warning a minute through.

@@ -1,13 +1,14 @@
-//! Aging passes: those of the timer, and those that a policy asks for as the cache turns over.
+//! Aging passes: those that the timer starts, and those that a policy asks for as the cache turns over.
 
 use super::Cache;
 use super::stats::{AgingPass, add};
 use crate::policy::Moment;
 
-/// Enough to strike every object twice within a quarter of a turnover, and so before the next pass.
+/// Demotions for each victim. That is enough to demote every object twice within a quarter of a
+/// turnover, and so before the next pass.
 const DEMOTIONS_PER_VICTIM: usize = 8;
 
-/// A query for many victims does no more than a slice of the timer's pass does.
+/// The most demotions during one query, which is as many as in one slice of the timer's pass.
 const MAX_DEMOTIONS_PER_QUERY: usize = 256;
 
 impl Cache {

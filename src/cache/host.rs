@@ -1,5 +1,5 @@
 //! What a proxy does to its cache besides evicting: it drops inactive and expired copies, and stores
-//! only some misses. Shadows follow these rules, and so does a caller that plays the proxy.
+//! only some misses. The shadows and the simulator follow these rules.
 
 use evictd_protocol::{Limits, Reason};
 use lru::LruCache;
@@ -12,16 +12,18 @@ use crate::policy::{Freshness, Host, Id, Object, Traffic};
 const MAX_COUNTED_KEYS: usize = 1 << 18;
 
 /// Blocks of ids that one request may search for expired copies to drop.
-const BLOCKS_A_REQUEST: usize = 4;
+const BLOCKS_PER_REQUEST: usize = 4;
 
-/// Keys count as the only limit once they are fuller than the bytes by this share of the capacity.
+/// Keys count as the only limit once `keys used / key limit - bytes used / byte limit` reaches this
+/// value. Below it, objects compete for keys and bytes in proportion.
 const KEYS_BIND_FULLY: f64 = 0.1;
 
 /// Decides which misses a proxy would store.
 pub struct Admissions {
-    /// Of keys that are not stored yet: the uses, the tick of the last, and how many keys it stands for.
+    /// For keys below `min_uses`: the number of uses, the tick of the last, and the key's sampling
+    /// weight.
     uses: LruCache<u64, (u32, u64, u64)>,
-    /// The keys that `uses` stands for.
+    /// The sum of the weights in `uses`.
     pub keys: u64,
     /// Counts last used up to this tick are forgotten.
     forgotten_until: u64,
@@ -33,7 +35,7 @@ pub struct Admissions {
 /// A miss that the proxy could store.
 pub struct Newcomer {
     pub fingerprint: u64,
-    /// How many objects it stands for.
+    /// Its sampling weight: the number of objects that it stands for.
     pub weight: u64,
     /// Whether the proxy would have to evict for it by its own rule.
     pub needs_stock_eviction: bool,
@@ -96,7 +98,7 @@ impl Admissions {
         if is_lru {
             self.forgotten_until = victim.object.last_used;
         } else {
-            // It takes no key, or evicting for keys would free none.
+            // Its weight is 0, or evicting to free a key would free none.
             self.count(victim.fingerprint, u32::MAX, 0, traffic);
             let (began, evicted) = &mut self.turnover;
             *evicted = evicted.saturating_add(victim.object.size.saturating_mul(weight));
@@ -141,7 +143,7 @@ pub fn newly_useless(store: &mut Store, limits: &Limits, traffic: &Traffic) -> V
         return Vec::new();
     }
     let blocks = std::iter::from_fn(|| store.expire_block(traffic));
-    let mut ids: Vec<_> = blocks.take(BLOCKS_A_REQUEST).flatten().collect();
+    let mut ids: Vec<_> = blocks.take(BLOCKS_PER_REQUEST).flatten().collect();
     ids.retain(|&id| {
         store
             .table()
@@ -166,7 +168,8 @@ impl Cache {
         self.traffic.limits.is_some() && self.shadow_set.is_baseline_leading()
     }
 
-    /// For a caller that plays the proxy: drops what the limits would have, then tells of the copy.
+    /// For the simulator: drops what the proxy's limits would have dropped, and returns the state of
+    /// the key's copy.
     pub fn look_up(&mut self, key: Key) -> Option<Freshness> {
         let limits = self.traffic.limits.unwrap_or_default();
         for id in newly_useless(&mut self.store, &limits, &self.traffic) {
@@ -181,7 +184,7 @@ impl Cache {
         Some(object.expiry.at(self.traffic.unix_ms))
     }
 
-    /// For such a caller, once for each miss that could be stored: whether the proxy stores it.
+    /// For the simulator, once for each miss that could be stored: whether the proxy stores it.
     /// `is_stock` says that the proxy evicts for itself.
     pub fn would_store(&mut self, key: Key, size: u64, is_stock: bool) -> bool {
         let limits = self.traffic.limits.unwrap_or_default();
@@ -201,7 +204,8 @@ impl Cache {
         };
         let (objects, bytes) = (self.store.table().len() as f64, self.bytes() as f64);
         let fill = |used: f64, limit: Option<u64>| limit.map_or(0.0, |it| used / it.max(1) as f64);
-        // Keys must not come to be spent on objects so large that they take more bytes than under LRU.
+        // The bytes count as full at what LRU would hold, so that favouring large objects never takes
+        // more disk than the stock proxy.
         let room = [
             self.shadow_set.capacity.estimate,
             self.shadow_set.baseline_bytes(),

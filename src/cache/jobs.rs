@@ -1,5 +1,5 @@
-//! What needs a walk over all objects. Each job is only started, and then done in slices by
-//! [`Cache::work`], so that the cache can answer in between.
+//! Jobs that visit all objects. A call only starts one, and [`Cache::work`] then does it in slices, so
+//! that the cache can answer queries in between.
 
 use super::shadows::sizing;
 use super::{Cache, MAX_SHADOWS, Resync};
@@ -8,7 +8,7 @@ use crate::policy::{Spec, auto};
 /// Objects handled in one slice of work: about a millisecond.
 const SLICE: u32 = 2048;
 
-/// The same for a job that takes objects out of the middle of a large heap.
+/// Objects in one slice of a job that removes them from the middle of a large heap, which is slower.
 const SLOW_SLICE: u32 = SLICE / 8;
 
 impl Cache {
@@ -80,7 +80,7 @@ impl Cache {
             || self.demote(SLOW_SLICE as usize)
     }
 
-    /// What a swap left behind, for the caller to drop where that holds nobody up.
+    /// The structures that a swap made obsolete, for the caller to drop on another thread.
     pub fn take_garbage(&mut self) -> Option<Box<dyn Send>> {
         self.store.take_garbage()
     }
@@ -90,7 +90,8 @@ impl Cache {
             Some(&self.spec).filter(|&spec| self.watch_only && !self.shadow_list.contains(spec));
         let listed = self.shadow_list.iter().chain(own);
         let mut specs: Vec<_> = listed.map(|spec| (spec.clone(), 0)).collect();
-        // A cache that nobody feeds should take next to no memory.
+        // The shadows at other capacities start with the first event, so that an unused cache takes
+        // almost no memory.
         if self.traffic.clock > 0 {
             specs.extend(sizing::shadows(&self.spec, &self.shadow_list));
         }

@@ -1,16 +1,15 @@
-//! Keeps the model of `forecast` trained, for as long as the cache or a shadow has a use for it.
+//! Trains the model of `forecast` for as long as the cache or a shadow uses it.
 //!
 //! One model serves them all, as it depends on neither the capacity nor the goal. It learns from a
-//! store with history, since that is what it will be asked about.
+//! store with a history of evicted objects, because the features that it predicts from include that
+//! history.
 
 use evictd_forecast::LabelSource;
+use evictd_forecast::params::SAMPLE_SHARE_BY_BYTES;
 
 use super::Cache;
 use super::store::Store;
 use crate::policy::{Object, Spec};
-
-/// The share of the sample that goes by bytes, as a few large objects decide the byte hit ratio.
-const BY_BYTES: f32 = 0.7;
 
 /// A store that may be a shadow, and the number of objects in the live cache.
 struct StoreLabels<'a> {
@@ -33,7 +32,7 @@ impl LabelSource for StoreLabels<'_> {
 }
 
 impl Cache {
-    /// Call when a policy has come or gone.
+    /// Call when a policy has been added or removed.
     pub(super) fn start_or_stop_learner(&mut self) {
         let specs = [&self.spec, self.store.spec()]
             .into_iter()
@@ -76,7 +75,8 @@ impl Cache {
             (&mut self.learner, &mut self.traffic.model, object)
         {
             let mean = self.traffic.requested_size.get().unwrap_or(0.0).max(1.0);
-            let weight = 1.0 - BY_BYTES + BY_BYTES * object.read_bytes() as f32 / mean as f32;
+            let weight = 1.0 - SAMPLE_SHARE_BY_BYTES
+                + SAMPLE_SHARE_BY_BYTES * object.read_bytes() as f32 / mean as f32;
             learner.observe(model, fingerprint, weight, object.features());
         }
     }

@@ -1,12 +1,13 @@
-//! One cache as the oracle knows it. The daemon and the simulator drive this same code.
+//! evictd's model of one proxy cache. The daemon and the simulator drive this same code.
 //!
-//! It does no I/O and reads no clock, and no call takes long. `requests.rs` has the events that tell
-//! of a request, and this file the others.
+//! It does no I/O and reads no clock, and no call takes long. `requests.rs` has the events that report
+//! a request, and this file has the others.
 
 mod aging;
 mod host;
 mod jobs;
 mod learning;
+mod params;
 pub mod records;
 mod requests;
 mod resync;
@@ -46,13 +47,14 @@ pub const MAX_OBJECTS: usize = 4_000_000_000;
 /// The most policies in the operator's list of shadows.
 pub const MAX_SHADOWS: usize = 8;
 
-/// How many of the latest victims can still be given back.
+/// The number of latest victims that the proxy can still give back, if it finds them in use.
 const KEEPABLE_VICTIMS: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("the cache holds its limit of {0} objects")]
 pub struct Full(pub usize);
 
+/// A request for victims: at least `bytes` in all, but at most `max` objects.
 #[derive(Clone, Copy, Debug)]
 pub struct Demand {
     pub bytes: u64,
@@ -73,18 +75,20 @@ pub struct Cache {
     max_objects: usize,
     traffic: Traffic,
     counters: Counters,
-    /// By fingerprint. Absent in a simulation, which gives nothing back.
+    /// The latest victims, by fingerprint. Absent in a simulation, which gives none back.
     victims: Option<LruCache<u64, Victim>>,
     newest_size: u64,
     /// Whether the latest request to the origin failed.
     is_origin_down: bool,
-    /// Used only for a caller that plays the proxy.
+    /// Which misses the proxy would store. Used only by the simulator, which has no proxy to decide
+    /// that.
     admissions: Admissions,
     clock_by_time: Timeline,
     is_aging: bool,
     paces_aging: bool,
     last_pass: Option<AgingPass>,
-    /// Whether the policy or a shadow does. If not, an origin costs nothing.
+    /// Whether the policy or any shadow ranks by origin server. If none does, origins are not even
+    /// hashed.
     uses_origins: bool,
     resync: MarkAndSweep,
     shadow_set: ShadowSet,
@@ -102,7 +106,8 @@ impl Cache {
         cache
     }
 
-    /// A cache for [`Key::anonymous`]. It evicts the same objects, but cannot say their keys.
+    /// A cache whose keys are [`Key::anonymous`]. It evicts the same objects in less memory, but cannot
+    /// name them.
     pub fn anonymous(spec: &Spec) -> Self {
         Self::empty(spec, false)
     }
@@ -114,7 +119,7 @@ impl Cache {
         cache
     }
 
-    /// It has no shadows as yet.
+    /// A cache around an existing store. The caller adds the shadows and the learner.
     fn over(store: Store, spec: &Spec) -> Self {
         Self {
             spec: spec.clone(),
@@ -147,7 +152,8 @@ impl Cache {
             if object.refs == 1 {
                 let growth = size.saturating_sub(object.size);
                 add(&mut self.counters.admitted_bytes, growth);
-                // So were the origin's bytes, unless they were given apart.
+                // The origin's bytes were counted at that size too, unless the proxy reported them
+                // separately.
                 if object.payoff.share() == 1.0 {
                     add(&mut self.counters.missed_bytes, growth);
                     add(&mut self.counters.origin_bytes, growth);
@@ -210,7 +216,8 @@ impl Cache {
         }
     }
 
-    /// Each shadow evicts for itself, and a copy of another age expires at its own time.
+    /// Passes a removal on to the shadows. They ignore the proxy's evictions, as each evicts for
+    /// itself, and an expiry applies only to those that hold the same copy.
     fn remove_from_shadows(&mut self, fingerprint: u64, object: Option<&Object>, reason: Reason) {
         let only = match (reason, object) {
             (Reason::Evicted, _) | (Reason::Expired, None) => return,
@@ -240,7 +247,7 @@ impl Cache {
         add(&mut self.counters.fallbacks, count);
     }
 
-    /// Other replies take up `bytes` of the room as the requests that follow end.
+    /// Sets the room that unfinished replies take while the following requests end.
     pub fn set_in_transit(&mut self, bytes: u64) {
         self.traffic.in_transit = bytes;
     }
@@ -296,13 +303,13 @@ impl Cache {
         self.store.prefetch(keys);
     }
 
-    /// The proxy holds this object. A known key keeps its history; a new one joins as the most
-    /// recently used, which takes a tick of the clock.
+    /// The proxy holds this object. A known key keeps its facts; a new one joins as the most recently
+    /// used, which takes a tick of the clock.
     pub fn have(&mut self, key: Key, size: u64, refs: Option<u32>) -> Result<(), Full> {
         self.have_until(key, size, refs, None)
     }
 
-    /// The same, with the lifetime of its copy.
+    /// Like [`Cache::have`], with the lifetime of the copy.
     pub fn have_until(
         &mut self,
         key: Key,
@@ -401,7 +408,8 @@ impl Cache {
         let Some(victims) = &mut self.victims else {
             return;
         };
-        // Bounded only now, as a bounded table takes all its memory at once.
+        // The table gets its bound only once it is full, as a bounded table allocates all its memory at
+        // once.
         if victims.len() == KEEPABLE_VICTIMS.get() {
             victims.resize(KEEPABLE_VICTIMS);
         }

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::policy::{Expiry, Latency, Mark, Mean, Object, Payoff, Unchanged};
 
-/// One slice of a cache. `Head` comes last.
+/// One part of a cache's snapshot. `Head` comes last.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Part {
     Live(StorePart),
@@ -23,7 +23,8 @@ pub enum Part {
     /// Recent victims by fingerprint and generation, oldest first.
     Victims(Vec<(u64, u32, ObjectRecord)>),
     Head(Box<Head>),
-    /// Version 2: the cases of each bucket in turn, then the rest of the learner.
+    /// Since version 2: the training samples of one bucket. The buckets come in order, and then
+    /// `Learner`.
     Samples(Samples),
     Learner(LearnerRecord),
     /// Version 3.
@@ -35,11 +36,11 @@ pub enum Part {
 pub struct Costs {
     pub unchanged: Unchanged,
     pub refreshes_in_background: bool,
-    /// The words of each tuner's guard, in the order in which the head lists the tuners.
+    /// The numbers of each tuner's guard, in the order in which the head lists the tuners.
     pub guards: Vec<Vec<f64>>,
 }
 
-/// One slice of a store. `End` comes last.
+/// One part of a store's snapshot. `End` comes last.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum StorePart {
     /// No longer written.
@@ -79,7 +80,8 @@ pub struct SizeAdmissionRecord {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ObjectRecord {
-    /// Each of these three has 48 bits. In version 2, the payoff and the rhythm lie above them.
+    /// This field and the next two have 48 bits each. Since version 2, the payoff and the inter-arrival
+    /// statistics lie above them.
     pub size: u64,
     pub last_used: u64,
     pub admitted_at: u64,
@@ -138,7 +140,7 @@ pub struct Ghost {
 }
 
 impl Ghost {
-    /// Its tag is still to be set.
+    /// The history sets the tag when it stores the ghost.
     pub fn new(object: &Object, memo: u32) -> Self {
         Self {
             tag: 0,
@@ -202,25 +204,25 @@ pub struct Head {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct TunerRecord {
-    /// Zero in version 2.
+    /// Unused since version 2, and written as zero.
     pub scale: u8,
     pub leader: u8,
     pub changes: u64,
     pub requests: u64,
     pub requested: f64,
-    /// Each candidate's spec and the cost it missed lately.
+    /// Each candidate's spec and its score.
     pub candidates: Vec<(String, f64)>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ComparisonRecord {
-    /// In version 2, a space and the doublings of its capacity follow.
+    /// The policy. Since version 2, a space and the doublings of the shadow's capacity follow.
     pub spec: String,
     pub tally: Vec<f64>,
     pub tuner: Option<TunerRecord>,
 }
 
-/// Parts that no snapshot would have made.
+/// An error for parts that no valid snapshot contains.
 #[derive(Debug, thiserror::Error)]
 #[error("the saved cache is inconsistent: {0}")]
 pub struct Damaged(pub(super) String);

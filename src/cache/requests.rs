@@ -1,4 +1,4 @@
-//! The events that tell of a request: a stored reply, a hit, or a miss that was not stored.
+//! The events that report a request: a stored reply, a hit, or a miss that was not stored.
 
 use evictd_protocol::{Access, Fetch};
 
@@ -8,8 +8,8 @@ use super::store::Arrival;
 use super::{Cache, Full, Key, fingerprint};
 use crate::policy::{Cost, Expiry, Id, Latency, Object, Origin};
 
-/// Events come late and in batches. So a fetch counts as one that expiry does not explain only if the
-/// copy had more than this many milliseconds left.
+/// Events come late and in batches. So a refetch counts as an invalidation, rather than as expiry, only
+/// if the copy had more than this number of milliseconds of freshness left.
 const CLOCK_TOLERANCE_MS: u64 = 500;
 
 /// A reply of the origin that was stored.
@@ -35,13 +35,13 @@ impl Cache {
         )
     }
 
-    /// The same, with all that the proxy can say of it.
+    /// Like [`Cache::admit`], with all details that the proxy reports.
     #[inline]
     pub fn admit_fetched(&mut self, key: Key, admission: Admission) -> Result<(), Full> {
         self.admit_as(self.store.table().find(key), key, admission)
     }
 
-    /// The same for a key that [`Cache::request`] has just missed, which spares the lookup.
+    /// Like [`Cache::admit`] for a key that [`Cache::request`] has just missed, which saves the lookup.
     #[inline]
     pub fn admit_missed(
         &mut self,
@@ -111,14 +111,15 @@ impl Cache {
             return Ok(());
         }
         let object = self.store.table().get(id);
-        // A client that states no limits may report hits on parts, and no bytes here. Its misses are compared
-        // at the same bytes as its hits, or each would weigh more than a hit that takes its place.
+        // A client that states no limits may report partial bytes for hits and no bytes for misses.
+        // Such a miss is compared at the bytes of the object's usual hit, or it would weigh more than
+        // the hit that replaces it.
         let bytes = match fetch.bytes {
             None if self.traffic.limits.is_none() => object.read_bytes(),
             bytes => bytes.unwrap_or(size) as f64,
         };
         let sent = if fetch.revalidated { 0.0 } else { bytes };
-        let had_insurance = before.is_some_and(|it| it.is_known() && it.at(now).may_serve);
+        let had_stale_copy = before.is_some_and(|it| it.is_known() && it.at(now).may_serve);
         let (outcome, live) = match fetch {
             Fetch {
                 uncounted: true, ..
@@ -126,7 +127,7 @@ impl Cache {
             Fetch {
                 background: true, ..
             } => (Outcome::Background, Cost::refresh(sent, false, true)),
-            _ => (Outcome::Fetch, Cost::refresh(sent, true, had_insurance)),
+            _ => (Outcome::Fetch, Cost::refresh(sent, true, had_stale_copy)),
         };
         let request = Request {
             bytes,
@@ -240,8 +241,8 @@ impl Cache {
         )
     }
 
-    /// The same, with all that the proxy can say of it. Returns whether the key is known; if not, the
-    /// hit is only counted.
+    /// Like [`Cache::hit`], with all details that the proxy reports. Returns whether the key is known;
+    /// if not, the hit is only counted.
     #[inline]
     pub fn serve(&mut self, key: Key, access: Access) -> bool {
         let known = self.store.table().find(key);
@@ -313,7 +314,7 @@ impl Cache {
         }
     }
 
-    /// A use that keeps the object as a hit does, and is counted as none.
+    /// A use that counts as a reference for the policy, but not as a hit in the statistics.
     pub fn touch(&mut self, key: Key) {
         let Some(id) = self.store.table().find(key) else {
             return;
@@ -394,7 +395,8 @@ impl Cache {
         self.shadow_set.is_active() || self.learner.is_some()
     }
 
-    /// Passes a request on to the shadows and to the model's training.
+    /// Passes a request on to the shadows and to the model's training. Under `auto`, this is also where
+    /// the live store gets new weights or starts to swap to a new leader.
     #[inline]
     fn observe(&mut self, request: &Request, counted: Counted) {
         self.shadow_set.count(counted);
@@ -402,9 +404,12 @@ impl Cache {
             self.store.note_range(request.object.size);
         }
         let is_stock = self.counters.evictions == 0;
-        let shadowed = self
-            .shadow_set
-            .observe(request, is_stock, &mut self.store, &self.traffic);
+        if self.shadow_set.is_tuning() {
+            self.store.pace(&self.traffic);
+        }
+        let (advice, shadowed) =
+            (self.shadow_set).observe(request, is_stock, &self.store, &self.traffic);
+        advice.apply(&mut self.store, &self.traffic);
         if request.outcome != Outcome::Background {
             self.learn_from(request.fingerprint, request.object, shadowed);
         }

@@ -1,8 +1,8 @@
-//! A cache to snapshot parts and back.
+//! Converts a cache to the parts of a snapshot, and back.
 //!
-//! The cache goes on serving between parts. Where nothing happens meanwhile, the image is exact.
-//! Otherwise each object is as it was when its part was taken, and the proxy's resync adds what
-//! was missed.
+//! The cache goes on serving between parts. If nothing happens meanwhile, the snapshot is exact.
+//! Otherwise each object is as it was when its part was taken, and the proxy's resync adds what was
+//! missed.
 
 use std::collections::BTreeMap;
 
@@ -15,13 +15,13 @@ use super::store::{StoreCursor, StoreRestorer, Victim};
 use super::{Cache, Counters, MAX_SHADOWS};
 use crate::policy::{Host, Spec, Timeline, Traffic};
 
-/// Above what the longest list of shadows can need.
+/// The most shadow stores that a snapshot may have. The longest list of shadows needs far fewer.
 const MAX_SAVED_SHADOWS: u16 = 512;
 
 pub enum SnapshotCursor {
     Live(StoreCursor),
     Shadow(u16, StoreCursor),
-    /// The cases of this bucket are next.
+    /// The training samples of this bucket are next.
     Learner(usize),
     Costs,
     Head,

@@ -1,4 +1,4 @@
-//! What a cache tells of itself.
+//! A cache's counters and reports.
 
 use evictd_protocol::Limits;
 
@@ -20,7 +20,8 @@ pub struct Counters {
     pub with_lifetime: u64,
     /// Misses that were not stored.
     pub misses: u64,
-    /// What the origin would have sent for both kinds, had the objects been absent.
+    /// The bytes that the origin would have sent for the admits and the misses, had the objects been
+    /// absent.
     pub missed_bytes: u64,
     /// Fetches in the background.
     pub refreshes: u64,
@@ -34,24 +35,24 @@ pub struct Counters {
     pub evicted_bytes: u64,
     /// Victims given back.
     pub kept: u64,
-    /// Objects that the proxy dropped. The next four tell why, where that is known.
+    /// Objects that the proxy dropped. The next four counters give the reasons, where those are known.
     pub removes: u64,
     pub evicted_by_proxy: u64,
     /// Also counts stale copies that were replaced.
     pub expired: u64,
     pub inactive: u64,
     pub purged: u64,
-    /// Counts that aging cut.
+    /// Demotions by aging.
     pub aged: u64,
     pub fallbacks: u64,
     /// The fetch time of the objects hit, in microseconds; estimated where it is unknown.
     pub delay_saved_us: u64,
-    /// The same for misses, as known when they were admitted.
+    /// The fetch time of the misses, in microseconds, as known when they were admitted.
     pub delay_spent_us: u64,
 }
 
 impl Counters {
-    /// Of the clients.
+    /// The clients' requests.
     pub fn requests(&self) -> u64 {
         self.hits
             .wrapping_add(self.admits)
@@ -123,18 +124,19 @@ pub struct Stats {
     pub shadows: Vec<ShadowStats>,
     /// Present once the capacity is known, while LRU is a shadow.
     pub sizing: Option<Sizing>,
-    /// Shadows see one in this many small objects, and more of the large.
+    /// The shadows see one small object in `sampling`, and more of the large ones.
     pub sampling: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct AgingPass {
     pub unix_ms: u64,
-    /// It struck objects idle for more than this many ticks. Absent where none could be as yet.
+    /// The pass demoted objects that were idle for more than `idle` ticks. `None` if it could demote
+    /// none yet.
     pub idle: Option<u64>,
-    /// The counts that it lowered.
+    /// The number of objects that it demoted.
     pub cut: u64,
-    /// The time and the cut of the latest pass before it that lowered any.
+    /// `unix_ms` and `cut` of the latest earlier pass that demoted any.
     pub earlier: Option<(u64, u64)>,
 }
 

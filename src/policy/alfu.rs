@@ -1,7 +1,8 @@
-//! ALFU. Choi, Kim, Park, Cho and Lee, "An Adaptive Cache Replacement Policy for Web Proxy Servers".
+//! ALFU. Choi, Kim, Park, Cho and Lee, "An Adaptive Cache Replacement Policy for Web Proxy Servers" (2002).
 //!
-//! An object starts at `f = L + 1` and gains 1 a hit. Each eviction adds `p / life^q` to `L`, so
-//! old counts fade faster when victims are short-lived.
+//! An object starts at the value `L + 1` and gains 1 with each hit. Each eviction adds `p / life^q` to
+//! `L`, where `life` is the ticks that the victim stayed. So old counts fade faster when victims are
+//! short-lived.
 
 use super::param::{ADMISSION, Kind, Param};
 use super::ranked::{Formula, ranked};

@@ -1,5 +1,5 @@
-//! The candidates of `auto`. Both are ordinary policies; the cache's tuner races them on the live
-//! traffic and evicts by the leader.
+//! The two policies between which `auto` chooses. The tuner, in `cache::shadows`, compares them on the
+//! live traffic, and the one that does better, the leader, evicts.
 
 use super::param::{GOAL, Param};
 use super::{Entry, Goal, Spec};
@@ -20,17 +20,17 @@ fn spec(text: String) -> Spec {
     text.parse().expect("candidates are valid specs")
 }
 
-/// The policy by which proxies evict for themselves.
+/// LRU, by which the stock proxies evict.
 pub fn baseline() -> Spec {
     spec("lru".into())
 }
 
-/// The first leads until the second has done better.
-pub fn candidates(goal: Goal) -> [Spec; 2] {
-    [spec(format!("forecast:goal={}", goal.name())), baseline()]
+/// The policy that leads until LRU has done better.
+pub fn forecast(goal: Goal) -> Spec {
+    spec(format!("forecast:goal={}", goal.name()))
 }
 
 /// The ordering that a store starts with when told to run `spec`.
 pub fn starting_policy(spec: &Spec) -> Spec {
-    (spec.auto_goal()).map_or_else(|| spec.clone(), |goal| candidates(goal)[0].clone())
+    (spec.auto_goal()).map_or_else(|| spec.clone(), forecast)
 }

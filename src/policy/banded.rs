@@ -1,8 +1,8 @@
-//! Turns a value that fades with time into a policy, without a look at every object.
+//! Makes a policy of a value that decays with idle time, without scanning every object for a victim.
 //!
-//! The value is a weight, fixed at the object's latest event, times a factor that falls as the object
-//! waits. Objects of about the same weight share a band, longest wait first, and the victim is the
-//! lowest of the bands' heads. Its value is less than `2^(1/4)`, or 1.19, times the true minimum.
+//! The value is a weight, fixed at the object's latest event, times a factor that falls while the
+//! object is idle. Objects of about the same weight share a band, longest idle first, and the victim is
+//! the lowest of the bands' heads. Its value is less than `2^(1/4)`, or 1.19, times the true minimum.
 
 use std::collections::BTreeMap;
 
@@ -11,9 +11,12 @@ use bytemuck::Zeroable;
 use super::order::{Column, Entry, Heap};
 use super::{Facts, Id, Mark, Object, Origin, Past, Policy, Traffic};
 
-const BANDS_A_DOUBLING: f64 = 4.0;
+/// Bands for each doubling of the weight. More bands give a more exact victim, and cost more to
+/// compare.
+const BANDS_PER_DOUBLING: f64 = 4.0;
 
-/// Where an object waits. A lower tier goes first whatever the values; in a band, a lower rank.
+/// An object's position. A lower tier is evicted first whatever the values; within a band, the lower
+/// rank is.
 pub struct Place {
     pub tier: u8,
     pub band: i16,
@@ -24,17 +27,19 @@ impl Place {
     pub fn waiting_since(tick: u64, weight: f64) -> Self {
         Self {
             tier: 0,
-            band: (weight.log2() * BANDS_A_DOUBLING).floor() as i16,
+            band: (weight.log2() * BANDS_PER_DOUBLING).floor() as i16,
             rank: tick,
         }
     }
 }
 
-/// A formula that may learn from the traffic, and keep a word for each object: its note.
+/// A decaying value. It may learn from the traffic, and may keep 64 bits for each object, called its
+/// note.
 pub trait FadingFormula: Send + 'static {
     fn weight(&self, note: u64, object: &Object, traffic: &Traffic) -> f64;
 
-    /// What is left of the weight at the tick `now`. It never rises with the wait.
+    /// The factor by which the weight has decayed at the tick `now`. It must never rise with the idle
+    /// time.
     fn fading(&self, note: u64, object: &Object, now: u64) -> f64;
 
     fn place(&self, weight: f64, _note: u64, object: &Object) -> Place {
@@ -46,7 +51,8 @@ pub trait FadingFormula: Send + 'static {
         0
     }
 
-    /// History keeps the lower half of a note, as the memo.
+    /// The note of a newly admitted object. The history keeps the lower 32 bits of an evicted object's
+    /// note, as its memo.
     fn admitted(&mut self, _past: Option<Past>, object: &Object) -> u64 {
         self.note(object)
     }
@@ -79,7 +85,8 @@ struct Slot {
 
 struct Banded<A> {
     formula: A,
-    /// By tier and band. The range of a float limits them to 8,400 a tier; traffic fills about 100.
+    /// The bands, by tier and number. The range of a float limits them to 8,400 a tier; traffic fills
+    /// about 100.
     bands: BTreeMap<(u8, i16), Heap>,
     slots: Column<Slot>,
 }

@@ -1,13 +1,15 @@
-//! For how long a stored copy is fresh, and of use when stale, in seven bytes.
+//! For how long a stored copy is fresh, and for how long it is then still of use, packed in seven
+//! bytes.
 
 use evictd_protocol::Lifetime;
 
-/// The unit of the time at which freshness ends. 32 bits of it reach eight years either way from now.
+/// The unit, in milliseconds, of the time at which freshness ends. 32 bits of it reach eight years
+/// either way from now.
 const UNIT_MS: u64 = 125;
 
-/// A span of more seconds than this, a year, counts as endless.
+/// Spans above this number of seconds, a year, count as endless.
 const LONGEST_SECONDS: f32 = 365.0 * 86_400.0;
-/// A span of fewer seconds than this counts as none.
+/// Spans below this number of seconds count as zero.
 const SHORTEST_SECONDS: f32 = 1.0 / 16.0;
 
 /// A span of time as a small floating-point number. Code 0 is unused, 1 is no time, and the highest
@@ -18,26 +20,29 @@ struct Span {
     mantissa_bits: u32,
 }
 
-/// Accurate to 6%. Only a shadow's own copies depend on it: a stored copy's end is exact to a unit.
+/// The freshness lifetime, accurate to 6%. Only the shadows' own copies depend on it: a stored copy's
+/// end of freshness is exact to a unit.
 const TTL: Span = Span {
     shift: 32,
     bits: 8,
     mantissa_bits: 3,
 };
-/// Accurate to 12%, as is the next.
+/// The time for which a stale copy may be served, accurate to 12%.
 const GRACE: Span = Span {
     shift: 40,
     bits: 7,
     mantissa_bits: 2,
 };
+/// The time for which a stale copy may be revalidated, accurate to 12%.
 const REVALIDATE: Span = Span {
     shift: 47,
     bits: 7,
     mantissa_bits: 2,
 };
 
-/// What the origin answered when the copy was last stale and could be revalidated.
+/// Set if the origin sent a new version at the copy's last revalidation.
 const CHANGED: u64 = 1 << 54;
+/// Set if the origin answered 304 at the copy's last revalidation.
 const UNCHANGED: u64 = 1 << 55;
 
 impl Span {
@@ -111,7 +116,7 @@ impl Expiry {
         Self(spans).ending(now_ms, f64::from(left) * 1e3)
     }
 
-    /// Of a copy with the same lifetime that is fetched at `now_ms`.
+    /// The expiry of a copy with the same lifetime that is fetched at `now_ms`.
     pub fn renewed(self, now_ms: u64) -> Self {
         self.ending(now_ms, TTL.ms(self.0))
     }
@@ -209,7 +214,7 @@ mod tests {
 
     #[test]
     fn a_copy_is_fresh_then_served_stale_then_only_revalidated_then_useless() {
-        // The second lies just before the 32 bits wrap.
+        // The second time lies just before the 32 bits wrap.
         for now in [1000, (3 << 32) * UNIT_MS - 1000] {
             let expiry = Expiry::new(lifetime(12.0, 2.0, 5.0, 20.0), now);
             let changes = std::iter::successors(Some(now), |&at| expiry.next_change(at));

@@ -1,4 +1,5 @@
-//! What every policy may know: the facts of each object, and of the traffic as a whole.
+//! What every policy may read: the metadata of each object, called its facts, and statistics of the
+//! traffic.
 
 use evictd_forecast::{Features, InterArrival, Model};
 use evictd_protocol::Limits;
@@ -10,13 +11,14 @@ use crate::memory::prefetch;
 /// An object's place in the table. Ids are dense and are reused.
 pub type Id = u32;
 
-/// Stands in for a fetch time until the first one is reported.
+/// The fetch time, in milliseconds, that is assumed until the first one is reported.
 const ASSUMED_LATENCY_MS: f64 = 100.0;
 
-/// The means follow about this many of the latest samples.
+/// A [`Mean`] is the plain mean of up to this number of samples, and a moving average over as many from
+/// then on.
 const MEAN_WINDOW: u64 = 1 << 20;
 
-/// Of a size, and of a reading of the clock.
+/// The bits of a size or a tick that a [`Row`] keeps.
 const BITS: u32 = 48;
 const LOW: u64 = (1 << BITS) - 1;
 
@@ -33,14 +35,14 @@ pub struct Object {
     pub latency: Latency,
     pub payoff: Payoff,
     pub expiry: Expiry,
-    /// Followed only while there is a model to read it.
+    /// Updated only while some policy uses the model.
     pub inter_arrival: InterArrival,
 }
 
 impl Object {
     pub const MAX_SIZE: u64 = LOW;
 
-    /// One that is referenced for the first time at the tick `now`.
+    /// An object that is referenced for the first time at the tick `now`.
     pub fn new(size: u64, latency: Latency, now: u64) -> Self {
         Self {
             size: size.min(Self::MAX_SIZE),
@@ -80,7 +82,9 @@ impl Object {
     }
 }
 
-/// An object as the table holds it, in 39 bytes. Each of its three long numbers has two spare bytes.
+/// An object as the table holds it, in 39 bytes. The size and the two ticks need 48 bits each, and
+/// carry other fields in their upper 16. The snapshot's record has a packing of its own, which must not
+/// change.
 #[derive(Clone, Copy)]
 #[repr(C, packed)]
 pub struct Row {
@@ -109,7 +113,7 @@ impl Row {
     }
 
     pub fn prefetch(rows: &[Self], id: Id) {
-        // The start of the next row stands for the end of this one.
+        // A row may span two cache lines, and the next row starts in the second.
         prefetch(rows, id as usize);
         prefetch(rows, id as usize + 1);
     }
@@ -147,7 +151,7 @@ impl Latency {
     }
 }
 
-/// A mean that forgets slowly. Snapshots hold it as it is.
+/// A moving average over about [`MEAN_WINDOW`] samples. Snapshots hold these fields.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Mean {
     samples: u64,
@@ -165,8 +169,8 @@ impl Mean {
     }
 }
 
-/// How objects fare at their first revalidation: the bytes asked about lately, and those that got a 304.
-/// Snapshots hold it as it is.
+/// Decaying sums of the bytes of objects at their first revalidation, and of those that got a 304.
+/// Snapshots hold these fields.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Unchanged {
     asked: f64,
@@ -174,7 +178,7 @@ pub struct Unchanged {
 }
 
 impl Unchanged {
-    /// The sums follow about a thousand revalidations.
+    /// The share of the sums that survives each revalidation, so they cover about the last thousand.
     const KEPT: f64 = 0.999;
 
     pub fn add(&mut self, bytes: f64, was_unchanged: bool) {
@@ -190,14 +194,15 @@ pub struct Host {
     pub key_share: f64,
     /// The room that any object takes for its key and its overhead.
     pub bytes_per_key: f64,
-    /// It has dropped the objects that were last used up to this tick.
+    /// The proxy has dropped as inactive the objects that were last used up to this tick.
     pub inactive_until: u64,
 }
 
 /// One cache's traffic so far.
 #[derive(Default)]
 pub struct Traffic {
-    /// Counts references. An event advances it, then takes effect.
+    /// The logical clock, which counts references; its unit is called a tick. An event advances it,
+    /// then takes effect.
     pub clock: u64,
     /// The time of the latest event.
     pub unix_ms: u64,
@@ -206,9 +211,10 @@ pub struct Traffic {
     pub unchanged: Unchanged,
     /// Whether the latest stale copy that the proxy could serve was refreshed with no client waiting.
     pub refreshes_in_background: bool,
-    /// Present once the client has stated them. Not in snapshots, as it does whenever it connects.
+    /// The proxy's limits, once the client has stated them. Not in snapshots, as a client states them
+    /// whenever it connects.
     pub limits: Option<Limits>,
-    /// The bytes that other replies take of the room as the latest request ends.
+    /// The room, in bytes, that unfinished replies took when the latest request ended.
     pub in_transit: u64,
     pub host: Host,
     /// Present while a policy needs it.
@@ -216,7 +222,8 @@ pub struct Traffic {
 }
 
 impl Traffic {
-    /// Leaves the clock years of room to run on, at any pace.
+    /// The highest clock that a snapshot may have. It leaves half of the 48 bits for the clock to run
+    /// on.
     pub const MAX_SAVED_CLOCK: u64 = LOW / 2;
 
     pub fn without_model(&self) -> Self {
@@ -226,7 +233,8 @@ impl Traffic {
         }
     }
 
-    /// The chance that revalidating a copy gets a 304: as it went the last time, or else for others.
+    /// The chance that revalidating a copy gets a 304: 0 or 1 as at the object's last revalidation, or
+    /// else the share among other objects' first revalidations.
     pub fn chance_unchanged(&self, expiry: Expiry) -> f64 {
         let Unchanged { asked, confirmed } = self.unchanged;
         let of_others = || ((confirmed + 1.0) / (asked + 1.0)).clamp(0.0, 1.0);
@@ -241,7 +249,8 @@ impl Traffic {
         }
     }
 
-    /// The same for figures that people read, which count nothing until a latency has been reported.
+    /// The fetch time for reported statistics. Unlike `fetch_ms`, it is zero until any latency has been
+    /// reported.
     pub fn delay_ms(&self, latency: Latency) -> f64 {
         self.latency_ms
             .get()

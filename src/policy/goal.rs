@@ -2,7 +2,7 @@
 
 use super::{Latency, Object, Traffic};
 
-/// The payload of a TCP segment, as Cao and Irani count packets.
+/// The payload of a TCP segment in bytes, as Cao and Irani count packets.
 const SEGMENT_BYTES: f64 = 536.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,23 +17,25 @@ pub enum Goal {
 /// What one request costs, or saves. All but the bytes lie between 0 and 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Cost {
-    /// At the origin, as are the bytes.
+    /// Requests at the origin.
     pub requests: f64,
+    /// Bytes that the origin sends.
     pub bytes: f64,
     /// Whether the client waits for the origin.
     pub waits: f64,
-    /// Whether it would fail, were the origin down.
+    /// Whether the request would fail if the origin were down.
     pub unserved: f64,
 }
 
 impl Cost {
-    /// Of a request for an absent object.
+    /// The cost of a request for an absent object.
     #[inline]
     pub fn miss(bytes: f64) -> Self {
         Self::refresh(bytes, true, false)
     }
 
-    /// Of a request to the origin, beside a stale copy that the proxy `may_serve` or not.
+    /// The cost of fetching or revalidating an object. `may_serve` says that a stale copy could be
+    /// served in an outage.
     #[inline]
     pub fn refresh(bytes: f64, waits: bool, may_serve: bool) -> Self {
         Self {
@@ -46,6 +48,7 @@ impl Cost {
 }
 
 impl Goal {
+    /// The goals that every policy with a `goal` accepts.
     pub const COMMON: &[Goal] = &[Goal::Hits, Goal::Bytes, Goal::Latency, Goal::Balanced];
     pub const ALL: &[Goal] = &[
         Goal::Hits,
@@ -72,7 +75,7 @@ impl Goal {
         self.cost(miss, object.latency, traffic) * object.payoff.validity()
     }
 
-    /// A cost as one number; positive for a miss of at least a byte.
+    /// A cost as one number, by this goal. It is positive for a miss of at least one byte.
     #[inline]
     pub fn cost(self, cost: Cost, latency: Latency, traffic: &Traffic) -> f64 {
         let Cost {

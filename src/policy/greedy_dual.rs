@@ -1,8 +1,8 @@
-//! The GreedyDual family: the value is `L + worth`, with `L` the value of the last victim as it
-//! stood at the object's latest reference.
+//! The GreedyDual family: the value is `L + worth`, with `L` the value of the last victim as it stood
+//! at the object's latest reference.
 //!
-//! Cao and Irani, "Cost-Aware WWW Proxy Caching Algorithms"; Arlitt, Cherkasova, Dilley, Friedrich
-//! and Jin, "Evaluating Content Management Techniques for Web Proxy Caches".
+//! Cao and Irani, "Cost-Aware WWW Proxy Caching Algorithms" (1997); Arlitt, Cherkasova, Dilley,
+//! Friedrich and Jin, "Evaluating Content Management Techniques for Web Proxy Caches" (2000).
 
 use super::param::{ADMISSION, GOAL, HISTORY, Kind, Param};
 use super::ranked::{Formula, ranked};

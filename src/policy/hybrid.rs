@@ -1,4 +1,4 @@
-//! HYBRID. Wooster and Abrams, "Proxy Caching That Estimates Page Load Delays".
+//! HYBRID. Wooster and Abrams, "Proxy Caching That Estimates Page Load Delays" (1997).
 //!
 //! The value is `(connect + wb / bandwidth) * n^wn / s`, with the connection time and the bandwidth
 //! smoothed for each origin. Proxies report only whole fetch times, so that of a small object stands
@@ -35,13 +35,13 @@ pub const ENTRY: Entry = Entry::new(
 .needing_latency()
 .needing_origins();
 
-/// An object of up to this many bytes takes no time to transfer.
+/// The fetch time of an object of up to this size, in bytes, is taken to be all connection time.
 const SMALL: f64 = 2048.0;
 
-/// How far a sample moves an estimate, as in TCP's round-trip time.
+/// The weight of a new sample in each moving average, as in TCP's estimate of the round-trip time.
 const GAIN: f64 = 1.0 / 8.0;
 
-/// The way to one origin. Each estimate is NaN until its first sample.
+/// The connection time and the bandwidth of one origin. Each estimate is NaN until its first sample.
 #[derive(Clone, Copy)]
 struct Link {
     connect_ms: f64,
@@ -111,7 +111,7 @@ impl FadingFormula for Hybrid {
         1.0
     }
 
-    /// Nothing fades, so one band holds the exact order.
+    /// The value does not decay, so one band holds the exact order.
     fn place(&self, weight: f64, _note: u64, _object: &Object) -> Place {
         Place {
             tier: 0,

@@ -1,5 +1,5 @@
 //! Policies that sort by one fact of the object. Williams, Abrams, Standridge, Abdulla and Fox,
-//! "Removal Policies in Network Caches for World-Wide Web Documents".
+//! "Removal Policies in Network Caches for World-Wide Web Documents" (1996).
 
 use super::param::{ADMISSION, HISTORY};
 use super::ranked::{Formula, ranked};

@@ -1,4 +1,4 @@
-//! LNC-R-W3, of Scheuermann, Shim and Vingralek.
+//! LNC-R-W3. Scheuermann, Shim and Vingralek, "A Case for Delay-Conscious Caching of Web Documents" (1997).
 //!
 //! The value is `rate * latency / s`. The rate is `k / ((t - t_k) * s^b)`, where `t_k` is the
 //! earliest of the last `k` references, and `k` is as many as there have been, up to `samples`.

@@ -1,4 +1,4 @@
-//! LRV. Rizzo and Vicisano, "Replacement Policies for a Proxy Cache".
+//! LRV. Rizzo and Vicisano, "Replacement Policies for a Proxy Cache" (2000).
 //!
 //! The value is `P * (1 - D(idle)) * c / s`. `P` is the chance of another request, given the count,
 //! or for a first request the size. `D` is the distribution of the gaps between an object's
@@ -30,18 +30,19 @@ pub const ENTRY: Entry = Entry::new(
 ])
 .needing_history();
 
-/// Higher counts share the chance of this one.
+/// Objects with a higher reference count share the statistics of this one.
 const HIGHEST_COUNT: u32 = 10;
 
-/// One for each count, and then for each bit length of a size. No gap has as many bits.
+/// Groups of statistics: one for each count, and for first requests one for each bit length of the
+/// size. The histogram of gaps has the same length, which is more than any gap needs.
 const GROUPS: usize = HIGHEST_COUNT as usize + 1 + 64;
 
-/// All figures are halved when one of them has come to this.
+/// All counters are halved when one of them reaches this value, so that old traffic fades.
 const MEMORY: u64 = 1 << 20;
 
 struct Lrv {
     goal: Goal,
-    /// By group: the requests, and how many of them another one followed.
+    /// The requests of each group.
     requests: [u64; GROUPS],
     followed: [u64; GROUPS],
     /// At `b`, the gaps of at least `2^b` ticks.
@@ -80,7 +81,8 @@ impl Lrv {
 impl FadingFormula for Lrv {
     fn weight(&self, _note: u64, object: &Object, traffic: &Traffic) -> f64 {
         let group = group(object.refs, object);
-        // Even odds where nothing has been seen. After a swap, some requests were never counted.
+        // Laplace's rule of succession, which gives 1/2 without data. After a swap, some requests were
+        // never counted.
         let chance = (self.followed[group] + 1) as f64 / (self.requests[group] + 2) as f64;
         chance.min(1.0) * self.goal.worth(object, traffic) / object.weight()
     }

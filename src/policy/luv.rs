@@ -1,5 +1,5 @@
 //! LUV. Bahn, Noh, Min and Koh, "Using Full Reference History for Efficient Document Replacement
-//! in Web Caches".
+//! in Web Caches" (1999).
 //!
 //! The value is `(c / s) * H`, where the heat `H` sums `2^(-lambda * age)` over all references.
 //! All objects cool alike, so `log2(c * H / s) + lambda * last_used` gives the same order at any
@@ -69,7 +69,7 @@ impl Formula for Luv {
         floor.max(value)
     }
 
-    /// Takes references that were not seen to be evenly spread from admission to last use.
+    /// References that the policy did not see are taken to be evenly spread from admission to last use.
     fn credit(&self, _floor: f64, object: &Object) -> f64 {
         let refs = f64::from(object.refs);
         let decay = self.lambda * LN_2 * (object.last_used - object.admitted_at) as f64;

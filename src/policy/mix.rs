@@ -1,4 +1,4 @@
-//! MIX. Niclausse, Liu and Nain, "A New Efficient Caching Policy for the World Wide Web".
+//! MIX. Niclausse, Liu and Nain, "A New Efficient Caching Policy for the World Wide Web" (1998).
 //!
 //! The value is `latency^r1 * n^r2 / (idle^r3 * s^r4)`.
 

@@ -1,7 +1,7 @@
-//! Eviction policies: orderings over the objects of one cache. No I/O, and no clock is read.
+//! Eviction policies: orderings over the objects of one cache. They do no I/O and read no clock.
 //!
-//! To add a policy, write one file with an [`Entry`] and name that in `catalog.rs`. Where it is a
-//! formula, implement [`ranked::Formula`] rather than [`Policy`].
+//! To add a policy, write one file with an [`Entry`] and name that in `catalog.rs`. If it is a formula,
+//! implement [`ranked::Formula`] rather than [`Policy`]. `docs/architecture.md` has the steps.
 
 mod aging;
 mod alfu;
@@ -54,26 +54,28 @@ pub type Origin = std::num::NonZeroU32;
 /// The most origins that a policy knows at a time.
 const MAX_ORIGINS: usize = 16_384;
 
-/// When an aging pass starts.
+/// The time at which an aging pass starts.
 pub struct Moment<'a> {
     pub clock: u64,
     pub unix_ms: u64,
-    /// How far the clock had come at earlier times.
+    /// The clock's readings at earlier wall-clock times.
     pub clock_by_time: &'a Timeline,
 }
 
 /// What a policy says of the aging pass that it starts.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Pass {
-    /// An object idle for more than this many ticks is struck. Absent where none can be as yet.
+    /// The pass demotes objects that are idle for more than `idle` ticks. `None` if it can demote none
+    /// yet.
     pub idle: Option<u64>,
 }
 
-/// What a policy that predicts expects of an object.
+/// What a learning policy predicts for an object.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Prediction {
-    /// The chance of a request `within` so many ticks, which is as long as it pays best to wait.
+    /// The chance of a request in the next `within` ticks.
     pub chance: f32,
+    /// The horizon that has the highest hit density.
     pub within: u64,
     /// What a hit would save, by the policy's goal.
     pub worth: f64,
@@ -86,8 +88,8 @@ pub struct Prediction {
 /// passed to the other methods only in between. No decision may depend on the value of an id:
 /// ids differ after a restart, and victims must not.
 pub trait Policy: Send {
-    /// Comes first where ids below `limit` will enter in any order, as they do in a swap. Growing a
-    /// column up to a high id at once would keep a query waiting.
+    /// Called first if ids below `limit` will enter in any order, as they do in a swap. The policy can
+    /// then allocate its columns lazily; growing one to a high id in a single step would delay a query.
     fn expect_ids(&mut self, limit: Id);
 
     /// A miss was stored just now.
@@ -95,8 +97,8 @@ pub trait Policy: Send {
         self.adopt(id, facts);
     }
 
-    /// Follows the admission of an object, or of a new version, whose origin is known. A policy that
-    /// wants origins says so in its [`Spec`], and keeps them itself.
+    /// Called after an object or a new version of it was admitted, if its origin is known. A policy
+    /// that wants origins says so in its [`Spec`], and stores them itself.
     fn fetched(&mut self, _id: Id, _origin: Origin, _facts: Facts) {}
 
     /// Takes in an object whose references this policy did not see, judging it by its facts.
@@ -109,8 +111,8 @@ pub trait Policy: Send {
         self.adopt(id, facts);
     }
 
-    /// Objects are put back fastest, and into the least memory, in the order of this number. `None`
-    /// stands for their last use.
+    /// The sort key for restoring objects from a snapshot: in this order they are put back fastest and
+    /// take the least memory. `None` means the time of last use.
     fn restore_order(&self, _mark: Mark) -> Option<u64> {
         None
     }
@@ -118,20 +120,21 @@ pub trait Policy: Send {
     /// The object was referenced, after `idle` ticks without.
     fn hit(&mut self, id: Id, idle: u64, facts: Facts);
 
-    /// Its size, latency, count or expiry changed. This is no reference.
+    /// The object's size, latency, count or expiry changed without a reference.
     fn revise(&mut self, _id: Id, _before: &Object, _facts: Facts) {}
 
-    /// Its copy has gone stale, or has lost a use that it had when stale. This may be said late.
+    /// The object's copy has become stale, or can no longer be served stale or revalidated. The call
+    /// may come late.
     fn expired(&mut self, _id: Id, _facts: Facts) {}
 
-    /// From `auto`, for the ranks that are made from now on.
+    /// Sets the weights that `auto` has chosen, for all ranks computed from now on.
     fn set_weights(&mut self, _weights: Weights) {}
 
-    /// The object leaves. This alone does not age the policy.
+    /// The object leaves. Unlike `evicted`, this must not advance any aging of the policy.
     fn remove(&mut self, id: Id, facts: Facts);
 
-    /// The object that should go next, where `wanted` bytes are still to be freed. It stays until
-    /// `remove`. `None` only if the policy is empty.
+    /// The object that should go next, given that `wanted` bytes are still to be freed. It stays in the
+    /// policy until `remove`. `None` only if the policy is empty.
     fn victim(&mut self, wanted: u64, facts: Facts) -> Option<Id>;
 
     /// The victim was accepted, and `remove` follows.
@@ -175,13 +178,15 @@ pub trait Policy: Send {
 
     fn restore_state(&mut self, _state: &[u64]) {}
 
-    /// A hint that the object will soon be hit or evicted: [`crate::memory::prefetch`] what is kept of it.
+    /// A hint that the object will soon be hit or evicted: [`crate::memory::prefetch`] the policy's
+    /// state of it.
     fn prefetch(&self, _id: Id) {}
 
-    /// A later hint, when that has arrived: warm what it leads to.
+    /// A second hint, once that state has arrived: prefetch the list neighbours or heap entries that it
+    /// points to.
     fn prefetch_neighbours(&self, _id: Id) {}
 
-    /// Fills `ids` with a guess at the next victims, so that they can be warmed. Returns how many.
+    /// Fills `ids` with a guess at the next victims, so that they can be prefetched. Returns how many.
     fn likely_victims(&self, _ids: &mut [Id]) -> usize {
         0
     }

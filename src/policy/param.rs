@@ -12,7 +12,7 @@ pub struct Param {
 }
 
 impl Param {
-    /// A power in a formula, low enough that no value overflows.
+    /// An exponent in a formula, limited so that no value overflows.
     pub(super) const fn exponent(
         name: &'static str,
         default: &'static str,
@@ -29,7 +29,7 @@ impl Param {
 
 pub(super) enum Kind {
     Flag,
-    /// From the first to the second, both allowed.
+    /// A number between these two, inclusive.
     Number(f64, f64),
     Whole(u32, u32),
     /// Above 0 and below 1.
@@ -39,12 +39,12 @@ pub(super) enum Kind {
     Span,
 }
 
-/// A stretch of time by either clock.
+/// A length of time, in requests or by the wall clock.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Span {
     Requests(u64),
     Time(Duration),
-    /// As long as the traffic suggests.
+    /// Derived from the traffic.
     Auto,
     Never,
 }

@@ -3,13 +3,14 @@
 //!
 //! Expiry that the proxy announced has no part in this, since [`super::Expiry`] predicts it.
 
-/// A share of the object is counted in this many parts.
+/// The share of an object that the origin sends is stored in units of `1 / PARTS`.
 const PARTS: u16 = 1 << 10;
-/// The share follows about this many of the latest references.
+/// That share is a moving average, in which the latest request has the weight `1 / SHARE_WINDOW`.
 const SHARE_WINDOW: u32 = 16;
 
-/// The highest counts of recent hits and invalidations. Each one beyond halves the other count.
+/// The cap on the count of recent hits. A further hit halves the count of invalidations instead.
 const MAX_HITS: u16 = 7;
+/// The cap on the count of recent invalidations. A further one halves the count of hits instead.
 const MAX_INVALIDATIONS: u16 = 3;
 
 /// The chance of a valid copy for an object without recent hits, by its invalidations. The last is low
@@ -24,7 +25,7 @@ const VALIDITY_WITHOUT_HITS: [f64; 4] = [1.0, 1.0 / 2.0, 1.0 / 16.0, 1.0 / 256.0
 pub struct Payoff(pub u16);
 
 impl Payoff {
-    /// The bit that is not used.
+    /// The unused bit, in which the history keeps a flag of its own.
     pub const SPARE: u16 = 1 << 15;
 
     fn of(unread: u16, hits: u16, invalidations: u16) -> Self {
@@ -58,12 +59,13 @@ impl Payoff {
         }
     }
 
-    /// Whether it seems to change on every request.
+    /// Whether the object seems to change between any two requests.
     pub fn always_changes(self) -> bool {
         self.hits() == 0 && self.invalidations() > 1
     }
 
-    /// After a request for which the origin would send `bytes` of `size`, where `refs` came before.
+    /// The payoff after a request for which the origin would send `bytes` of `size`. `refs` requests
+    /// came before it.
     #[inline]
     pub fn after_request(self, bytes: u64, size: u64, refs: u32) -> Self {
         let before = self.unread();
@@ -98,8 +100,8 @@ impl Payoff {
         }
     }
 
-    /// After an eviction, with `refs` references so far. At every eighth it forgets an invalidation,
-    /// since a page that has stopped changing could otherwise never stay long enough to show it.
+    /// The payoff after an eviction. If `refs` is a multiple of 8, one invalidation is forgotten, since
+    /// a page that has stopped changing could otherwise never stay long enough to get a hit.
     pub fn after_eviction(self, refs: u32) -> Self {
         let forgotten = u16::from(refs.is_multiple_of(8));
         let lost = self.invalidations().saturating_sub(forgotten);

@@ -6,7 +6,8 @@ use crate::memory::prefetch;
 
 /// A value for each object, fixed until that object's next event.
 ///
-/// A formula may keep one number for each object, its credit, and one for the cache, its floor.
+/// A formula may keep one number for each object, called its credit, such as LUV's heat. It may also
+/// keep one number for the whole cache, called the floor, such as GreedyDual's inflation value `L`.
 pub trait Formula: Send + 'static {
     fn value(&self, credit: f64, floor: f64, object: &Object, traffic: &Traffic) -> f64;
 

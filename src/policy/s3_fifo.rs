@@ -1,4 +1,4 @@
-//! S3-FIFO. Yang, Zhang, Qiu, Yue and Rashmi, "FIFO Queues are All You Need for Cache Eviction".
+//! S3-FIFO. Yang, Zhang, Qiu, Yue and Rashmi, "FIFO Queues are All You Need for Cache Eviction" (2023).
 //!
 //! Newcomers wait in a small queue and move to the main one if they are hit there. The main queue
 //! sends an object round again for each hit, up to three. An object that comes back soon after
@@ -31,10 +31,13 @@ pub const ENTRY: Entry = Entry::new(
 
 const SMALL: usize = 0;
 const MAIN: usize = 1;
+/// The cap on an object's hit counter, which has two bits in the paper.
 const MAX_HITS: u8 = 3;
+/// Hits in the small queue that move an object to the main one.
 const HITS_TO_PROMOTE: u8 = 2;
 
-/// A stamp is the clock with room below it for the moves made within one tick.
+/// A stamp is `clock * STAMPS_A_TICK` plus a serial number, which orders the moves made within one
+/// tick.
 const STAMPS_A_TICK: u64 = 1 << 16;
 
 #[derive(Clone, Copy, Zeroable)]
@@ -51,7 +54,8 @@ struct S3Fifo {
     bytes: [u128; 2],
     objects: u32,
     last_stamp: u64,
-    /// Counts evictions from the small queue, and so gives each ghost its place in line.
+    /// Evictions from the small queue so far. A ghost stores this number, from which its age in the
+    /// ghost queue follows.
     ghosts_made: u32,
     second_chance: SecondChanceBudget,
 }
@@ -92,7 +96,7 @@ impl S3Fifo {
     }
 
     fn queue_to_shrink(&self) -> usize {
-        // From 128 bits, the conversion would be a call.
+        // Narrowed first, because converting 128 bits to a float takes a library call.
         let [small, main] =
             (self.bytes).map(|bytes| u64::try_from(bytes).unwrap_or(u64::MAX) as f64);
         let small_is_due = small > self.small_share * (small + main) || self.queues.is_empty(MAIN);

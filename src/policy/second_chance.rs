@@ -1,10 +1,12 @@
-//! Bounds the work of second-chance policies. Where millions of objects were all hit, one victim
-//! would otherwise cost a walk over them all, and a query would wait for it.
+//! Bounds the work of second-chance policies with a token bucket. If millions of objects have all been
+//! hit, one victim would otherwise cost a walk over all of them, and a query would wait for it.
 
+/// The most objects that may be passed over in a row, which takes a few milliseconds.
 const MAX_BURST: u64 = 65_536;
+/// The most objects that may be passed over for each victim in the long run.
 const REFILL_PER_VICTIM: u64 = 128;
 
-/// How many objects were passed over beyond what victims have paid for.
+/// `debt` is the number of objects passed over that later victims have yet to make up for.
 #[derive(Default)]
 pub struct SecondChanceBudget {
     pub debt: u64,

@@ -1,4 +1,4 @@
-//! SIEVE. Zhang, Yang, Yue, Vigfusson and Rashmi, "SIEVE is Simpler than LRU".
+//! SIEVE. Zhang, Yang, Yue, Vigfusson and Rashmi, "SIEVE is Simpler than LRU" (2024).
 //!
 //! A hand moves from the oldest admission to the newest. It clears the visited bit of an object
 //! that was hit, and evicts the first that was not. The paper's one list is two queues here, cut

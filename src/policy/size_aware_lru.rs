@@ -1,7 +1,7 @@
 //! Policies that keep one LRU queue per size class and choose among the queues' oldest objects.
 //!
 //! LRU-MIN: Abrams, Standridge, Abdulla, Williams and Fox, "Caching Proxies: Limitations and
-//! Potentials". Size-adjusted LRU: Aggarwal, Wolf and Yu, "Caching on the World Wide Web".
+//! Potentials" (1995). Size-adjusted LRU: Aggarwal, Wolf and Yu, "Caching on the World Wide Web" (1999).
 
 use super::order::{Queues, set_bits};
 use super::{Entry, Facts, Id, Object, Policy};

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use super::param::{Param, Span, Value};
 use super::{Entry, Goal, Policy, auto, catalog};
 
+/// The longest spec that is accepted.
 const MAX_SPEC_BYTES: usize = 256;
 
 /// A checked spec. It prints as it was written, in lower case; specs that mean the same are equal.
@@ -15,7 +16,7 @@ pub struct Spec {
     /// One for each of the entry's parameters.
     values: Vec<Value>,
     text: String,
-    /// Worked out once, as shadows ask at every miss.
+    /// Cached, as the shadows need it at every miss.
     admits_first: bool,
 }
 

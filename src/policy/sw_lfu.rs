@@ -1,4 +1,7 @@
-//! Server-weighted LFU, of Kelly and others: the value is `n` times a weight, here `c / s`.
+//! Server-weighted LFU. Kelly, Chan, Jamin and MacKie-Mason, "Biased Replacement Policies for Web
+//! Caches: Differential Quality-of-Service and Aggregate User Value" (1999).
+//!
+//! The value is the reference count times a weight, which here is the miss cost for each byte.
 
 use super::param::{ADMISSION, GOAL, HISTORY};
 use super::ranked::{Formula, ranked};

@@ -1,5 +1,5 @@
 //! TDIF. Zuck, Williams, Kair, Bui, Stringfellow and Passos, "Adjusting Web Caching Computers to
-//! Reduce Communication Channel Allocation".
+//! Reduce Communication Channel Allocation" (2004).
 //!
 //! An object is near if it was fetched in less than `threshold`, and old if
 //! `last_used <= oldest + (now - oldest) * p`. The victim is the least recently used near object
@@ -46,7 +46,7 @@ struct Tdif {
     threshold_ms: f64,
     p: f64,
     queues: Queues,
-    /// Kept, because the estimate for an unknown latency moves.
+    /// Stored for each object, because the estimate that stands in for an unknown latency changes.
     is_far: Column<bool>,
 }
 

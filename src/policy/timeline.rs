@@ -1,6 +1,6 @@
-//! Remembers, in bounded space, how far a rising number had come at earlier times.
+//! Records a rising value over time in bounded space, by keeping fewer samples the older they are.
 
-/// An answer may be late by one part in this many of how far back the question looks.
+/// A lookup of `span` ago may return a value from up to `span / RESOLUTION` earlier.
 const RESOLUTION: u64 = 64;
 
 /// Thinning leaves at most about `2 * RESOLUTION * ln(span)` samples, which is below this.

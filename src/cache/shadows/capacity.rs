@@ -1,13 +1,13 @@
-//! How much the proxy holds: as its client states, or else learned from when it asks for room.
+//! The proxy's capacity: as its client states it, or else learned from its requests for victims.
 
 use evictd_protocol::Limits;
 
-/// Each observation moves the estimate by one part in this many.
-const INERTIA: i128 = 8;
+/// The estimate is a moving average, in which an observation has the weight `1 / MEAN_OBSERVATIONS`.
+const MEAN_OBSERVATIONS: i128 = 8;
 
 #[derive(Default)]
 pub struct Capacity {
-    /// The bytes that it holds with evictd's victims.
+    /// The bytes that the proxy holds while evictd chooses the victims.
     pub estimate: Option<u64>,
     pub is_stated: bool,
     /// What was left after room was made for an object that has yet to be admitted.
@@ -20,7 +20,8 @@ impl Capacity {
         self.is_stated = true;
     }
 
-    /// The proxy holds `resident` bytes, the latest `newest` of them included, and gives up `wanted`.
+    /// The proxy holds `resident` bytes, of which the latest object has `newest`, and asks to free
+    /// `wanted`.
     pub fn trimmed(&mut self, resident: u64, wanted: u64, newest: u64) {
         let Some(left) = resident.checked_sub(wanted).filter(|&left| left > 0) else {
             return;
@@ -29,7 +30,7 @@ impl Capacity {
         self.observe(left + wanted.saturating_sub(newest) / 2);
     }
 
-    /// The proxy gives up `wanted` of its `resident` bytes before it stores something.
+    /// The proxy asks to free `wanted` of its `resident` bytes before it stores an object.
     pub fn making_room(&mut self, resident: u64, wanted: u64) {
         self.awaiting_admission = resident.checked_sub(wanted);
     }
@@ -45,6 +46,6 @@ impl Capacity {
             return;
         }
         let old = i128::from(self.estimate.unwrap_or(bytes));
-        self.estimate = Some((old + (i128::from(bytes) - old) / INERTIA) as u64);
+        self.estimate = Some((old + (i128::from(bytes) - old) / MEAN_OBSERVATIONS) as u64);
     }
 }

@@ -1,4 +1,4 @@
-//! A policy that the operator runs beside the live one, to see what it would have earned.
+//! A policy that the operator runs beside the live one, to see what its hit ratios would have been.
 
 use super::report::ShadowStats;
 use super::request::Request;
@@ -15,7 +15,7 @@ pub struct Comparison {
     pub spec: Spec,
     pub doublings: i8,
     pub shadow: Shadow,
-    /// Present where the comparison is `auto`. At another capacity that runs its first candidate alone.
+    /// Present if the policy is `auto`. At another capacity, `auto` runs `forecast` alone.
     pub tuner: Option<Tuner>,
     tally: Tally,
 }
@@ -53,7 +53,8 @@ impl Comparison {
             ..conditions
         };
         let cost = self.shadow.request(request, None, conditions);
-        // Until then the live cache is the stock proxy, and a difference could only be the model's error.
+        // Until evictd names a victim the live cache is the stock proxy, and any difference from the
+        // baseline would be the shadow's error.
         let is_live =
             is_stock && self.doublings == 0 && self.shadow.stock_limits(conditions).is_some();
         let (live, object) = (request.live, request.object);
@@ -73,14 +74,10 @@ impl Comparison {
         }
         if let Some(tuner) = &mut self.tuner {
             let object = self.shadow.referenced.unwrap_or(object);
-            self.shadow.store.pace(conditions.traffic);
-            tuner.observe(
-                request,
-                (cost, object),
-                false,
-                &mut self.shadow.store,
-                conditions,
-            );
+            let store = &mut self.shadow.store;
+            store.pace(conditions.traffic);
+            let advice = tuner.observe(request, (cost, object), false, store, conditions);
+            advice.apply(store, conditions.traffic);
         }
     }
 
@@ -105,7 +102,7 @@ impl Comparison {
         }
     }
 
-    /// Its shadows are empty as yet.
+    /// The shadows are empty, for the caller to fill.
     pub fn from_record(record: &ComparisonRecord) -> Result<Self, Damaged> {
         let (spec, doublings) = record.spec.split_once(' ').unwrap_or((&record.spec, "0"));
         let spec: Spec = spec.parse().map_err(Damaged::because)?;

@@ -1,39 +1,19 @@
-//! Holds `forecast` to the stock proxy in each measure by itself: requests at the origin, bytes at the
-//! origin, and requests that would fail in an outage. One score could hide a loss in one behind a gain
-//! in another.
+//! Compares `forecast` with the stock proxy in three measures separately: requests at the origin, bytes
+//! at the origin, and requests that would fail in an outage. A single score could hide a loss in one
+//! behind a gain in another.
 //!
-//! A measure that falls behind first gets more weight in the ranking. If the loss lasts, `auto` falls back.
+//! A measure that falls behind first gets more weight in the ranking. If the loss lasts, `auto` falls
+//! back to LRU.
 
+use crate::cache::params::*;
 use crate::policy::{Cost, Goal, Weights};
 
-/// A loss counts once it is above this share of the baseline's cost, plus `NOISE_FACTOR` standard deviations.
-/// It is tested often, and with 2 a quarter of short runs fell back by chance.
-const TOLERANCE: f64 = 0.005;
-const NOISE_FACTOR: f64 = 3.0;
-
-/// The standard deviations in requests or in bytes without which a worse score is put down to chance.
-const SCORE_NOISE_FACTOR: f64 = 2.0;
-
-/// The weight of bytes is 1 while neither bytes nor requests are behind. It doubles with each such share
-/// that bytes are behind, and halves with each that requests are, within the range. Empirical: check a
-/// change with `make auto-tables` and `make twins`.
-const BYTES_STEP: f64 = 0.0025;
-const BYTES_WEIGHTS: (f64, f64) = (1.0 / 16.0, 16.0);
-
-/// The weight of a stale copy is 1 while an outage would fail as many requests as under the baseline.
-/// It halves with each such share that would fail less, within the range. Empirical, by `make twins`.
-const STALE_STEP: f64 = 0.05;
-const STALE_WEIGHTS: (f64, f64) = (0.25, 4.0);
-
-/// Outages are guarded against once stale copies could serve this share of the baseline's misses.
-const LEAST_INSURED_SHARE: f64 = 0.01;
-
-/// The recent costs in one measure.
+/// The decaying costs of `forecast` and of the baseline in one measure.
 #[derive(Clone, Copy, Default)]
 struct Measure {
     own: f64,
     baseline: f64,
-    /// Of their difference.
+    /// The variance of `own - baseline`, if requests are independent.
     variance: f64,
 }
 
@@ -44,7 +24,7 @@ impl Measure {
         self.variance += ((own - baseline) * weight).powi(2);
     }
 
-    fn fade(&mut self, kept: f64) {
+    fn decay(&mut self, kept: f64) {
         self.own *= kept;
         self.baseline *= kept;
         self.variance *= kept * kept;
@@ -56,7 +36,8 @@ impl Measure {
     }
 
     fn is_behind(self, deviations: f64) -> bool {
-        self.own - self.baseline > self.baseline * TOLERANCE + deviations * self.variance.sqrt()
+        self.own - self.baseline
+            > self.baseline * LOSS_TOLERANCE + deviations * self.variance.sqrt()
     }
 }
 
@@ -64,10 +45,11 @@ impl Measure {
 pub struct Guard {
     requests: Measure,
     bytes: Measure,
-    /// An outage meets the cache as it is then, so this measure and the next number fade sooner.
+    /// Requests that would fail in an outage. This measure and `stale_served` decay over a shorter
+    /// window.
     unserved: Measure,
     /// The baseline's requests to the origin that a stale copy could have served.
-    insured: f64,
+    stale_served: f64,
 }
 
 impl Guard {
@@ -76,26 +58,31 @@ impl Guard {
         self.requests.add(own.requests, baseline.requests, weight);
         self.bytes.add(own.bytes, baseline.bytes, weight);
         self.unserved.add(own.unserved, baseline.unserved, weight);
-        self.insured += (baseline.requests - baseline.unserved) * weight;
+        self.stale_served += (baseline.requests - baseline.unserved) * weight;
     }
 
     /// Keeps the share `kept` of the costs at the origin, and `kept_of_outage` of the others.
-    pub fn fade(&mut self, kept: f64, kept_of_outage: f64) {
-        self.requests.fade(kept);
-        self.bytes.fade(kept);
-        self.unserved.fade(kept_of_outage);
-        self.insured *= kept_of_outage;
+    pub fn decay(&mut self, kept: f64, kept_of_outage: f64) {
+        self.requests.decay(kept);
+        self.bytes.decay(kept);
+        self.unserved.decay(kept_of_outage);
+        self.stale_served *= kept_of_outage;
     }
 
-    /// The measure in which `forecast` is behind, as words for people. To take the lead from the baseline
-    /// it must be level; to lose it, behind by more than chance. Only the default goal is guarded.
+    /// The measure in which `forecast` is behind, as a phrase for `status`. While `forecast` leads, a
+    /// loss must exceed the noise; while LRU leads, any loss above the tolerance counts. Only the
+    /// default goal is guarded.
     pub fn loss(&self, goal: Goal, is_leading: bool) -> Option<&'static str> {
-        let deviations = if is_leading { NOISE_FACTOR } else { 0.0 };
-        let is_insured = self.insured > self.unserved.baseline * LEAST_INSURED_SHARE;
+        let deviations = if is_leading { LOSS_DEVIATIONS } else { 0.0 };
+        let serves_stale = self.stale_served > self.unserved.baseline * MIN_STALE_SERVED_SHARE;
         let measures = [
             (self.requests, true, "send the origin more requests"),
             (self.bytes, true, "fetch more bytes from the origin"),
-            (self.unserved, is_insured, "fail more requests in an outage"),
+            (
+                self.unserved,
+                serves_stale,
+                "fail more requests in an outage",
+            ),
         ];
         (measures.into_iter())
             .find(|&(measure, counts, _)| {
@@ -106,13 +93,13 @@ impl Guard {
 
     /// Whether a lead of the baseline in the score is more than chance.
     pub fn confirms_worse_score(&self) -> bool {
-        let is_worse =
-            |it: &Measure| it.own - it.baseline >= SCORE_NOISE_FACTOR * it.variance.sqrt();
+        let is_worse = |it: &Measure| it.own - it.baseline >= SCORE_DEVIATIONS * it.variance.sqrt();
         [self.requests, self.bytes].iter().any(is_worse)
     }
 
     pub fn weights(&self, goal: Goal) -> Weights {
-        // About `2^times`. The library's own could differ in the last bit from one machine to another.
+        // Approximates `2^times`. The standard library's could differ in the last bit from one machine
+        // to another.
         let doubled =
             |times: f64| (1.0 + times.clamp(-8.0, 8.0) * std::f64::consts::LN_2 / 16.0).powi(16);
         let bytes = match goal {
@@ -134,7 +121,7 @@ impl Guard {
         let words = measures
             .into_iter()
             .flat_map(|it| [it.own, it.baseline, it.variance]);
-        words.chain([self.insured]).collect()
+        words.chain([self.stale_served]).collect()
     }
 
     pub fn from_words(words: &[f64]) -> Self {
@@ -154,7 +141,7 @@ impl Guard {
             requests: measure(0),
             bytes: measure(3),
             unserved: measure(6),
-            insured: word(9),
+            stale_served: word(9),
         }
     }
 }

@@ -1,5 +1,5 @@
-//! Everything that asks "what if": the candidates of `auto` and the operator's shadows, all on one
-//! sample of the live traffic.
+//! Shadows: simulated caches that hold no data, and show what another policy or capacity would have
+//! done. The candidates of `auto` and the operator's shadows all see one sample of the live traffic.
 
 mod capacity;
 mod comparison;
@@ -23,7 +23,7 @@ use comparison::{Comparison, Scaled};
 use origins::KnownOrigins;
 use sampler::Sampler;
 use shadow::{Conditions, Shadow};
-use tuner::Tuner;
+use tuner::{Advice, Tuner};
 
 use super::records::{Damaged, Head, TunerRecord};
 use super::store::{Store, Table, ghosts_per_resident};
@@ -32,7 +32,8 @@ use crate::policy::{Expiry, Id, Moment, Object, Spec, Traffic};
 /// Ticks between checks that the sample and the candidates still suit the cache.
 const REVIEW_PERIOD: u64 = 256;
 
-/// The operator's list, the live policy in watch-only mode, and those at other capacities.
+/// The most comparisons: the operator's list, the cache's own policy in watch-only mode, and those at
+/// other capacities.
 const MAX_COMPARISONS: usize = super::MAX_SHADOWS + 1 + sizing::SHADOWS;
 
 #[derive(Default)]
@@ -42,7 +43,7 @@ pub struct ShadowSet {
     /// Present where the live policy is `auto`.
     tuner: Option<Tuner>,
     comparisons: Vec<Comparison>,
-    /// How far new shadows have been filled from the live table.
+    /// The next id of the live table to copy into new shadows, while any are being filled.
     seeding: Option<Id>,
     /// Present while a shadow uses origins.
     origins: Option<KnownOrigins>,
@@ -92,7 +93,8 @@ impl ShadowSet {
         self.origins = uses_origins.then(|| self.origins.take().unwrap_or_else(KnownOrigins::new));
     }
 
-    /// Readies new shadows to start from the live contents, as their policy would after a swap.
+    /// Marks new shadows to be filled from the live contents, so that each starts as its policy would
+    /// after a swap.
     fn prepare<'a>(&mut self, shadows: impl Iterator<Item = &'a mut Shadow>, live: &Table) {
         if live.len() == 0 {
             return;
@@ -136,22 +138,19 @@ impl ShadowSet {
         (self.comparisons.iter_mut()).for_each(|comparison| comparison.count(&counted));
     }
 
-    /// Follows a request that the live store has just served, and turns that store to the leader of
-    /// `auto`. `is_stock` says that evictd has never named a victim. Returns the object as the
+    /// Follows a request that the live store has just served. `is_stock` says that evictd has never named
+    /// a victim. Returns the tuner's advice for the live store, and the object as the
     /// [forecasting store](Self::forecasting_store) has it, if that has seen the request.
     #[inline]
     pub fn observe(
         &mut self,
         request: &Request,
         is_stock: bool,
-        live: &mut Store,
+        live: &Store,
         traffic: &Traffic,
-    ) -> Option<Object> {
-        if self.tuner.is_some() {
-            live.pace(traffic);
-        }
+    ) -> (Advice, Option<Object>) {
         if !self.sampler.takes(request.fingerprint, request.object.size) {
-            return None;
+            return Default::default();
         }
         let conditions = self.conditions(traffic);
         let request = match &mut self.origins {
@@ -161,16 +160,13 @@ impl ShadowSet {
         for comparison in &mut self.comparisons {
             comparison.observe(request, is_stock, conditions);
         }
-        if let Some(tuner) = &mut self.tuner {
-            tuner.observe(
-                request,
-                (request.live, request.object),
-                is_stock,
-                live,
-                conditions,
-            );
-        }
-        self.forecasting()?.referenced
+        let served = (request.live, request.object);
+        let advice = (self.tuner.as_mut())
+            .map(|tuner| tuner.observe(request, served, is_stock, live, conditions));
+        (
+            advice.unwrap_or_default(),
+            self.forecasting().and_then(|it| it.referenced),
+        )
     }
 
     /// The size of an object that some shadow holds.
@@ -188,7 +184,7 @@ impl ShadowSet {
         self.tuner.as_ref().is_some_and(Tuner::is_baseline_leading)
     }
 
-    /// Of every tuner, in the order that snapshots hold them.
+    /// The guard of every tuner, in the order that snapshots hold them.
     pub fn guards(&mut self) -> impl Iterator<Item = &mut Guard> {
         let others = self.comparisons.iter_mut().flat_map(|it| &mut it.tuner);
         (self.tuner.iter_mut().chain(others)).map(|tuner| &mut tuner.guard)
@@ -229,8 +225,8 @@ impl ShadowSet {
         }
     }
 
-    /// Follows an object that the proxy dropped, and would have dropped under any policy; with `only`,
-    /// just where the copy has that expiry.
+    /// Drops from the shadows an object that the proxy would have dropped under any policy. With
+    /// `only`, it is dropped only where the copy has that expiry.
     pub fn forget(
         &mut self,
         fingerprint: u64,
@@ -259,7 +255,7 @@ impl ShadowSet {
         for shadow in self.shadows() {
             shadow.store.ghosts_per_resident = Some(ghosts_per_resident(live.len()));
         }
-        // Those at other capacities follow in proportion.
+        // The sampling rate is fitted to the shadows of the live capacity. The others scale with them.
         let comparisons = self
             .comparisons
             .iter_mut()
@@ -312,7 +308,7 @@ impl ShadowSet {
         comparison.map(|comparison| comparison.report(traffic))
     }
 
-    /// One in this many small objects is sampled.
+    /// The inverse of the sampling rate for small objects.
     pub fn sampling(&self) -> u64 {
         1 << self.sampler.shift
     }

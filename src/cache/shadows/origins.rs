@@ -1,10 +1,12 @@
-//! A `HIT` names no origin, but a shadow may miss where the live cache hits, and then wants one.
+//! Remembers origins for the shadows. A `HIT` names none, but a shadow may miss where the live cache
+//! hits.
 
 use lru::LruCache;
 
 use super::Request;
 use crate::policy::Origin;
 
+/// The most keys whose origins are remembered.
 const MAX_KEYS: usize = 65_536;
 
 /// The origins of the sampled keys that were requested last.

@@ -1,4 +1,4 @@
-//! What the shadows tell of themselves.
+//! The results of the shadows and of the tuner.
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Leader {
@@ -8,7 +8,7 @@ pub struct Leader {
     pub changes: u64,
 }
 
-/// What a shadow would have earned on the requests since it started.
+/// What a shadow would have saved on the requests since it started.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ShadowStats {
     pub policy: String,
@@ -40,6 +40,6 @@ pub struct Estimate {
     pub value: f64,
     /// Half the width of the 95% interval due to sampling; zero while every key is followed.
     pub error: f64,
-    /// What the live cache really earned on the same requests.
+    /// The live cache's true ratio on the same requests.
     pub live: f64,
 }

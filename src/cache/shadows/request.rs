@@ -24,11 +24,11 @@ pub struct Request {
     /// The expiry of the live cache's copy before, if it had one.
     pub before: Option<Expiry>,
     pub outcome: Outcome,
-    /// What it cost the live cache.
+    /// What the request cost the live cache.
     pub live: Cost,
     /// What the origin sends for it when the object is absent.
     pub bytes: f64,
-    /// Whether it stores nothing when it misses.
+    /// Whether the proxy passes the request on without storing the reply when it misses.
     pub passes: bool,
     /// Whether it went to the origin for another cause than absence or expiry, and so would in any cache.
     pub is_forced: bool,
@@ -39,14 +39,14 @@ pub struct Request {
 /// What a request does to a cache that holds a copy.
 pub struct Effect {
     pub cost: Cost,
-    /// Of the copy afterwards.
+    /// The expiry of the copy afterwards.
     pub expiry: Expiry,
     /// Whether that copy is a new one.
     pub is_fetched: bool,
 }
 
 impl Request {
-    /// One that cost nothing, and would cost nothing.
+    /// A request with no cost and no bytes, for the caller to complete.
     pub fn new(fingerprint: u64, object: Object, before: Option<Expiry>, outcome: Outcome) -> Self {
         Self {
             fingerprint,
@@ -86,8 +86,8 @@ impl Request {
         like.renewed(traffic.unix_ms.saturating_add(arrives_ms))
     }
 
-    /// For a cache whose copy has the expiry `own`. Where that is the live cache's copy, what happened
-    /// there is exact. Any other copy answers by its own age.
+    /// The request's effect on a cache whose copy has the expiry `own`. If that is the live cache's
+    /// copy, the effect is what happened there. For any other copy it follows from that copy's own age.
     pub fn effect_on(&self, own: Expiry, traffic: &Traffic) -> Effect {
         let copy = own.at(traffic.unix_ms);
         let as_live = Effect {

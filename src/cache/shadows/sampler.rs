@@ -1,16 +1,18 @@
-//! Chooses the keys that shadows see, so that they stay small however large the cache is.
+//! Spatial hash sampling, which keeps the shadows small however large the cache is. See Waldspurger and
+//! others, "Efficient MRC Construction with SHARDS" (2015) and "Cache Modeling and Optimization using
+//! Miniature Simulations" (2017).
 //!
-//! A small object is taken with probability `2^-shift` and stands for `2^shift` like it: it takes
-//! that much room, and its hits count that often. Larger objects are taken more often and stand
-//! for fewer. Otherwise one huge object, in or out by chance, would decide the byte figures.
+//! A key is sampled or not by its fingerprint. A small object is taken with probability `2^-shift`, and
+//! has the weight `2^shift`: its room and its hits are multiplied by that. Larger objects are taken
+//! more often and weigh less, or one huge object, in or out by chance, would decide the byte figures.
 
-/// Sampling starts, or halves, when a shadow holds more objects than this.
+/// The sampling rate halves when a shadow holds more objects than this.
 pub const MAX_SHADOW_OBJECTS: usize = 4096;
 
-/// Objects above about this share of the cache are always taken.
+/// Objects above about `capacity / 2^WHOLE_SHARE_BITS` are always taken.
 const WHOLE_SHARE_BITS: u32 = 11;
 
-/// The fingerprint has this many bits that neither history nor the error groups use.
+/// The highest `shift`: the bits of a fingerprint that neither the history nor the error groups use.
 const MAX_SHIFT: u8 = 24;
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -28,7 +30,7 @@ impl Sampler {
         }
     }
 
-    /// The binary logarithm of how many objects one of this size stands for.
+    /// The binary logarithm of the weight of an object of this size.
     fn level(self, size: u64) -> u32 {
         let size_bits = u64::BITS - size.leading_zeros();
         u32::from(self.whole_bits)
@@ -54,7 +56,7 @@ impl Sampler {
     }
 
     /// The sampler for a cache of `bytes` whose largest shadow now holds `objects`. Each change
-    /// disturbs the shadows, so there is slack either way.
+    /// disturbs the shadows, so the thresholds have hysteresis.
     pub fn fitted(self, bytes: u64, objects: usize, shadows_are_full: bool) -> Self {
         let shift = match objects {
             _ if objects > MAX_SHADOW_OBJECTS => self.shift + 1,

@@ -1,4 +1,5 @@
-//! A cache that holds nothing: it follows the sampled requests to see what they would cost its policy.
+//! One shadow: a cache without data that follows the sampled requests, to see what they would cost its
+//! policy.
 
 use evictd_protocol::Limits;
 
@@ -8,16 +9,17 @@ use crate::cache::host::{Admissions, Newcomer, dropped_for, newly_useless};
 use crate::cache::store::{Arrival, Key, Pressure, Store};
 use crate::policy::{Cost, Expiry, Id, Latency, Object, Spec, Traffic, auto};
 
-/// After a sudden drop in capacity, a shadow shrinks over several requests rather than stall one.
-const MAX_VICTIMS_A_REQUEST: usize = 1024;
+/// The most victims for one request. After a sudden drop in capacity, a shadow shrinks over several
+/// requests rather than stall one.
+const MAX_VICTIMS_PER_REQUEST: usize = 1024;
 
 /// What all shadows of a cache share.
 #[derive(Clone, Copy)]
 pub struct Conditions<'a> {
     pub sampler: Sampler,
-    /// What the proxy holds with evictd's victims.
+    /// The bytes that the proxy holds while evictd chooses the victims.
     pub capacity: Option<u64>,
-    /// Present where the client has stated them.
+    /// The proxy's limits, if the client has stated them.
     pub limits: Option<&'a Limits>,
     /// Multiplies every limit on room.
     pub scale: f64,
@@ -26,16 +28,18 @@ pub struct Conditions<'a> {
 
 pub struct Shadow {
     pub store: Store,
-    /// The bytes and the keys that its objects stand for.
+    /// The bytes of its objects, each multiplied by its sampling weight.
     pub load: u128,
+    /// The sum of its objects' sampling weights.
     keys: u64,
     /// Whether it is still being filled from the live cache.
     pub is_seeding: bool,
     /// The object of the latest request, as it was then.
     pub referenced: Option<Object>,
-    /// One that is asleep is empty, and takes in nothing.
+    /// A paused shadow is empty, and takes in nothing.
     pub is_paused: bool,
-    /// The bytes of the replies that it gave up for needing too many victims. Not in snapshots.
+    /// The bytes of the replies that it did not store because they needed more victims than the stock
+    /// proxy allows. Not in snapshots.
     pub abandoned_bytes: f64,
     follows_tuner: bool,
     admits_by_size: bool,
@@ -60,7 +64,8 @@ impl Shadow {
         }
     }
 
-    /// One that treats large newcomers as `auto` does, and relies on the history of the store that it advises.
+    /// A shadow for the tuner. It admits by size as `auto` does, and has no history: it gets an
+    /// object's past from the store that runs `auto`.
     pub fn candidate(spec: &Spec) -> Self {
         Self {
             store: Store::new(spec, false).without_history(),
@@ -74,8 +79,8 @@ impl Shadow {
         conditions.limits.filter(|_| self.is_lru)
     }
 
-    /// Returns what the request would have cost.
-    /// A newcomer takes over what is `known` of it, in place of this shadow's own history.
+    /// Returns what the request would have cost. If the object is admitted, it gets the facts in
+    /// `known` instead of those from this shadow's history.
     pub fn request(
         &mut self,
         request: &Request,
@@ -183,14 +188,15 @@ impl Shadow {
             .stock_limits(conditions)
             .and_then(|it| it.evictions_per_store)
         {
-            // The newcomer stands for many, and each of those may evict as many.
+            // The limit is for each stored object, so it scales with the sampling weight.
             let limit = u64::from(limit) * conditions.sampler.weight(size) as u64;
             if !self.trim_at_most(limit, false, conditions) {
                 self.abandoned_bytes += conditions.sampler.load(size) as f64;
                 return self.count_out(size, conditions.sampler);
             }
         }
-        // Making room first spares the newcomer, and costs less than sparing it afterwards.
+        // Evicting before the insertion protects the new object, at less cost than skipping it
+        // afterwards.
         let admits_first = self.store.spec().admits_first()
             || (self.pressure(true, conditions)).is_large(size, self.store.table().len(), 0);
         if !admits_first {
@@ -246,7 +252,7 @@ impl Shadow {
         }
     }
 
-    /// Drops what the sampler no longer takes, and weighs the rest anew.
+    /// Drops the objects that a new sampler does not take, and recomputes the weights of the rest.
     pub fn resample(&mut self, sampler: Sampler, traffic: &Traffic) {
         (self.load, self.keys) = (0, 0);
         for id in self.store.table().ids().collect::<Vec<_>>() {
@@ -328,9 +334,10 @@ impl Shadow {
         self.trim_at_most(u64::MAX, stored, conditions);
     }
 
-    /// Evicts victims that stand for at most about `objects`. Returns whether that was enough.
+    /// Evicts until the shadow fits, or the victims' sampling weights add up to `objects`. Returns
+    /// whether it fits.
     fn trim_at_most(&mut self, mut objects: u64, stored: bool, conditions: Conditions) -> bool {
-        for _ in 0..MAX_VICTIMS_A_REQUEST {
+        for _ in 0..MAX_VICTIMS_PER_REQUEST {
             let pressure = self.pressure(stored, conditions);
             if pressure.wanted == 0 || objects == 0 {
                 return pressure.wanted == 0;

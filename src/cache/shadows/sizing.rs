@@ -1,12 +1,14 @@
-//! What another capacity would earn, and how large an LRU cache would have to be to earn as much.
+//! The hit ratios at other capacities, and how large an LRU cache would have to be to match the live
+//! one.
 
 use super::comparison::Scaled;
 use super::report::{Estimate, ShadowStats};
 use crate::policy::Spec;
 use crate::policy::auto::baseline as lru;
 
-/// As powers of two: the capacities at which the cache's own policy is tried, and LRU.
+/// The capacities at which the cache's own policy runs as a shadow, as binary logarithms of the factor.
 const OWN_DOUBLINGS: [i8; 2] = [-1, 1];
+/// The capacities at which LRU runs as a shadow, as binary logarithms of the factor.
 const LRU_DOUBLINGS: [i8; 3] = [1, 2, 3];
 pub const SHADOWS: usize = OWN_DOUBLINGS.len() + LRU_DOUBLINGS.len();
 
@@ -20,18 +22,18 @@ pub struct Sizing {
     pub lru_match: [Option<Match>; 3],
 }
 
-/// The capacity at which LRU earns as much, as a multiple of the present one.
+/// The capacity at which LRU has the same ratio, as a multiple of the present one.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Match {
     /// From 1 to the largest multiple that is tried.
     pub factor: f64,
     /// Half the width of the 95% interval due to sampling.
     pub error: f64,
-    /// Whether even the largest earns less.
+    /// Whether LRU is behind even at the largest capacity that is tried.
     pub is_beyond: bool,
 }
 
-/// The shadows that it takes. They run while LRU is among the operator's.
+/// The shadows that the report needs. They run only while LRU is among the operator's shadows.
 pub fn shadows(own: &Spec, listed: &[Spec]) -> Vec<Scaled> {
     if !listed.contains(&lru()) {
         return Vec::new();
@@ -73,7 +75,8 @@ pub fn report(
     })
 }
 
-/// `leads` are LRU's lead and its error, at each doubling of the capacity from none on.
+/// The factor at which LRU's lead crosses zero, by interpolation. `leads` has that lead and its error
+/// at 1, 2, 4 and 8 times the capacity.
 fn crossing(leads: &[(f64, f64)]) -> Match {
     let doublings = |sign: f64| {
         let lead = |at: usize| leads[at].0 + sign * leads[at].1;

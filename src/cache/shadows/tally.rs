@@ -1,12 +1,13 @@
-//! Estimates what a shadow would have earned, and how far off that may be.
+//! Estimates a shadow's hit ratios and their error, with the live cache as a control variate.
 //!
 //! A shadow's own hit ratio depends greatly on which hot keys the sample happens to hold. Its
-//! difference from the live cache on the same requests does not. So the estimate is the live
-//! cache's exact figure plus that difference.
+//! difference from the live cache on the same requests does not. So the estimate is the live cache's
+//! exact figure plus that difference.
 
 use super::report::Estimate;
 
-/// Keys fall into groups by fingerprint, and the spread between the groups gives the error.
+/// Keys fall into this number of groups by fingerprint, and the variance between the groups gives the
+/// error.
 const GROUPS: usize = 16;
 
 /// Student's t for 95% confidence at `GROUPS - 1` degrees of freedom.
@@ -15,9 +16,13 @@ const CONFIDENCE_FACTOR: f64 = 2.13;
 /// Requests, bytes and fetch milliseconds.
 pub type Measures = [f64; 3];
 
+/// The row of what all requests would have cost with no cache.
 const REQUESTED: usize = 0;
+/// The row of what the live cache saved.
 const LIVE_HITS: usize = 1;
+/// The row of what the shadow saved beyond that.
 const GAIN: usize = 2;
+/// The first of the rows with each group's part of that gain, scaled for the variance.
 const FIRST_GROUP: usize = 3;
 /// The part of the gain that was made under stated limits. Snapshots before version 3 lack this row.
 const STATED_GAIN: usize = FIRST_GROUP + GROUPS;
@@ -25,7 +30,7 @@ const STATED_GAIN: usize = FIRST_GROUP + GROUPS;
 /// What a request adds to the live cache's figures, and so to every tally.
 #[derive(Clone, Copy, Default)]
 pub struct Counted {
-    /// What it would have cost with no cache, and what it did cost.
+    /// What the request would have cost with no cache.
     pub requested: Measures,
     pub spent: Measures,
 }
@@ -47,11 +52,12 @@ impl Tally {
         self.add(LIVE_HITS, saved, 1.0);
     }
 
-    /// Counts what the shadow saved beyond the live cache on a sampled request that stands for `weight`.
+    /// Counts what the shadow saved beyond the live cache, on a sampled request of the given sampling
+    /// weight.
     pub fn compare(&mut self, fingerprint: u64, saved: Measures, weight: f64, has_limits: bool) {
         self.add(STATED_GAIN, saved, weight * f64::from(has_limits));
         self.add(GAIN, saved, weight);
-        // What is always sampled adds no error.
+        // The finite population correction: an object that is always sampled adds no error.
         let group = FIRST_GROUP + fingerprint as usize % GROUPS;
         self.add(group, saved, weight * (1.0 - 1.0 / weight).sqrt());
     }

@@ -1,4 +1,4 @@
-//! Holds key bytes without an allocation or a pointer for each.
+//! A slab allocator for keys, which needs no allocation or pointer for each key.
 
 /// Cells grow in steps of 8 bytes up to this length, and of 128 above.
 const FINE_UP_TO: usize = 256;

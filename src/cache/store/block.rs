@@ -1,8 +1,8 @@
-//! A fixed array that, if it is large, lies apart from the allocator's heap.
+//! A fixed array that gets a memory mapping of its own if it is large.
 //!
-//! A dropped history would leave a hole of hundreds of megabytes in that heap. The allocator would
-//! put the next policy's vectors there, and copy them whole each time they grow, while a query
-//! waits. Without such a hole it maps each by itself, and grows it in no time.
+//! On the heap, a dropped history would leave a hole of hundreds of megabytes. The allocator would put
+//! the next policy's vectors in that hole, and copy them whole each time they grew, while a query
+//! waited. Without the hole it maps each vector separately, and grows it by remapping.
 
 use std::ops::{Deref, DerefMut};
 
@@ -11,6 +11,7 @@ use memmap2::{MmapMut, MmapOptions};
 
 use crate::memory::pause_if_dropping_slowly;
 
+/// Arrays of at least this size are mapped.
 const MAPPED_FROM_BYTES: usize = 32 << 10;
 
 pub enum Block<T> {

@@ -1,4 +1,5 @@
-//! Who goes next: the policy's choice, but for what [`super::size_admission`] says of newcomers.
+//! Chooses the next victim: the policy's lowest object, except where [`super::size_admission`] or
+//! [`super::probation`] says otherwise.
 
 use arrayvec::ArrayVec;
 
@@ -6,12 +7,13 @@ use super::size_admission::Pressure;
 use super::{Store, probation};
 use crate::policy::{Id, Mark, Object, Traffic};
 
-/// Before each victim the policy is told of newly stale copies, until it has heard of `EXPIRIES_A_VICTIM`
-/// or `BLOCKS_A_VICTIM` blocks of ids have been searched. The rest wait for the next victim.
-const EXPIRIES_A_VICTIM: usize = 32;
-const BLOCKS_A_VICTIM: usize = 16;
+/// Before each victim, the policy is told of about this number of newly stale copies at most. The rest
+/// wait for the next victim.
+const EXPIRIES_PER_VICTIM: usize = 32;
+/// The most blocks of ids that are searched for newly stale copies before each victim.
+const BLOCKS_PER_VICTIM: usize = 16;
 
-/// An evicted object, with all it takes to undo that.
+/// An evicted object, with all that is needed to put it back.
 #[derive(Clone, Copy)]
 pub struct Victim {
     pub fingerprint: u64,
@@ -31,7 +33,7 @@ impl Store {
         named: impl FnOnce(&[u8], u64),
     ) -> Option<Victim> {
         self.prefetch_victims();
-        self.tell_of_expiries(traffic);
+        self.report_expiries(traffic);
         let rejected = pressure
             .stored
             .then(|| self.rejected(pressure, traffic))
@@ -45,7 +47,7 @@ impl Store {
             generation: self.generation,
         };
         named(&self.table.text(id), victim.object.size);
-        // One that goes out of turn says nothing of what the rest are worth.
+        // A rejected object is not the policy's lowest, so it must not age the policy.
         if rejected.is_none() {
             self.live.policy.evicted(id, facts);
         }
@@ -75,14 +77,14 @@ impl Store {
     }
 
     #[inline]
-    fn tell_of_expiries(&mut self, traffic: &Traffic) {
+    fn report_expiries(&mut self, traffic: &Traffic) {
         if !self.spec().needs_model() {
             return;
         }
-        let mut told = 0;
-        for _ in 0..BLOCKS_A_VICTIM {
+        let mut reported = 0;
+        for _ in 0..BLOCKS_PER_VICTIM {
             match self.expire_block(traffic) {
-                Some(ids) if told + ids.len() < EXPIRIES_A_VICTIM => told += ids.len(),
+                Some(ids) if reported + ids.len() < EXPIRIES_PER_VICTIM => reported += ids.len(),
                 _ => break,
             }
         }
@@ -93,8 +95,9 @@ impl Store {
         pressure.is_large(size, self.table.len() - 1, refusals)
     }
 
-    /// A large arrival that goes before all others: one that the cache could not hold even alone,
-    /// or where the cache is wary, a bulky one that is new, has no precedent and gets no probation.
+    /// A large new object that is evicted before all others. Either it exceeds the whole cache, or the
+    /// store admits by size and the object is on its first request, of a size that has not been reused,
+    /// and not on probation.
     fn rejected(&mut self, pressure: Pressure, traffic: &Traffic) -> Option<Id> {
         while let Some(fingerprint) = self.size_admission.next_arrival() {
             let Some(id) = self.table.find_fingerprint(fingerprint) else {
@@ -118,7 +121,7 @@ impl Store {
         None
     }
 
-    /// The policy's first victim that is not spared, or its very first if all are.
+    /// The policy's lowest object that is not spared, or its very lowest if all are.
     #[inline]
     fn lowest(&mut self, pressure: Pressure, traffic: &Traffic) -> Option<Id> {
         let facts = self.table.facts(traffic);
@@ -147,7 +150,8 @@ impl Store {
         (self.probation).covers(|| self.table.fingerprint(id), traffic.clock)
     }
 
-    /// One on probation is, and so is the newest object unless `admission` lets it go or it is too large.
+    /// Whether an object is protected from eviction. Those on probation are. So is the newest object,
+    /// unless it is large or the policy has `admission=true`.
     #[inline]
     fn is_spared(&self, id: Id, pressure: Pressure, traffic: &Traffic) -> bool {
         if pressure.admits_by_size && self.is_on_probation(id, traffic) {

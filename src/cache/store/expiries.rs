@@ -1,7 +1,8 @@
 //! Finds the copies whose freshness has changed, at half a byte an object.
 //!
-//! Only each block of ids has a deadline: the earliest change that any of its objects has yet to be
-//! visited for. An object that leaves or is renewed does not put it off, so a visit may find nothing.
+//! Deadlines are kept for blocks of ids, not for objects. A block's deadline is the earliest change of
+//! any of its copies. It is not postponed when an object leaves or is renewed, so a visit may find
+//! nothing.
 
 use std::collections::BTreeSet;
 
@@ -10,6 +11,7 @@ use arrayvec::ArrayVec;
 use super::Store;
 use crate::policy::{Expiry, Id, Traffic};
 
+/// Ids in a block.
 const BLOCK: usize = 64;
 const NEVER: u64 = u64::MAX;
 

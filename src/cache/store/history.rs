@@ -1,7 +1,9 @@
-//! A bounded memory of evicted objects: 20 bytes each, and no keys.
+//! The history: a bounded table of ghosts, which are the facts of evicted objects in 20 bytes each,
+//! without keys.
 //!
-//! A ghost can lie in one bucket only, and pushes out the least promising one there. A linked LRU
-//! table would need three times the memory, and would stall the daemon each time it grew.
+//! The table is 4-way set-associative. A new ghost replaces the one in its bucket with the most idle
+//! time for each reference. A linked LRU table would need three times the memory, and would stall the
+//! daemon each time it grew.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -10,24 +12,29 @@ use crate::cache::records::Ghost;
 use crate::memory::prefetch;
 use crate::policy::Payoff;
 
+/// Shards resize one at a time, so that no resize takes long. Snapshots depend on this number.
 pub const SHARDS: usize = 256;
+/// Ghosts in a bucket.
 const WAYS: usize = 4;
 
-/// Ghosts for each resident: a small cache can afford many, and gains most from them.
-const LEAST_RATIO: f64 = 1.5;
-pub const GREATEST_RATIO: f64 = 64.0;
-const AFFORDABLE_GHOSTS: f64 = 65_536.0;
+/// Ghosts for each resident in a large cache, where their memory matters.
+const MIN_RATIO: f64 = 1.5;
+/// The most ghosts for each resident in a small cache.
+pub const MAX_RATIO: f64 = 64.0;
+/// Ghosts that a cache of any size may have besides: 1.3 MB. A small cache gains most from them.
+const EXTRA_GHOSTS: f64 = 65_536.0;
 
-/// All shards come due for a new size at about the same time. Each ghost stored earns this many
+/// All shards come due for a new size at about the same time. Each stored ghost permits this number of
 /// buckets of resizing, which spreads the work out.
 const RESIZE_CREDIT: usize = 16;
 
 type Bucket = [PackedGhost; WAYS];
 
+/// Set in a ghost's payoff if its `note` is a memo.
 const HAS_MEMO: u16 = Payoff::SPARE;
 
-/// A [`Ghost`] with either its memo or its rhythm, as no policy reads both. One with a count of zero
-/// is an empty place.
+/// A [`Ghost`] whose `note` holds either the memo or the inter-arrival statistics, as no policy reads
+/// both. A count of zero marks an empty place.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
 struct PackedGhost {
@@ -77,9 +84,9 @@ impl From<PackedGhost> for Ghost {
     }
 }
 
-/// How many ghosts a cache of this many objects keeps for each of them.
+/// The ghosts that a cache keeps for each of its `residents`.
 pub fn ghosts_per_resident(residents: usize) -> f64 {
-    (LEAST_RATIO + AFFORDABLE_GHOSTS / residents.max(1) as f64).min(GREATEST_RATIO)
+    (MIN_RATIO + EXTRA_GHOSTS / residents.max(1) as f64).min(MAX_RATIO)
 }
 
 #[derive(Clone)]
@@ -166,7 +173,7 @@ impl History {
     pub fn prefetch(&self, fingerprint: u64) {
         let (shard, tag) = locate(fingerprint);
         let shard = &self.shards[shard];
-        // The start of the next bucket stands for the end of this one.
+        // A bucket may span two cache lines, and the next bucket starts in the second.
         prefetch(shard, bucket_at(shard, tag));
         prefetch(shard, bucket_at(shard, tag) + 1);
     }

@@ -9,10 +9,11 @@ use std::hash::{BuildHasher, RandomState};
 use crate::memory::{prefetch, written_zeros};
 use crate::policy::Id;
 
+/// Shards grow one at a time, so that no growth takes long.
 const SHARDS: usize = 256;
 const EMPTY: u64 = 0;
 
-/// A slot is 32 bits of the hash, its tag, above the id plus one.
+/// A slot holds 32 bits of the hash, called the tag, above the id plus one. Zero is an empty slot.
 #[derive(Default)]
 struct Shard {
     slots: Box<[u64]>,
@@ -21,7 +22,7 @@ struct Shard {
 
 pub struct Index {
     shards: Box<[Shard; SHARDS]>,
-    /// Random, so that chosen keys cannot be made to crowd one spot.
+    /// Random, so that an attacker cannot choose keys that collide.
     seed: u64,
     density: Density,
 }
@@ -36,7 +37,7 @@ pub enum Density {
 }
 
 impl Density {
-    /// How many slots from a key's home most lookups read.
+    /// How many slots most lookups read, counted from the key's first slot.
     fn usual_run(self) -> usize {
         match self {
             Self::Tight => 8,
@@ -53,13 +54,13 @@ fn tag_in(slot: u64) -> u32 {
     (slot >> 32) as u32
 }
 
-/// The next size of a tight shard: a quarter more. Each shard has its own ladder of sizes, so that
-/// they grow one after another. All at once, they would keep a query waiting, and leave the memory
-/// that they had before unused.
+/// The next size of a tight shard: a quarter more. Each shard passes through slightly different sizes,
+/// so that they grow at different times. If all grew together, a query would wait, and their old
+/// allocations could not be reused.
 fn staggered(shard: usize, slots: usize) -> usize {
-    const FIRST_RUNG: usize = 4 * SHARDS;
+    const STAGGER_FROM: usize = 4 * SHARDS;
     match slots + slots / 4 {
-        larger if slots < FIRST_RUNG && larger >= FIRST_RUNG => FIRST_RUNG + shard,
+        larger if slots < STAGGER_FROM && larger >= STAGGER_FROM => STAGGER_FROM + shard,
         larger => larger,
     }
 }
@@ -77,7 +78,7 @@ impl Shard {
         }
     }
 
-    /// The first place from the tag's home on that is empty or holds a wanted slot.
+    /// The first position, from the tag's own on, that is empty or holds a wanted slot.
     fn probe(&self, tag: u32, mut wanted: impl FnMut(u64) -> bool) -> usize {
         let mut at = self.home(tag);
         while self.slots[at] != EMPTY && !wanted(self.slots[at]) {
@@ -101,7 +102,8 @@ impl Shard {
         }
     }
 
-    /// Moves later slots of the run back over the hole, so that no tombstone is needed.
+    /// Backward-shift deletion: moves later slots of the run into the hole, so that no tombstone is
+    /// needed.
     fn close(&mut self, mut hole: usize) {
         let mut at = self.after(hole);
         while self.slots[at] != EMPTY {
@@ -178,7 +180,7 @@ impl Index {
         (found as u32).checked_sub(1)
     }
 
-    /// Warms where a lookup will start, and where it will probably end.
+    /// Prefetches the slots where a lookup will start and where it will probably end.
     #[inline]
     pub fn prefetch(&self, fingerprint: u64) {
         let (shard, tag) = self.locate(fingerprint);

@@ -2,8 +2,8 @@
 
 use siphasher::sip::SipHasher13;
 
-/// A 64-bit digest of a key: the same in every process and release, as snapshots and sampling
-/// depend on it. SipHash, so that nobody can craft a pile of URLs with one digest.
+/// A 64-bit digest of a key. It is the same in every process and release, as snapshots and sampling
+/// depend on it. It is SipHash, so that crafting many URLs with one digest is impractical.
 pub fn fingerprint(bytes: &[u8]) -> u64 {
     SipHasher13::new().hash(bytes)
 }

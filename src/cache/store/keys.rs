@@ -14,17 +14,18 @@ use crate::policy::Id;
 type Cell = [u8; 16];
 type Digits = [u8; 32];
 
-/// A digest that happens to start so is held as text.
+/// The first bytes of a cell whose key is in the arena. A digest that happens to start with them is
+/// held as text.
 const IN_ARENA: [u8; 8] = *b"\xffin text";
 
 pub enum Keys {
-    /// Of an anonymous table, which knows no more of its keys.
+    /// The keys of an anonymous table, which are only fingerprints.
     Fingerprints(Vec<u64>),
-    Words(Words),
+    Full(Full),
 }
 
 #[derive(Default)]
-pub struct Words {
+pub struct Full {
     cells: Vec<Cell>,
     arena: Arena,
     /// One proxy writes all its digests in one case, so the first decides for the cells.
@@ -35,7 +36,7 @@ pub struct Words {
 /// A key as the proxy wrote it.
 pub enum Text<'a> {
     Held(&'a [u8]),
-    Spelled(Digits),
+    Hex(Digits),
 }
 
 impl Deref for Text<'_> {
@@ -44,13 +45,13 @@ impl Deref for Text<'_> {
     fn deref(&self) -> &[u8] {
         match self {
             Self::Held(bytes) => bytes,
-            Self::Spelled(digits) => digits,
+            Self::Hex(digits) => digits,
         }
     }
 }
 
 #[inline]
-fn spell(digest: &Cell, is_upper_case: bool) -> Digits {
+fn to_hex(digest: &Cell, is_upper_case: bool) -> Digits {
     let to_letters = if is_upper_case { b'A' } else { b'a' } - b'9' - 1;
     let mut digits = [0; 32];
     for (pair, byte) in digits.as_chunks_mut().0.iter_mut().zip(digest) {
@@ -62,9 +63,9 @@ fn spell(digest: &Cell, is_upper_case: bool) -> Digits {
     digits
 }
 
-/// The inverse of [`spell`] in either case, and nonsense for any other text.
+/// The inverse of [`to_hex`] in either case, and nonsense for any other text.
 #[inline]
-fn read(digits: &Digits) -> Cell {
+fn from_hex(digits: &Digits) -> Cell {
     let mut digest = [0; 16];
     for (byte, pair) in digest.iter_mut().zip(digits.as_chunks().0) {
         let pair = u16::from_le_bytes(*pair);
@@ -87,14 +88,14 @@ fn put<T>(column: &mut Vec<T>, id: Id, value: T) {
     }
 }
 
-impl Words {
+impl Full {
     fn store(&mut self, key: &[u8]) -> Cell {
         if let Ok(digits) = key.try_into() {
             if self.digests == 0 {
                 self.is_upper_case = key.iter().any(u8::is_ascii_uppercase);
             }
-            let digest = read(digits);
-            if spell(&digest, self.is_upper_case) == *digits && handle_in(&digest).is_none() {
+            let digest = from_hex(digits);
+            if to_hex(&digest, self.is_upper_case) == *digits && handle_in(&digest).is_none() {
                 self.digests += 1;
                 return digest;
             }
@@ -107,7 +108,7 @@ impl Words {
         let cell = &self.cells[id as usize];
         match handle_in(cell) {
             Some(handle) => Text::Held(self.arena.get(handle)),
-            None => Text::Spelled(spell(cell, self.is_upper_case)),
+            None => Text::Hex(to_hex(cell, self.is_upper_case)),
         }
     }
 }
@@ -118,19 +119,19 @@ impl Keys {
     pub fn store(&mut self, id: Id, key: Key) {
         match self {
             Self::Fingerprints(column) => put(column, id, key.fingerprint),
-            Self::Words(words) => {
-                let cell = words.store(key.bytes);
-                put(&mut words.cells, id, cell);
+            Self::Full(full) => {
+                let cell = full.store(key.bytes);
+                put(&mut full.cells, id, cell);
             }
         }
     }
 
     #[inline]
     pub fn release(&mut self, id: Id) {
-        if let Self::Words(words) = self {
-            match handle_in(&words.cells[id as usize]) {
-                Some(handle) => words.arena.release(handle),
-                None => words.digests -= 1,
+        if let Self::Full(full) = self {
+            match handle_in(&full.cells[id as usize]) {
+                Some(handle) => full.arena.release(handle),
+                None => full.digests -= 1,
             }
         }
     }
@@ -139,9 +140,9 @@ impl Keys {
     pub fn is(&self, id: Id, key: Key) -> bool {
         match self {
             Self::Fingerprints(column) => column[id as usize] == key.fingerprint,
-            Self::Words(words) => match words.text(id) {
+            Self::Full(full) => match full.text(id) {
                 Text::Held(bytes) => bytes == key.bytes,
-                Text::Spelled(digits) => digits == key.bytes,
+                Text::Hex(digits) => digits == key.bytes,
             },
         }
     }
@@ -151,7 +152,7 @@ impl Keys {
     pub fn text(&self, id: Id) -> Text<'_> {
         match self {
             Self::Fingerprints(_) => Text::Held(&[]),
-            Self::Words(words) => words.text(id),
+            Self::Full(full) => full.text(id),
         }
     }
 
@@ -159,23 +160,23 @@ impl Keys {
     pub fn fingerprint(&self, id: Id) -> u64 {
         match self {
             Self::Fingerprints(column) => column[id as usize],
-            Self::Words(words) => fingerprint(&words.text(id)),
+            Self::Full(full) => fingerprint(&full.text(id)),
         }
     }
 
     pub fn prefetch(&self, id: Id) {
         match self {
             Self::Fingerprints(column) => prefetch(column, id as usize),
-            Self::Words(words) => prefetch(&words.cells, id as usize),
+            Self::Full(full) => prefetch(&full.cells, id as usize),
         }
     }
 
-    /// A later hint, when that has arrived.
+    /// Prefetches a key's text in the arena. Call once its cell has been prefetched.
     pub fn prefetch_text(&self, id: Id) {
-        if let Self::Words(words) = self
-            && let Some(handle) = handle_in(&words.cells[id as usize])
+        if let Self::Full(full) = self
+            && let Some(handle) = handle_in(&full.cells[id as usize])
         {
-            let text = words.arena.get(handle);
+            let text = full.arena.get(handle);
             prefetch(text, 0);
             prefetch(text, text.len().saturating_sub(1));
         }
@@ -187,11 +188,11 @@ mod tests {
     use super::*;
 
     fn holding(texts: &[Vec<u8>]) -> (Keys, usize) {
-        let mut keys = Keys::Words(Words::default());
+        let mut keys = Keys::Full(Full::default());
         (0..)
             .zip(texts)
             .for_each(|(id, text)| keys.store(id, Key::new(text)));
-        let is_packed = |id: &Id| matches!(keys.text(*id), Text::Spelled(_));
+        let is_packed = |id: &Id| matches!(keys.text(*id), Text::Hex(_));
         let packed = (0..texts.len() as Id).filter(is_packed).count();
         (keys, packed)
     }
@@ -212,7 +213,7 @@ mod tests {
         let mut texts = vec![
             digest.to_ascii_uppercase(),
             digest[1..].to_vec(),
-            spell(&bytemuck::cast([IN_ARENA; 2]), false).to_vec(),
+            to_hex(&bytemuck::cast([IN_ARENA; 2]), false).to_vec(),
         ];
         for (at, byte) in [0, 31]
             .into_iter()

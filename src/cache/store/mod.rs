@@ -35,7 +35,7 @@ use crate::policy::{
     Prediction, Spec, Traffic, Weights,
 };
 
-/// What is said of an object as it is stored.
+/// What the proxy reports of an object as it is stored.
 #[derive(Clone, Copy)]
 pub struct Arrival {
     pub size: u64,
@@ -43,7 +43,7 @@ pub struct Arrival {
     pub expiry: Expiry,
     /// What the origin sent, if that is known apart from the size.
     pub bytes: Option<u64>,
-    /// Given for a shadow, which takes the live cache's word: it cannot see an object change.
+    /// Set by a shadow, which cannot see invalidations and so copies the payoff from the live cache.
     pub payoff: Option<Payoff>,
 }
 
@@ -57,16 +57,16 @@ pub struct Store {
     history: Option<History>,
     /// Ghosts last used before this tick may have had their memo from another policy.
     memos_since: u64,
-    /// Set for a shadow, whose own few objects stand for many.
+    /// Set for a shadow, whose history is sized as that of the live cache would be.
     pub ghosts_per_resident: Option<f64>,
     /// The fingerprint of the latest admission.
     newest: Option<u64>,
     size_admission: SizeAdmission,
     probation: Probation,
     expiries: Expiries,
-    /// Evictions until the next victims are warmed.
+    /// Evictions until the next batch of victims is prefetched.
     prefetched_victims: usize,
-    /// What the latest swap left behind. Freeing it can take tens of milliseconds.
+    /// The structures that the latest swap made obsolete. Freeing them can take tens of milliseconds.
     garbage: Option<Box<dyn Send>>,
 }
 
@@ -131,7 +131,8 @@ impl Store {
         }
     }
 
-    /// A key that is not resident, as a reference at the present tick leaves it. Its ghost is used up.
+    /// The facts of a key that is not resident, after a reference at the present tick. Its ghost, if
+    /// any, is taken out of the history.
     #[inline]
     fn recall(&mut self, key: Key, arrival: Arrival, traffic: &Traffic) -> (Object, Option<Past>) {
         let now = traffic.clock;
@@ -195,7 +196,7 @@ impl Store {
         id
     }
 
-    /// Follows [`Store::admit`] and [`Store::replace`].
+    /// Tells the policy an object's origin. Call after [`Store::admit`] and [`Store::replace`].
     #[inline]
     pub fn fetched(&mut self, id: Id, origin: Option<Origin>, traffic: &Traffic) {
         if let Some(origin) = origin {
@@ -245,8 +246,9 @@ impl Store {
         });
     }
 
-    /// Whether an object's count is halved in place of rising. Most policies rank by the count alone,
-    /// and would keep a popular page that is never of use. `forecast` weighs that by itself.
+    /// Whether a new version halves an object's count instead of raising it. Most policies rank by the
+    /// count alone, and would keep a popular page that is never hit. `forecast` accounts for
+    /// invalidations itself.
     fn is_demoted(&self, payoff: Payoff) -> bool {
         payoff.always_changes() && !self.spec().needs_model()
     }
@@ -319,7 +321,8 @@ impl Store {
         self.depart(id, fingerprint, traffic);
     }
 
-    /// The same for one that was purged or replaced before its time, which counts as in [`Store::replace`].
+    /// Like [`Store::remove`] for an object that was purged or replaced while fresh, which counts as an
+    /// invalidation.
     pub fn invalidate(&mut self, id: Id, traffic: &Traffic) {
         let (fingerprint, mut object) = (self.table.fingerprint(id), self.table.get(id));
         object.payoff = object.payoff.after_invalidation();

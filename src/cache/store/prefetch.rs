@@ -1,18 +1,18 @@
-//! Fetches memory ahead of its use. Nothing here changes a result.
+//! Software prefetching. Nothing here changes a result.
 //!
-//! An event reads the index, then the object, then its key, each a cache miss that waits for the one
-//! before. Taking each step for a whole batch lets those of different events overlap.
+//! An event reads the index, then the object, then its key, and each is a cache miss that depends on
+//! the one before. Taking each step for a whole batch of events lets their misses overlap.
 
 use super::{Key, Store};
 use crate::policy::Id;
 
-/// How many keys are warmed together: about what a CPU keeps in its first cache.
+/// Keys that are prefetched together: about what a CPU's first-level cache holds.
 const KEY_BATCH: usize = 64;
 
-/// How many likely victims are warmed together: as far as a guess is worth it.
+/// Likely victims that are prefetched together. Guesses further ahead are mostly wrong.
 const VICTIM_BATCH: usize = 21;
 
-/// Below this many objects, what a lookup leads to is near enough in the CPU's caches.
+/// With fewer objects than this, the table fits in the CPU's caches and only lookups are prefetched.
 const PREFETCH_FROM_OBJECTS: usize = 32_768;
 
 impl Store {
@@ -38,7 +38,8 @@ impl Store {
         }
     }
 
-    /// For keys that are looked up one at a time: the next, which was the later one of the call before.
+    /// For keys that are looked up one at a time: prefetches the index for `later`, and the object for
+    /// `next`, which was `later` in the previous call.
     pub fn prefetch_pipelined(&self, [next, later]: [Option<u64>; 2]) {
         if self.table.len() >= PREFETCH_FROM_OBJECTS {
             later.inspect(|&fingerprint| self.prefetch_lookup(fingerprint));
@@ -48,7 +49,7 @@ impl Store {
         }
     }
 
-    /// Warms the first memory that a request for this key will read.
+    /// Prefetches the first memory that a request for this key will read.
     pub fn prefetch_lookup(&self, fingerprint: u64) {
         self.table.prefetch_lookup(fingerprint);
         if let Some(history) = &self.history {
@@ -56,7 +57,7 @@ impl Store {
         }
     }
 
-    /// Call before each eviction, which takes the same steps the other way round.
+    /// Call before each eviction. An eviction reads the object, then its key, then the index.
     pub(super) fn prefetch_victims(&mut self) {
         if self.table.len() < PREFETCH_FROM_OBJECTS {
             return;

@@ -7,20 +7,13 @@
 use arrayvec::ArrayVec;
 
 use super::Table;
-
-/// Unused probations after which sizes of the same bit length get no more. They resume when a large object
-/// gets a request for a range.
-const TRIES: usize = 3;
-
-/// Once large objects are known to be read in ranges, those on probation may take `held bytes /
-/// NEEDED_SHARE`, whatever they displace.
-const NEEDED_SHARE: u64 = 4;
+use crate::cache::params::{PROBATION_DIVISOR, PROBATION_TRIES};
 
 /// The most objects on probation at a time. One that is larger than the smallest takes its place.
 pub const MAX_OBJECTS: usize = 8;
 
 #[derive(Clone, Copy)]
-struct Probationer {
+struct OnProbation {
     fingerprint: u64,
     size: u64,
     /// The tick at which its probation ends.
@@ -29,19 +22,21 @@ struct Probationer {
 
 #[derive(Default)]
 pub struct Probation {
-    objects: ArrayVec<Probationer, MAX_OBJECTS>,
-    /// The bit length of the size of each that was not asked for; at most `TRIES` of each length.
+    objects: ArrayVec<OnProbation, MAX_OBJECTS>,
+    /// The bit length of the size of each object whose probation ended without a hit; at most
+    /// `PROBATION_TRIES` of each length.
     failures: Vec<u32>,
     /// Whether a large object has had a request for a range.
     has_seen_ranges: bool,
 }
 
 impl Probation {
-    /// Whether a large new object is kept, for one request for each resident. Before any range was
-    /// seen, and after a failure of its size, it may take only room that objects without a hit hold.
+    /// Whether a large new object gets probation, which lasts one request for each resident. Before any
+    /// range request was seen, and after a failed probation of its size, it may take only room that
+    /// objects without a hit hold.
     pub fn grant(&mut self, fingerprint: u64, size: u64, table: &Table, now: u64) -> bool {
         let class = |size: u64| size.max(1).ilog2();
-        let was_used = |it: &Probationer| {
+        let was_used = |it: &OnProbation| {
             (table.find_fingerprint(it.fingerprint)).is_some_and(|id| table.get(id).refs > 1)
         };
         let unused = self.objects.iter().filter(|it| !was_used(it));
@@ -58,8 +53,8 @@ impl Probation {
         let tries = (pending.map(|it| class(it.size))).chain(self.failures.iter().copied());
         // The object itself is among those without a hit.
         let has_room = claimed + 2 * size <= table.bytes_without_hit()
-            || is_needed && claimed + size <= table.bytes() / NEEDED_SHARE;
-        if !has_room || tries.filter(|&other| other == class(size)).count() >= TRIES {
+            || is_needed && claimed + size <= table.bytes() / PROBATION_DIVISOR;
+        if !has_room || tries.filter(|&other| other == class(size)).count() >= PROBATION_TRIES {
             return false;
         }
         if self.objects.is_full() {
@@ -73,7 +68,7 @@ impl Probation {
             }
         }
         let end = now + table.len() as u64;
-        (self.objects.try_push(Probationer {
+        (self.objects.try_push(OnProbation {
             fingerprint,
             size,
             end,

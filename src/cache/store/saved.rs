@@ -1,15 +1,17 @@
-//! A store to snapshot parts and back.
+//! Converts a store to the parts of a snapshot, and back.
 
 use super::expiries::Expiries;
-use super::history::{GREATEST_RATIO, History, SHARDS};
+use super::history::{History, MAX_RATIO, SHARDS};
 use super::size_admission::SizeAdmission;
 use super::swap::Ordering;
 use super::{Key, Store, Table};
 use crate::cache::records::{Damaged, Ghost, ObjectRecord, StoreEnd, StorePart};
 use crate::policy::{Expiry, Id, Mark, Object, Spec, Traffic};
 
-const OBJECTS_A_PART: usize = 4096;
-const KEY_BYTES_A_PART: usize = 1 << 20;
+/// Objects in one part, which takes about a millisecond to make.
+const OBJECTS_PER_PART: usize = 4096;
+/// A part ends early once its keys have this number of bytes.
+const KEY_BYTES_PER_PART: usize = 1 << 20;
 
 /// How far the snapshot of a store has come.
 #[derive(Default)]
@@ -23,8 +25,8 @@ pub struct StoreCursor {
 impl StoreCursor {
     /// The next part; [`StorePart::End`] is the last.
     pub fn next(&mut self, store: &mut Store, traffic: &Traffic) -> StorePart {
-        // A half-built ordering has no image, so it is completed first.
-        if store.advance_swap(OBJECTS_A_PART as u32, traffic) {
+        // A swap in progress cannot be saved, so it is completed first, one slice for each call.
+        if store.advance_swap(OBJECTS_PER_PART as u32, traffic) {
             return StorePart::Objects {
                 generation: store.generation,
                 expiries: Vec::new(),
@@ -65,7 +67,7 @@ impl StoreCursor {
         let table = &store.table;
         let facts = table.facts(traffic);
         let (mut keys, mut records, mut expiries) = (Vec::new(), Vec::new(), Vec::new());
-        for _ in 0..OBJECTS_A_PART / 64 {
+        for _ in 0..OBJECTS_PER_PART / 64 {
             for id in table.scan(&mut self.cursor, 64) {
                 let length = table.append_key(id, &mut keys);
                 expiries.push(facts.of(id).expiry.0);
@@ -74,7 +76,7 @@ impl StoreCursor {
                     ObjectRecord::new(facts.of(id), store.live.policy.mark(id, facts)),
                 ));
             }
-            if keys.len() >= KEY_BYTES_A_PART {
+            if keys.len() >= KEY_BYTES_PER_PART {
                 break;
             }
         }
@@ -91,7 +93,7 @@ impl StoreCursor {
 /// Gathers the parts of one store.
 pub struct StoreRestorer {
     table: Table,
-    /// By id, with the generation that wrote each.
+    /// Each object's mark, by id, with the generation of the ordering that wrote it.
     marks: Vec<(u32, Mark)>,
     history: History,
     size_admission: SizeAdmission,
@@ -176,13 +178,13 @@ impl StoreRestorer {
             return Err(Damaged::because("an object was used after the clock's end"));
         }
         let place = |id: Id| live.policy.restore_order(self.marks[id as usize].1);
-        let mut line: Vec<_> = (self.table.ids())
+        let mut order: Vec<_> = (self.table.ids())
             .map(|id| (place(id).unwrap_or(last_used(id)), id))
             .collect();
-        line.sort_unstable();
+        order.sort_unstable();
         let facts = self.table.facts(traffic);
         let mut expiries = Expiries::default();
-        for (_, id) in line {
+        for (_, id) in order {
             expiries.note(id, facts.of(id).expiry, traffic.unix_ms);
             match self.marks[id as usize] {
                 (generation, mark) if generation == end.generation => {
@@ -199,9 +201,7 @@ impl StoreRestorer {
             swap: None,
             history: (spec.keeps_history() || self.history.len() > 0).then_some(self.history),
             memos_since: end.memos_since,
-            ghosts_per_resident: end
-                .ghosts_per_resident
-                .map(|ratio| ratio.min(GREATEST_RATIO)),
+            ghosts_per_resident: end.ghosts_per_resident.map(|ratio| ratio.min(MAX_RATIO)),
             newest: end.newest,
             size_admission: self.size_admission,
             probation: Default::default(),

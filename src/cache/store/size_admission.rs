@@ -1,29 +1,21 @@
-//! Keeps one large reply from emptying a cache that stores first and trims afterwards.
+//! Size-based admission, which keeps one large reply from emptying a cache that stores first and evicts
+//! afterwards.
 //!
-//! A newcomer is bulky if it takes the room of more than a hundredth of the cache, and of more
-//! than two objects of average size.
+//! A new object is large if it takes more than a hundredth of the cache, and more than two objects of
+//! average size. A large new object gets no protection from eviction. Under `auto` it is evicted first,
+//! unless objects of about its size have been requested twice.
 
 use std::collections::VecDeque;
 
+use crate::cache::params::*;
 use crate::cache::records::SizeAdmissionRecord;
 
-/// A newcomer may be spared at the cost of one part in this many of the cache.
-const SPARED_SHARE: u64 = 100;
-/// In a cache of few objects, at the cost of this many of them.
-const SPARED_OBJECTS: u64 = 2;
-
+/// The most large objects that wait to be checked. Beyond it the oldest is admitted unchecked.
 const MAX_ARRIVALS: usize = 64;
+/// The most rejections that are remembered.
 const MAX_REFUSALS: usize = 64;
 
-/// A refusal is remembered for this many requests for each object in the cache.
-const PATIENCE_PER_OBJECT: u64 = 4;
-
-/// A precedent covers objects of up to this many times its size, and shrinks by one part in that many
-/// with each bulky object that invokes it.
-const PRECEDENT_REACH: u64 = 2;
-const PRECEDENT_WEAR: u64 = 256;
-
-/// A cache at the moment it has to give up an object.
+/// The state of a cache at the moment that it has to evict.
 #[derive(Clone, Copy)]
 pub struct Pressure {
     /// The bytes that it holds, and those that are still to be freed.
@@ -31,7 +23,8 @@ pub struct Pressure {
     pub wanted: u64,
     /// Whether the newest object is among those held.
     pub stored: bool,
-    /// Whether a bulky object that is asked for the first time needs a precedent, whatever its rank.
+    /// Whether a large object on its first request is rejected, whatever its rank, unless such sizes
+    /// have been reused.
     pub admits_by_size: bool,
 }
 
@@ -41,36 +34,37 @@ impl Pressure {
         self.held.saturating_sub(self.wanted)
     }
 
-    /// Whether an object of `size`, held beside `others` objects, is too large to be spared.
+    /// Whether an object of `size`, held beside `others` objects, counts as large. Each of its recent
+    /// `refusals` halves the size that counts.
     #[inline]
     pub fn is_large(self, size: u64, others: usize, refusals: u32) -> bool {
-        let excused = size >> refusals.min(u64::BITS - 1);
+        let counted_size = size >> refusals.min(u64::BITS - 1);
         let average = || self.held.saturating_sub(size) / others.max(1) as u64;
-        // Where everything has to go, sparing costs nothing.
-        excused > self.limit() / SPARED_SHARE
+        // If the whole cache is being emptied, no object counts as large.
+        counted_size > self.limit() / LARGE_DIVISOR
             && self.limit() > 0
-            && excused > average().saturating_mul(SPARED_OBJECTS)
+            && counted_size > average().saturating_mul(LARGE_AVERAGE_OBJECTS)
     }
 }
 
 /// Whether an object takes more than a hundredth as much as all others in a cache that holds `held`.
 #[inline]
 pub fn exceeds_share(size: u64, held: u64) -> bool {
-    size > held / (SPARED_SHARE + 1)
+    size > held / (LARGE_DIVISOR + 1)
 }
 
 #[derive(Clone, Default)]
 pub struct SizeAdmission {
-    /// Fingerprints of the large objects that no trimming has looked at yet.
+    /// Fingerprints of the large new objects that have not been checked yet, newest first.
     arrivals: VecDeque<u64>,
-    /// Bulky objects that were evicted as they came: the fingerprint, when, and how often in a row.
+    /// Large objects that were evicted on arrival: the fingerprint, the tick, and how often in a row.
     refusals: VecDeque<(u64, u64, u32)>,
     /// The size of the largest object that was lately asked for a second time.
     largest_reused_size: u64,
 }
 
 impl SizeAdmission {
-    /// An object has come or grown, and the cache now holds `held` bytes.
+    /// Call when an object has been stored or has grown, and the cache holds `held` bytes with it.
     #[inline]
     pub fn note(&mut self, fingerprint: u64, size: u64, held: u64) {
         if exceeds_share(size, held) {
@@ -88,24 +82,27 @@ impl SizeAdmission {
         }
     }
 
-    /// Whether objects of about this size have been seen to come back.
+    /// Whether objects of about this size have been requested twice. Each call decays the largest
+    /// reused size.
     pub fn is_size_reused(&mut self, size: u64) -> bool {
-        let is_covered = size / PRECEDENT_REACH <= self.largest_reused_size;
-        self.largest_reused_size -= self.largest_reused_size / PRECEDENT_WEAR;
+        let is_covered = size / REUSED_SIZE_FACTOR <= self.largest_reused_size;
+        self.largest_reused_size -= self.largest_reused_size / REUSED_SIZE_DECAY;
         is_covered
     }
 
-    /// The latest arrival, which is then forgotten.
+    /// Removes and returns the newest unchecked object.
     pub fn next_arrival(&mut self) -> Option<u64> {
         self.arrivals.pop_front()
     }
 
-    /// How often in a row a key was turned away lately. Each time doubles its allowance, so that a
-    /// large object that is in demand gets in under a policy with no history too.
+    /// How often in a row a key was lately evicted on arrival. Each time doubles the size that it may
+    /// have, so that a large object in demand gets in even under a policy without history.
     pub fn refusals(&self, fingerprint: u64, now: u64, objects: usize) -> u32 {
-        let patience = objects as u64 * PATIENCE_PER_OBJECT;
+        let remembered_ticks = objects as u64 * REJECTION_TICKS_PER_OBJECT;
         (self.refusals.iter())
-            .find(|&&(other, when, _)| other == fingerprint && now.saturating_sub(when) <= patience)
+            .find(|&&(other, when, _)| {
+                other == fingerprint && now.saturating_sub(when) <= remembered_ticks
+            })
             .map_or(0, |&(_, _, times)| times)
     }
 

@@ -7,8 +7,9 @@ use super::history::History;
 use super::table::Table;
 use crate::policy::{Facts, Id, Policy, Spec, Traffic};
 
-/// A paced swap adopts this many objects at once, and then this many for each reference.
+/// Objects that a paced swap adopts as it starts, which takes about a millisecond.
 const PACED_AT_ONCE: usize = 2048;
+/// Objects that a paced swap adopts with each later reference.
 const PACED_PER_REFERENCE: usize = 8;
 
 pub struct Ordering {
@@ -34,7 +35,8 @@ pub struct Swap {
     traffic_then: Traffic,
     members: FixedBitSet,
     cursor: Id,
-    /// Set where references, not the caller's slices, drive the swap: how many are still to come.
+    /// For a paced swap, which advances with each reference, the number of references until it is
+    /// complete.
     references_left: Option<u32>,
 }
 

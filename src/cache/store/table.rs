@@ -29,7 +29,7 @@ impl Table {
                 Density::Roomy
             }),
             keys: match keeps_keys {
-                true => Keys::Words(Default::default()),
+                true => Keys::Full(Default::default()),
                 false => Keys::Fingerprints(Vec::new()),
             },
             len: 0,
@@ -46,7 +46,7 @@ impl Table {
         u64::try_from(self.bytes).unwrap_or(u64::MAX)
     }
 
-    /// Of the objects with a count of 1.
+    /// The bytes of the objects with a count of 1.
     pub fn bytes_without_hit(&self) -> u64 {
         self.bytes_without_hit
     }
@@ -65,7 +65,7 @@ impl Table {
         self.bytes_without_hit = self.bytes_without_hit.wrapping_sub(size);
     }
 
-    /// What a policy is handed.
+    /// The view of the table that a policy gets.
     pub fn facts<'a>(&'a self, traffic: &'a Traffic) -> Facts<'a> {
         Facts {
             rows: &self.rows,
@@ -123,7 +123,7 @@ impl Table {
     pub fn append_key(&self, id: Id, out: &mut Vec<u8>) -> usize {
         let before = out.len();
         match self.keys {
-            Keys::Words(_) => out.extend_from_slice(&self.text(id)),
+            Keys::Full(_) => out.extend_from_slice(&self.text(id)),
             Keys::Fingerprints(_) => out.extend(self.fingerprint(id).to_le_bytes()),
         }
         out.len() - before
@@ -132,7 +132,7 @@ impl Table {
     /// The inverse of [`Table::append_key`].
     pub fn read_key<'a>(&self, bytes: &'a [u8]) -> Option<Key<'a>> {
         Some(match self.keys {
-            Keys::Words(_) => Key::new(bytes),
+            Keys::Full(_) => Key::new(bytes),
             Keys::Fingerprints(_) => Key::anonymous(u64::from_le_bytes(bytes.try_into().ok()?)),
         })
     }

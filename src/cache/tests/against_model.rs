@@ -143,7 +143,7 @@ fn agree(rule: Rule, admission: bool, steps: Vec<Step>) -> Result<(), TestCaseEr
 fn check(with_swaps: bool) {
     for (seed, rule) in (0..).zip(Rule::all()) {
         let config = Config {
-            samples: 40,
+            cases: 40,
             rng_seed: RngSeed::Fixed(seed),
             failure_persistence: None,
             ..Config::default()

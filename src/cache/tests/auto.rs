@@ -85,11 +85,11 @@ fn lru_takes_over_where_it_does_better_and_gives_way_again() {
         (first + stride..first + 200)
             .flat_map(move |key| [key, key - stride].repeat(1 + round as usize % 2))
     });
-    let has_turned = strides.any(|key| {
+    let has_switched = strides.any(|key| {
         serve(&mut tuned, request(key), 140_000);
         leader(&tuned) == "lru"
     });
-    assert!(has_turned);
+    assert!(has_switched);
 
     let mut copy = restarted(&mut tuned);
     for request in pairs(30_000) {

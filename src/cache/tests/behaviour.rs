@@ -111,7 +111,7 @@ fn the_largest_sizes_and_counts_overflow_nothing() {
 }
 
 #[test]
-fn aging_by_time_strikes_twice_with_no_event_between() {
+fn aging_by_time_demotes_twice_with_no_event_between() {
     let mut cache = cache("lppb-r2:idle=1s");
     cache.set_time(10_000);
     reference(&mut cache, "stale", 1, None, 50);

@@ -91,7 +91,7 @@ fn a_large_object_in_demand_gets_in() {
 }
 
 #[test]
-fn a_large_object_that_comes_back_seldom_earns_no_pardon() {
+fn a_large_object_that_comes_back_seldom_stays_rejected() {
     let mut cache = with_a_hot_set("lppb-r2");
     for _ in 0..10 {
         serve(&mut cache, request(LARGE, CAPACITY / 2), CAPACITY);

@@ -404,7 +404,7 @@ fn expiry_and_inactivity_take_nothing_from_a_page_and_unstored_misses_add_to_it(
 }
 
 #[test]
-fn a_caller_that_plays_the_proxy_gets_its_limits_applied() {
+fn the_simulator_gets_the_limits_of_the_proxy_applied() {
     let mut cache = cache("lru");
     cache.set_limits(limits(|it| {
         (it.inactive, it.min_uses, it.drops_expired) = (Some(10.0), Some(2), true)
@@ -426,7 +426,7 @@ fn a_caller_that_plays_the_proxy_gets_its_limits_applied() {
 }
 
 #[test]
-fn a_crowd_that_misses_together_is_no_change_and_costs_a_cache_with_the_object_nothing() {
+fn concurrent_misses_are_no_invalidation_and_cost_a_cache_with_the_object_nothing() {
     for ttl in [3600.0, FOR_EVER] {
         let mut cache = cache("forecast:goal=hits");
         cache.set_shadows(&[spec("lru")]);

@@ -26,7 +26,7 @@ fn a_restart_names_the_same_victims_under_every_policy() {
 }
 
 #[test]
-fn also_where_auto_samples_and_the_traffic_turns() {
+fn a_restart_changes_no_victim_where_auto_samples_and_the_workload_shifts() {
     let capacity = 100 << 20;
     let mut requests = Workload::Bursts
         .requests(400_000, 5)

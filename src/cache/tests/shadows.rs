@@ -1,4 +1,4 @@
-//! Shadows say what another policy would have earned.
+//! Shadows estimate the hit ratios that another policy would have had.
 
 use evictd_testkit::workload::{Request, Workload};
 
@@ -6,7 +6,7 @@ use super::{cache, evict, hit_ratio, key, serve, settle, spec};
 use crate::cache::{Cache, Reason};
 
 #[test]
-fn an_unsampled_shadow_earns_what_its_policy_does_alone() {
+fn an_unsampled_shadow_has_the_ratios_of_its_policy_alone() {
     let requests = || Workload::Web.requests(40_000, 1);
     let mut live = cache("gdsf");
     live.set_shadows(&[spec("lru"), spec("lfu:admission=true")]);
@@ -67,7 +67,7 @@ fn a_shadow_added_later_starts_from_the_live_contents() {
 }
 
 #[test]
-fn watching_a_proxys_own_lru_shows_what_auto_would_earn() {
+fn watching_a_proxys_own_lru_shows_the_hit_ratio_of_auto() {
     let requests = || Workload::Web.requests(40_000, 1);
     let (mut proxy, mut watcher) = (cache("lru"), cache("auto:goal=hits"));
     watcher.set_watch_only(true);

@@ -1,4 +1,4 @@
-//! What the model is told of an object.
+//! The features from which the model predicts.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,7 +11,7 @@ pub const INPUTS: usize = 16;
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Features {
     pub last_used: u64,
-    /// Ticks from its first reference to that one.
+    /// Ticks from its first reference to its latest.
     pub span: f32,
     pub size: f32,
     pub refs: u32,
@@ -19,7 +19,9 @@ pub struct Features {
 }
 
 impl Features {
-    /// Mostly logarithms, each scaled to about 1. The first is the constant.
+    /// The network's inputs. The first is the bias. Most others are `log2(x + 1)`, with a scale and an
+    /// offset that bring usual values near the range -1..1; the exact numbers are not critical, but
+    /// saved weights depend on them.
     #[inline(always)]
     pub(crate) fn inputs(&self) -> [f32; INPUTS] {
         let refs = self.refs.max(1) as f32;
@@ -29,7 +31,7 @@ impl Features {
             false => self.inter_arrival,
         };
         let [last_gap, recent_gap, fast_count, slow_count] = inter_arrival.logarithms();
-        let [count, span, mean_gap, rarity, size, clock, ..] = each(
+        let [count, span, mean_gap, ticks_per_ref, size, clock, ..] = each(
             [
                 refs - 1.0,
                 self.span,
@@ -58,7 +60,7 @@ impl Features {
             fast_count / 2.0,
             slow_count / 2.0,
             1.0 / refs,
-            rarity / 4.0 - 3.0,
+            ticks_per_ref / 4.0 - 3.0,
             size / 4.0 - 3.5,
             clock / 4.0 - 4.0,
         ]

@@ -1,33 +1,32 @@
-//! The timing of an object's references, in four bytes.
+//! An object's inter-arrival statistics, in four bytes.
 
 use serde::{Deserialize, Serialize};
 
 use crate::math::{each, exp2, log2, uniform};
+use crate::params::{COUNT_HALF_LIVES, MEAN_GAPS};
 
-/// The mean follows about this many gaps.
-const MEAN_GAPS: u32 = 8;
-/// In ticks.
-const HALF_LIVES: [f32; 2] = [8192.0, 131_072.0];
-
-/// Steps of a byte for each doubling.
+/// A gap is stored as `GAP_STEPS * log2(gap + 1)`, so a byte reaches 2^32 ticks.
 const GAP_STEPS: f32 = 8.0;
+/// A count is stored as `COUNT_STEPS * log2(count)`, so a byte reaches 2^16 references.
 const COUNT_STEPS: f32 = 16.0;
 const STEPS: [f32; 4] = [GAP_STEPS, GAP_STEPS, COUNT_STEPS, COUNT_STEPS];
 
-/// The last gap, the mean gap, and two counts that fade, each as a logarithm. Snapshots hold these
-/// bytes. The default is that of a first reference, and stands for "not known" after more.
+/// The last gap between references, the moving average of the gaps, and two exponentially decaying
+/// reference counts, each as a logarithm. Snapshots hold these bytes. All zeros is the value after a
+/// first reference; for an object with more references it means "unknown".
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct InterArrival(pub [u8; 4]);
 
 impl InterArrival {
-    /// After one more reference, `gap` ticks after the last of `refs`, at the tick `now`.
+    /// The statistics after a reference at the tick `now`, which follows `refs` others by `gap` ticks.
     #[inline]
     pub fn after(self, gap: u64, refs: u32, now: u64) -> Self {
         let gap = gap as f32;
         let [_, mean, counts @ ..] = each(self.logarithms(), exp2);
-        let kept = each([1.0, 1.0, HALF_LIVES[0], HALF_LIVES[1]], |half_life| {
-            exp2(-gap / half_life)
-        });
+        let kept = each(
+            [1.0, 1.0, COUNT_HALF_LIVES[0], COUNT_HALF_LIVES[1]],
+            |half_life| exp2(-gap / half_life),
+        );
         let gaps = if self == Self::default() {
             1
         } else {
@@ -39,23 +38,24 @@ impl InterArrival {
             counts[0] * kept[2] + 1.0,
             counts[1] * kept[3] + 1.0,
         ];
-        // Rounded at random, or a large count would never gain from one more.
+        // Stochastic rounding, without which a large count would never rise by one more reference.
         let dither = uniform(now);
         Self(std::array::from_fn(|at| {
             (log2(values[at]) * STEPS[at] + dither) as u8
         }))
     }
 
-    /// The least that the last gap can have been.
+    /// A lower bound on the last gap, which is stored rounded.
     #[inline]
     pub(crate) fn least_gap(self) -> u64 {
         exp2((f32::from(self.0[0]) - 1.0) / GAP_STEPS) as u64
     }
 
-    /// That of `refs` references at even gaps.
+    /// The statistics of `refs` evenly spaced references. A decaying count then tends to `1 + half_life
+    /// / (gap * ln 2)`, and `1 / ln 2` is 1.44.
     pub(crate) fn steady(gap: f32, refs: u32) -> Self {
         let count = |half_life: f32| log2((refs as f32).min(1.0 + 1.44 * half_life / (gap + 1.0)));
-        let [fast, slow] = HALF_LIVES.map(|half_life| (count(half_life) * COUNT_STEPS) as u8);
+        let [fast, slow] = COUNT_HALF_LIVES.map(|half_life| (count(half_life) * COUNT_STEPS) as u8);
         let gap = (log2(gap + 1.0) * GAP_STEPS) as u8;
         Self([gap, gap, fast, slow])
     }
@@ -71,7 +71,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn even_gaps_lead_to_the_steady_rhythm() {
+    fn even_gaps_lead_to_the_steady_statistics() {
         let inter_arrival = (1..5000).fold(InterArrival::default(), |inter_arrival, refs| {
             inter_arrival.after(1000, refs, u64::from(refs) * 1000)
         });

@@ -1,7 +1,8 @@
-//! Follows a sample of references from bucket to bucket, and trains on each as its bucket ends.
+//! Online training. A sampled reference passes from bucket to bucket until its key is requested again,
+//! and gives each bucket one training sample, labelled with whether the request came in that bucket.
 //!
-//! Training on a request as it comes would show the model the objects that return before those that
-//! do not, and so overstate every hazard.
+//! A sample is labelled only once its bucket has ended. Labelling it when the request comes would show
+//! the model the objects that return before those that do not, and so overstate every hazard.
 
 use std::collections::VecDeque;
 
@@ -11,53 +12,39 @@ use serde::{Deserialize, Serialize};
 use crate::features::Features;
 use crate::math::scramble;
 use crate::model::Model;
-use crate::network::{BUCKETS, FIRST_BITS, Network};
+use crate::network::Network;
+use crate::params::*;
 use crate::shift::ShiftDetector;
 
-/// A young learner follows every reference, then one in a number that grows by one in this many
-/// ticks, up to the widest spacing.
-const YOUTH: u64 = 8192;
-const WIDEST_SPACING: u64 = 32;
-/// A bucket is short if it ends within one tick for this many objects. It learns from fewer cases the
-/// shorter it is, down to one in that many.
-const SHORT_BUCKET: u64 = 4;
-const MOST_THINNING: u64 = 8;
-/// A bucket has room for twice as many cases as the cache has objects, within these bounds: for that
-/// many that are waiting for its end, and as many past ones.
-const LEAST_ROOM: usize = 8192;
-const MOST_ROOM: usize = 16_384;
-/// A bucket is believed after this many cases.
-const ENOUGH_CASES: u64 = 30;
-/// Cases are looked at this often, and at most this many of each bucket then.
-const REVIEW_TICKS: u64 = 8;
-const CASES_A_REVIEW: usize = 32;
-/// The model that is asked follows the one that is trained after this many steps.
-const STEPS_A_COPY: u64 = 256;
-
-/// The cache whose requests are learned from.
+/// The cache that tells whether a sampled key has been requested again.
 pub trait LabelSource {
+    /// The number of resident objects.
     fn objects(&self) -> usize;
 
     /// Whether a key's latest reference is still the one at `tick`, as far as the cache remembers.
     fn is_idle_since(&self, key: u64, tick: u64) -> bool;
 
-    /// A hint that this will be asked of one key soon, and of the other after that.
+    /// A hint that `is_idle_since` will be called for the first key next, and then for the second.
     fn prefetch(&self, _keys: [Option<u64>; 2]) {}
 }
 
-/// The cases of one bucket. Snapshots hold them as they are.
+/// The training samples of one bucket. Snapshots hold these fields.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Samples {
-    /// Keys that went unasked through all earlier buckets, the oldest first.
-    waiting: VecDeque<(u64, Features)>,
-    /// Spaces the waiting cases out over the bucket's length: the earliest last use to be taken next.
+    /// References that had no further request in any earlier bucket, oldest first. Each waits here
+    /// until this bucket has ended for it.
+    pending: VecDeque<(u64, Features)>,
+    /// The earliest last use that `pending` accepts next, which spreads its samples evenly over the
+    /// bucket's length. In the first bucket it is the last use of the latest sample.
     next_entry: u64,
-    /// The latest that have ended, and whether each was asked for.
-    past: VecDeque<(Features, bool)>,
+    /// The replay buffer: the latest labelled samples, newest first, each with whether it was
+    /// requested.
+    replay: VecDeque<(Features, bool)>,
+    /// The number of samples trained on so far.
     count: u64,
 }
 
-/// All of a learner and its model but the [`Samples`].
+/// The snapshot record of a learner and its model, without the [`Samples`].
 #[derive(Debug, Serialize, Deserialize)]
 pub struct LearnerRecord {
     numbers: Vec<f32>,
@@ -68,12 +55,13 @@ pub struct LearnerRecord {
     credit: f32,
 }
 
+/// Samples the references of one cache, labels them, and trains the network on them.
 pub struct Learner {
     network: Network,
     buckets: [Samples; BUCKETS],
     ticks: u64,
     steps: u64,
-    /// Towards following the next reference.
+    /// The summed weight of the references since the last one that was sampled.
     credit: f32,
 }
 
@@ -89,27 +77,30 @@ impl Default for Learner {
     }
 }
 
+/// The idle time, in ticks, at which a bucket ends.
 fn end_of(bucket: usize) -> u64 {
-    1 << (bucket as u32 + FIRST_BITS)
+    1 << (bucket as u32 + FIRST_BUCKET_BITS)
 }
 
 impl Learner {
-    /// Hears of a reference. `weight` is how much it matters, 1 on average; the sample goes by that.
+    /// Call for each reference. Its chance of being sampled is in proportion to `weight`, which is 1 on
+    /// average.
     #[inline]
     pub fn observe(&mut self, model: &mut Model, key: u64, weight: f32, features: Features) {
         if features.refs > 1 {
             let now = features.last_used;
             model
                 .shifts
-                .repeat(now.saturating_sub(features.inter_arrival.least_gap()), now);
+                .observe(now.saturating_sub(features.inter_arrival.least_gap()), now);
         }
         self.credit += weight;
-        // Uneven, so that no loop in the traffic falls in step with the sample.
-        let spacing = (self.ticks / YOUTH).clamp(1, WIDEST_SPACING) as f32;
+        // The interval is jittered by up to 50%, so that no loop in the traffic falls in step with it.
+        let spacing = (self.ticks / WARMUP_STEP_TICKS).clamp(1, MAX_SAMPLING_INTERVAL) as f32;
         let jitter = 0.5 + (scramble(self.buckets[0].next_entry) >> 24) as f32 / 256.0;
-        if self.credit >= spacing * jitter && self.buckets[0].waiting.len() < LEAST_ROOM {
+        if self.credit >= spacing * jitter && self.buckets[0].pending.len() < MIN_SAMPLES_PER_BUCKET
+        {
             (self.credit, self.buckets[0].next_entry) = (0.0, features.last_used);
-            self.buckets[0].waiting.push_back((key, features));
+            self.buckets[0].pending.push_back((key, features));
         }
     }
 
@@ -117,38 +108,42 @@ impl Learner {
     #[inline]
     pub fn tick(&mut self, model: &mut Model, now: u64, cache: &dyn LabelSource) {
         self.ticks = self.ticks.wrapping_add(1);
-        if self.ticks.is_multiple_of(REVIEW_TICKS) {
-            self.review(model, now, cache);
+        if self.ticks.is_multiple_of(TRAINING_PERIOD_TICKS) {
+            self.train_due(model, now, cache);
         }
     }
 
-    fn review(&mut self, model: &mut Model, now: u64, cache: &dyn LabelSource) {
+    /// Labels the samples whose bucket has ended, and passes those that are still idle on to the next
+    /// bucket.
+    fn train_due(&mut self, model: &mut Model, now: u64, cache: &dyn LabelSource) {
         let objects = cache.objects();
-        let room = objects.saturating_mul(2).clamp(LEAST_ROOM, MOST_ROOM);
+        let capacity = objects
+            .saturating_mul(2)
+            .clamp(MIN_SAMPLES_PER_BUCKET, MAX_SAMPLES_PER_BUCKET);
         let steps_before = self.steps;
         for bucket in (0..BUCKETS).take_while(|&bucket| end_of(bucket) <= now) {
-            for _ in 0..CASES_A_REVIEW {
-                let waiting = &mut self.buckets[bucket].waiting;
-                let Some(&(key, features)) = waiting
+            for _ in 0..MAX_SAMPLES_PER_ROUND {
+                let pending = &mut self.buckets[bucket].pending;
+                let Some(&(key, features)) = pending
                     .front()
                     .filter(|(_, features)| features.last_used <= now - end_of(bucket))
                 else {
                     break;
                 };
-                waiting.pop_front();
-                let next = |at: usize| waiting.get(at).map(|&(key, _)| key);
+                pending.pop_front();
+                let next = |at: usize| pending.get(at).map(|&(key, _)| key);
                 cache.prefetch([next(0), next(1)]);
                 let is_idle = cache.is_idle_since(key, features.last_used);
-                if self.is_worth_learning(bucket, &features, objects) {
-                    self.learn(bucket, features, !is_idle, room);
+                if self.is_sampled(bucket, &features, objects) {
+                    self.learn(bucket, features, !is_idle, capacity);
                 }
                 if is_idle && let Some(next) = self.buckets.get_mut(bucket + 1) {
-                    next.offer(key, features, end_of(bucket) / room as u64);
+                    next.offer(key, features, end_of(bucket) / capacity as u64);
                 }
             }
         }
-        if steps_before / STEPS_A_COPY != self.steps / STEPS_A_COPY {
-            let is_known = |samples: &&Samples| samples.count >= ENOUGH_CASES;
+        if steps_before / STEPS_PER_COPY != self.steps / STEPS_PER_COPY {
+            let is_known = |samples: &&Samples| samples.count >= MIN_TRAINED_SAMPLES;
             model.copy(
                 &self.network,
                 self.buckets.iter().take_while(is_known).count(),
@@ -156,30 +151,33 @@ impl Learner {
         }
     }
 
-    /// A grown learner spends less on buckets that are too short to matter to a cache of this size.
-    fn is_worth_learning(&self, bucket: usize, features: &Features, objects: usize) -> bool {
-        let one_in = (objects as u64 / SHORT_BUCKET / end_of(bucket)).clamp(1, MOST_THINNING);
-        let lot = u64::from(scramble(features.last_used ^ end_of(bucket)));
-        self.ticks < YOUTH * WIDEST_SPACING || (lot * one_in) >> u32::BITS == 0
+    /// After the warm-up, buckets that are short for a cache of this size train on only some of their
+    /// samples.
+    fn is_sampled(&self, bucket: usize, features: &Features, objects: usize) -> bool {
+        let one_in =
+            (objects as u64 / SHORT_BUCKET_DIVISOR / end_of(bucket)).clamp(1, MAX_THINNING);
+        let draw = u64::from(scramble(features.last_used ^ end_of(bucket)));
+        self.ticks < WARMUP_STEP_TICKS * MAX_SAMPLING_INTERVAL || (draw * one_in) >> u32::BITS == 0
     }
 
-    /// One step on the new case, and one on a past case, which steadies the model.
-    fn learn(&mut self, bucket: usize, features: Features, was_requested: bool, room: usize) {
+    /// Takes one gradient step on the new sample, and one on a random earlier sample of the bucket
+    /// (experience replay), which keeps a burst of similar samples from skewing the model.
+    fn learn(&mut self, bucket: usize, features: Features, was_requested: bool, capacity: usize) {
         let samples = &mut self.buckets[bucket];
         if samples.count == 0 && bucket > 0 {
             self.network.own[bucket].weights = self.network.own[bucket - 1].weights;
         }
         samples.count = samples.count.saturating_add(1);
-        samples.past.truncate(room - 1);
-        samples.past.push_front((features, was_requested));
+        samples.replay.truncate(capacity - 1);
+        samples.replay.push_front((features, was_requested));
 
-        // Drawn one case ahead, so that it can be fetched meanwhile.
+        // The next call's random sample is known already, so its memory can be prefetched.
         let draw = |count: u64| {
-            ((u64::from(scramble(count)) * samples.past.len() as u64) >> u32::BITS) as usize
+            ((u64::from(scramble(count)) * samples.replay.len() as u64) >> u32::BITS) as usize
         };
-        let replayed = samples.past[draw(samples.count)];
+        let replayed = samples.replay[draw(samples.count)];
         let ((front, back), next) = (
-            samples.past.as_slices(),
+            samples.replay.as_slices(),
             draw(samples.count.wrapping_add(1)).saturating_sub(1),
         );
         match next.checked_sub(front.len()) {
@@ -193,9 +191,9 @@ impl Learner {
         }
     }
 
-    /// The cases of a bucket, or `None` past the last that has any.
+    /// The samples of a bucket, or `None` past the last bucket that has any.
     pub fn samples(&self, bucket: usize) -> Option<&Samples> {
-        let has_any = |samples: &Samples| samples.count > 0 || !samples.waiting.is_empty();
+        let has_any = |samples: &Samples| samples.count > 0 || !samples.pending.is_empty();
         self.buckets
             .get(bucket..)?
             .iter()
@@ -219,7 +217,7 @@ impl Learner {
         }
     }
 
-    /// `None` if these are not what a learner gave.
+    /// `None` if the record is damaged.
     pub fn from_record(record: LearnerRecord, samples: Vec<Samples>) -> Option<(Self, Model)> {
         let LearnerRecord {
             numbers,
@@ -239,7 +237,7 @@ impl Learner {
             Model::default(),
         );
         let places: Vec<_> = learner.network.numbers().chain(model.numbers()).collect();
-        let is_sound = places.len() == numbers.len()
+        let is_valid = places.len() == numbers.len()
             && numbers
                 .iter()
                 .chain([&credit])
@@ -255,18 +253,18 @@ impl Learner {
             .zip(samples)
             .for_each(|(place, samples)| *place = samples);
         (model.known, model.shifts) = (known.into(), shifts);
-        is_sound.then_some((learner, model))
+        is_valid.then_some((learner, model))
     }
 }
 
 impl Samples {
-    /// Takes the case unless that would make more than one in `spacing` ticks, in the long run.
+    /// Accepts the sample unless the long-run rate would exceed one in `spacing` ticks.
     fn offer(&mut self, key: u64, features: Features, spacing: u64) {
-        const BURST: u64 = 8;
-        if features.last_used >= self.next_entry && self.waiting.len() < 2 * MOST_ROOM {
-            let earliest = features.last_used.saturating_sub(BURST * spacing);
+        if features.last_used >= self.next_entry && self.pending.len() < 2 * MAX_SAMPLES_PER_BUCKET
+        {
+            let earliest = features.last_used.saturating_sub(SAMPLE_BURST * spacing);
             self.next_entry = self.next_entry.saturating_add(spacing).max(earliest);
-            self.waiting.push_back((key, features));
+            self.pending.push_back((key, features));
         }
     }
 }
@@ -343,7 +341,10 @@ mod tests {
         train(&mut learner, &mut model, 20_000..60_000, LARGE);
         assert!(density(&model, LARGE, 60_000) > 5.0 * density(&model, SMALL, 60_000));
         for samples in &learner.buckets {
-            assert!(samples.past.len() <= LEAST_ROOM && samples.waiting.len() <= LEAST_ROOM + 16);
+            assert!(
+                samples.replay.len() <= MIN_SAMPLES_PER_BUCKET
+                    && samples.pending.len() <= MIN_SAMPLES_PER_BUCKET + 16
+            );
         }
     }
 

@@ -1,9 +1,10 @@
-//! Logarithms and powers to within a percent: quick, free of branches, and independent of any library.
+//! Logarithms and powers to within one percent: fast, free of branches, and the same on every platform.
 
 const MANTISSA_BITS: u32 = 23;
 const ONE: u32 = 127 << MANTISSA_BITS;
 
-/// Of a number from 1 up.
+/// For `x >= 1`. The mantissa's logarithm is approximated by a parabola; 0.346 is fitted to the true
+/// curve.
 #[inline(always)]
 pub fn log2(x: f32) -> f32 {
     let exponent = (x.to_bits() >> MANTISSA_BITS) as i32 - 127;
@@ -11,10 +12,11 @@ pub fn log2(x: f32) -> f32 {
     exponent as f32 + fraction + 0.346 * fraction * (1.0 - fraction)
 }
 
-/// Stays within 2^-40 and 2^40, so that no product of it is slow to reckon with.
+/// The result is clamped to 2^-40..2^40, so that no product with it becomes subnormal, which is slow.
+/// The fraction's power is approximated by a parabola; 0.34 is fitted to the true curve.
 #[inline(always)]
 pub fn exp2(x: f32) -> f32 {
-    /// Adding this rounds to a whole number, which the low bits then hold.
+    /// Adding this rounds a float to a whole number, which then stands in its low bits.
     const ROUNDER: f32 = (3 << (MANTISSA_BITS - 1)) as f32;
     let x = if x > -40.0 { x } else { -40.0 };
     let x = if x < 40.0 { x } else { 40.0 };
@@ -38,14 +40,14 @@ pub fn logistic(x: f32) -> f32 {
     1.0 / (1.0 + exp2(-x * std::f32::consts::LOG2_E))
 }
 
-/// Well-mixed bits that depend on `seed` alone.
+/// A hash of `seed`, which serves as a repeatable random number.
 #[inline(always)]
 pub fn scramble(seed: u64) -> u32 {
     let product = u128::from(seed ^ 0xa076_1d64_78bd_642f) * 0x9e37_79b9_7f4a_7c15;
     (((product >> 64) as u64 ^ product as u64).wrapping_mul(0xe703_7ed1_a0b4_28db) >> 32) as u32
 }
 
-/// From 0 up to 1.
+/// A repeatable random number in `0..1`.
 #[inline(always)]
 pub fn uniform(seed: u64) -> f32 {
     (scramble(seed) >> 8) as f32 / (1 << 24) as f32

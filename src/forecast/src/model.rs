@@ -1,28 +1,27 @@
-//! The weights as they are asked: laid out so that many buckets are reckoned at once.
+//! The network's inference copy, and the hazard curves that it predicts. The output weights are
+//! transposed, so that one SIMD pass evaluates 16 buckets.
 
 use crate::features::Features;
 use crate::math::{log2, logistic};
-use crate::network::{ACTIVATIONS, BUCKETS, Layer, Network, activations, weighted};
+use crate::network::{ACTIVATIONS, Layer, Network, activations, weighted};
+use crate::params::{BUCKETS, HAZARD_AFTER_SHIFT, HAZARD_FLOOR, IDLE_DISCOUNT_DOUBLINGS};
 use crate::shift::ShiftDetector;
 
-/// Added to the hazard of a bucket as long as the cache's whole life, and less to shorter ones. A
-/// model that is sure of "never" throws away what a change of traffic would have asked for.
-const DOUBT: f32 = 0.02;
-/// What is left of the hazards of an object that was last used before the traffic turned.
-const FORSAKEN: f32 = 1.0 / 32.0;
-/// An idle object is judged as if it had been idle this many doublings less. Chosen by measurement:
-/// an eviction cannot be undone, and waiting can.
-const PATIENCE: f32 = 0.4;
 const FIRST_TICKS: f32 = crate::FIRST_TICKS as f32;
 
-/// An outlook has this many stretches, of which the last only lends to the one before.
+/// Consecutive buckets that one prediction evaluates. An interval is interpolated between two
+/// buckets, so a hazard curve has at most one interval fewer.
 const AHEAD: usize = 16;
 
+/// Predicts hazards from the weights as they were last copied from training.
 #[derive(Clone)]
 pub struct Model {
     layer: Layer,
-    heads: [[f32; BUCKETS + AHEAD]; ACTIVATIONS],
-    /// How many buckets, from the first, have had enough cases. The rest repeat the last of them.
+    /// For each activation, its weight in each bucket. The extra columns let a pass start at the last
+    /// bucket.
+    outputs: [[f32; BUCKETS + AHEAD]; ACTIVATIONS],
+    /// How many buckets, from the first, have had enough training. The later ones repeat the last of
+    /// them.
     pub(crate) known: usize,
     pub(crate) shifts: ShiftDetector,
     vectors: pulp::Arch,
@@ -32,7 +31,7 @@ impl Default for Model {
     fn default() -> Self {
         let mut model = Self {
             layer: Default::default(),
-            heads: [[0.0; BUCKETS + AHEAD]; ACTIVATIONS],
+            outputs: [[0.0; BUCKETS + AHEAD]; ACTIVATIONS],
             known: 0,
             shifts: ShiftDetector::default(),
             vectors: pulp::Arch::new(),
@@ -45,7 +44,7 @@ impl Default for Model {
 impl Model {
     pub(crate) fn copy(&mut self, network: &Network, known: usize) {
         (self.layer, self.known) = (network.layer, known);
-        for (activation, row) in self.heads.iter_mut().enumerate() {
+        for (activation, row) in self.outputs.iter_mut().enumerate() {
             let shared = network.shared.weights[activation];
             let (trained, rest) = row.split_at_mut(known.max(1));
             for (weight, own) in trained.iter_mut().zip(&network.own) {
@@ -55,17 +54,18 @@ impl Model {
         }
     }
 
+    /// Every weight, in the order that snapshots hold them.
     pub(crate) fn numbers(&mut self) -> impl Iterator<Item = &mut f32> {
-        (self.layer.iter_mut().flatten()).chain(self.heads.iter_mut().flatten())
+        (self.layer.iter_mut().flatten()).chain(self.outputs.iter_mut().flatten())
     }
 
-    /// The tick at which the traffic last turned away from all objects, or zero. What was said of an
-    /// object before a turn was noticed no longer holds.
+    /// The tick of the latest workload shift, or zero. When this changes, earlier predictions are
+    /// invalid.
     pub fn latest_shift(&self) -> u64 {
         self.shifts.latest
     }
 
-    /// What lies ahead of an object that has not been asked for since its profile was taken.
+    /// The hazard curve, from `now` on, of an object that has been idle since `features.last_used`.
     pub fn predict(&self, features: &Features, now: u64) -> HazardCurve {
         struct Predict<'a>(&'a Model, &'a Features, u64);
         impl pulp::WithSimd for Predict<'_> {
@@ -79,41 +79,49 @@ impl Model {
         self.vectors.dispatch(Predict(self, features, now))
     }
 
-    /// Its stretches double the idle time so far. They lie across the buckets, and take after both.
+    /// Interval `k` ends at the idle time `2^(k + 1) * idle`. These ends lie between those of the
+    /// buckets, so each interval's logit is interpolated linearly between two buckets.
     #[inline(always)]
     fn predict_inline(&self, features: &Features, now: u64) -> HazardCurve {
         let idle = now.saturating_sub(features.last_used) as f32;
-        let is_fresh = idle < FIRST_TICKS;
-        let place = if is_fresh {
+        let is_recent = idle < FIRST_TICKS;
+        let position = if is_recent {
             0.0
         } else {
-            log2(idle / FIRST_TICKS) + 1.0 - PATIENCE
+            log2(idle / FIRST_TICKS) + 1.0 - IDLE_DISCOUNT_DOUBLINGS
         };
-        let first = (place as usize).min(BUCKETS - 1);
-        let blend = (place - first as f32).min(1.0);
-        let first_end = if is_fresh { FIRST_TICKS } else { 2.0 * idle };
+        let first = (position as usize).min(BUCKETS - 1);
+        let blend = (position - first as f32).min(1.0);
+        let first_end = if is_recent { FIRST_TICKS } else { 2.0 * idle };
 
         let activations = activations(&self.layer, &features.inputs());
-        let logits: [f32; AHEAD] = weighted(&self.heads, first, &activations);
+        let logits: [f32; AHEAD] = weighted(&self.outputs, first, &activations);
         let mut next = logits;
         next[..AHEAD - 1].copy_from_slice(&logits[1..]);
 
         let (mut hazards, mut ticks) = ([0.0; AHEAD], [0.0; AHEAD]);
-        let share = if features.last_used < self.shifts.latest {
-            FORSAKEN
+        let shift_factor = if features.last_used < self.shifts.latest {
+            HAZARD_AFTER_SHIFT
         } else {
             1.0
         };
-        let per_life = first_end / now.max(1) as f32;
+        let first_share_of_clock = first_end / now.max(1) as f32;
         for at in 0..AHEAD {
             let doubling = f32::from_bits((127 + at as u32) << 23);
-            let lives = per_life * doubling;
-            let doubt = DOUBT * if lives < 1.0 { lives } else { 1.0 }.sqrt();
-            let hazard = share * logistic(logits[at] + (next[at] - logits[at]) * blend) + doubt;
+            let share_of_clock = first_share_of_clock * doubling;
+            let floor = HAZARD_FLOOR
+                * if share_of_clock < 1.0 {
+                    share_of_clock
+                } else {
+                    1.0
+                }
+                .sqrt();
+            let hazard =
+                shift_factor * logistic(logits[at] + (next[at] - logits[at]) * blend) + floor;
             hazards[at] = if hazard < 1.0 { hazard } else { 1.0 };
             ticks[at] = first_end * doubling * (0.5 - hazards[at] / 4.0);
         }
-        ticks[0] *= if is_fresh { 2.0 } else { 1.0 };
+        ticks[0] *= if is_recent { 2.0 } else { 1.0 };
         HazardCurve {
             hazards,
             ticks,
@@ -132,30 +140,31 @@ impl Model {
     }
 }
 
-/// For each stretch of time to come: the chance of a request in it, and how long the object is held
-/// in it on average, both given that it gets that far.
+/// For each coming interval: the chance of a request in it, and the mean number of ticks that the
+/// object is held in it. Both assume that no request came before.
 pub struct HazardCurve {
     hazards: [f32; AHEAD],
+    /// `length * (1 - hazard / 2)`, since a request comes halfway through on average.
     ticks: [f32; AHEAD],
-    /// How many of them the model knows anything of.
+    /// How many intervals lie in trained buckets; at least 1.
     intervals: usize,
-    /// The idle time at which the first ends.
+    /// The idle time at which the first interval ends.
     first_end: f32,
     idle: f32,
 }
 
-/// Keeping an object until it is asked for, but no longer than `ticks`.
+/// The outcome of keeping an object until it is requested, but for no longer than `ticks`.
 #[derive(Clone, Copy, Debug)]
 pub struct Horizon {
     pub ticks: u64,
-    /// The chance that it is asked for.
+    /// The chance of a request in that time.
     pub chance: f32,
-    /// That chance for each tick that it is held.
+    /// The hit density: `chance / (expected ticks held + refill cost)`.
     pub density: f32,
 }
 
 impl HazardCurve {
-    /// One for the end of each stretch, where taking the room at all costs as much as `refill_cost` ticks.
+    /// One horizon for the end of each interval. `refill_cost` is in ticks.
     #[inline]
     pub fn horizons(&self, refill_cost: f32) -> impl Iterator<Item = Horizon> {
         let (mut survival, mut chance, mut held) = (1.0, 0.0, refill_cost);
@@ -171,7 +180,7 @@ impl HazardCurve {
         })
     }
 
-    /// The highest of the bets' densities.
+    /// The highest hit density of any horizon.
     #[inline]
     pub fn density(&self, refill_cost: f32) -> f32 {
         self.horizons(refill_cost).fold(0.0, |best, horizon| {
@@ -183,21 +192,25 @@ impl HazardCurve {
         })
     }
 
-    /// The length of the first stretch, for which that density holds.
+    /// The ticks until the first interval ends, when the object's density should be predicted again.
     #[inline]
     pub fn first_interval_ticks(&self) -> u64 {
         self.until_end_of(0)
     }
 
-    /// For how many ticks without a request some bet keeps at least this density.
+    /// How many more ticks the object can stay idle while some horizon still has at least `density`.
+    ///
+    /// Going backwards, `surplus(k) = max(0, hazard(k) - density * ticks(k) + (1 - hazard(k)) *
+    /// surplus(k + 1))`. The result is the start of the first interval after the present one whose
+    /// surplus is zero.
     #[inline]
     pub fn ticks_above(&self, density: f32) -> u64 {
-        let (mut profit, mut last) = (0.0f32, self.intervals - 1);
+        let (mut surplus, mut last) = (0.0f32, self.intervals - 1);
         for at in (1..self.intervals.min(AHEAD)).rev() {
-            profit =
-                (self.hazards[at] - density * self.ticks[at]) + (1.0 - self.hazards[at]) * profit;
-            last = std::hint::select_unpredictable(profit > 0.0, last, at - 1);
-            profit = if profit > 0.0 { profit } else { 0.0 };
+            surplus =
+                (self.hazards[at] - density * self.ticks[at]) + (1.0 - self.hazards[at]) * surplus;
+            last = std::hint::select_unpredictable(surplus > 0.0, last, at - 1);
+            surplus = if surplus > 0.0 { surplus } else { 0.0 };
         }
         self.until_end_of(last)
     }

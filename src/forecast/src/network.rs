@@ -1,23 +1,19 @@
-//! The weights as they are trained: one layer of rectified units, then a logit for each bucket.
+//! The network's training copy: one hidden layer of rectified linear units, then a logit for each
+//! bucket.
+//!
+//! The loss is the log loss of one bucket's hazard. The optimiser is Adagrad (Duchi, Hazan and Singer,
+//! "Adaptive Subgradient Methods for Online Learning and Stochastic Optimization", 2011), with sums
+//! that decay.
 
 use crate::features::{Features, INPUTS};
 use crate::math::{logistic, uniform};
 
-pub const UNITS: usize = 16;
-/// A logit is a weighted sum of the units and the inputs.
+use crate::params::*;
+
+/// The inputs of the output layer: the hidden units, then the features themselves.
 pub const ACTIVATIONS: usize = UNITS + INPUTS;
-pub const BUCKETS: usize = 32;
-/// The first bucket ends after 2 to the power of this many ticks, and each other twice as late.
-pub const FIRST_BITS: u32 = 4;
 
-const LEARNING_RATE: f32 = 0.06;
-/// How much of Adagrad's sums a step keeps. Were it all, the model would in time stop learning.
-const MEMORY: f32 = 1.0 - 1e-5;
-/// The units' weights are many, so they take the sum of this many steps at once.
-const BATCH: u32 = 8;
-/// The logit before any training: a hazard of one in twenty, which ranks by recency and cost.
-const FIRST_LOGIT: f32 = -3.0;
-
+/// The hidden weights, by input and unit.
 pub type Layer = [[f32; UNITS]; INPUTS];
 
 #[inline(always)]
@@ -31,14 +27,14 @@ pub fn activations(layer: &Layer, inputs: &[f32; INPUTS]) -> [f32; ACTIVATIONS] 
     activations
 }
 
-/// The sum of the rows from the column `first` on, each times its factor.
+/// A matrix-vector product: `result[lane]` is the sum over all rows of `row[first + lane] * factor`.
 #[inline(always)]
 pub fn weighted<const ROWS: usize, const COLUMNS: usize, const LANES: usize>(
     rows: &[[f32; COLUMNS]; ROWS],
     first: usize,
     factors: &[f32; ROWS],
 ) -> [f32; LANES] {
-    // Four sums side by side, as each addition has to wait for the one before.
+    // Four independent partial sums hide the latency of each addition.
     let mut sums = [[0.0; LANES]; 4];
     let first = first.min(COLUMNS - LANES);
     for (rows, factors) in rows
@@ -62,26 +58,26 @@ pub fn weighted<const ROWS: usize, const COLUMNS: usize, const LANES: usize>(
 
 /// Weights, and for each the sum of its squared gradients.
 #[derive(Clone, Copy)]
-pub struct Trained<const N: usize> {
+pub struct Weights<const N: usize> {
     pub weights: [f32; N],
     squares: [f32; N],
 }
 
-impl<const N: usize> Trained<N> {
+impl<const N: usize> Weights<N> {
     const ZERO: Self = Self {
         weights: [0.0; N],
         squares: [0.0; N],
     };
 
-    /// One step of Adagrad. The larger `damping` is, the gentler the first steps.
+    /// One step of Adagrad: `weight -= rate * gradient / sqrt(squares + epsilon)`.
     #[inline(always)]
-    fn descend(&mut self, gradient: &[f32; N], memory: f32, damping: f32) {
+    fn descend(&mut self, gradient: &[f32; N], decay: f32, epsilon: f32) {
         for ((weight, squares), slope) in
             self.weights.iter_mut().zip(&mut self.squares).zip(gradient)
         {
-            // The least bit more keeps a sum that only fades from getting slow to reckon with.
-            *squares = *squares * memory + (slope * slope + 1e-20);
-            *weight -= LEARNING_RATE * slope / (*squares + damping).sqrt();
+            // The tiny term keeps a decaying sum from becoming subnormal, which is slow on most CPUs.
+            *squares = *squares * decay + (slope * slope + 1e-20);
+            *weight -= LEARNING_RATE * slope / (*squares + epsilon).sqrt();
         }
     }
 }
@@ -89,29 +85,32 @@ impl<const N: usize> Trained<N> {
 pub struct Network {
     pub layer: Layer,
     layer_squares: Layer,
-    /// Of the steps since the layer last moved.
+    /// The hidden layer's gradient, summed since its last update.
     layer_gradient: Layer,
-    /// A bucket's weights are its own plus these, so that what one learns helps all.
-    pub shared: Trained<ACTIVATIONS>,
-    pub own: [Trained<ACTIVATIONS>; BUCKETS],
+    /// A bucket's output weights are its own plus these, so that each sample trains all buckets a
+    /// little.
+    pub shared: Weights<ACTIVATIONS>,
+    pub own: [Weights<ACTIVATIONS>; BUCKETS],
 }
 
 impl Network {
     pub fn new() -> Self {
-        let weight =
-            |input: usize, unit: usize| (uniform((input * UNITS + unit) as u64) - 0.5) * 0.8;
-        let mut shared = Trained::ZERO;
-        shared.weights[UNITS] = FIRST_LOGIT;
+        let weight = |input: usize, unit: usize| {
+            (uniform((input * UNITS + unit) as u64) - 0.5) * INITIAL_WEIGHT_RANGE
+        };
+        let mut shared = Weights::ZERO;
+        shared.weights[UNITS] = INITIAL_LOGIT;
         Self {
             layer: std::array::from_fn(|input| std::array::from_fn(|unit| weight(input, unit))),
             layer_squares: [[0.0; UNITS]; INPUTS],
             layer_gradient: [[0.0; UNITS]; INPUTS],
             shared,
-            own: [Trained::ZERO; BUCKETS],
+            own: [Weights::ZERO; BUCKETS],
         }
     }
 
-    /// Takes the step with this number, towards what came of one case.
+    /// Takes one gradient step on a labelled sample. `step` counts the steps, to batch the hidden
+    /// layer's.
     pub fn train(&mut self, features: &Features, bucket: usize, was_requested: bool, step: u64) {
         struct Train<'a>(&'a mut Network, &'a Features, usize, bool, u64);
         impl pulp::WithSimd for Train<'_> {
@@ -149,8 +148,9 @@ impl Network {
         gradient
             .iter_mut()
             .for_each(|activation| *activation *= error);
-        self.own[bucket].descend(&gradient, MEMORY, 1e-2);
-        self.shared.descend(&gradient, MEMORY, 1e-2);
+        self.own[bucket].descend(&gradient, SQUARES_DECAY, OUTPUT_EPSILON);
+        self.shared
+            .descend(&gradient, SQUARES_DECAY, OUTPUT_EPSILON);
         for unit in 0..UNITS {
             slopes[unit] = if activations[unit] > 0.0 {
                 error * weights[unit]
@@ -163,14 +163,18 @@ impl Network {
                 row[unit] += input * slopes[unit];
             }
         }
-        if step.is_multiple_of(BATCH.into()) {
+        if step.is_multiple_of(HIDDEN_BATCH_STEPS.into()) {
             for at in 0..INPUTS {
-                let mut row = Trained {
+                let mut row = Weights {
                     weights: self.layer[at],
                     squares: self.layer_squares[at],
                 };
                 let gradient = std::mem::take(&mut self.layer_gradient[at]);
-                row.descend(&gradient, 1.0 - (1.0 - MEMORY) * BATCH as f32, 1e-3);
+                row.descend(
+                    &gradient,
+                    1.0 - (1.0 - SQUARES_DECAY) * HIDDEN_BATCH_STEPS as f32,
+                    HIDDEN_EPSILON,
+                );
                 (self.layer[at], self.layer_squares[at]) = (row.weights, row.squares);
             }
         }
@@ -183,8 +187,8 @@ impl Network {
             &mut self.layer_squares,
             &mut self.layer_gradient,
         ];
-        let heads = std::iter::once(&mut self.shared).chain(&mut self.own);
+        let outputs = std::iter::once(&mut self.shared).chain(&mut self.own);
         (layers.into_iter().flatten().flatten())
-            .chain(heads.flat_map(|head| head.weights.iter_mut().chain(&mut head.squares)))
+            .chain(outputs.flat_map(|it| it.weights.iter_mut().chain(&mut it.squares)))
     }
 }

@@ -1,57 +1,50 @@
-//! Notices when the traffic turns away from all that was asked for before.
+//! Change-point detection for workload shifts. It signals one when re-references to old objects,
+//! counted for each window of re-references, fall below 1/16 of their moving average. An object is old
+//! if its previous reference was before the previous window.
 //!
-//! The model would learn that too, but only as the long buckets end, and until then it would hold on
-//! to what was popular. A scan is no turn: only repeated requests are counted, and it makes none.
+//! The model would learn of a shift too, but only as its long buckets end, and until then it would keep
+//! what used to be popular. A scan is not taken for a shift, as it makes no re-references.
 
 use serde::{Deserialize, Serialize};
 
-/// Repeated requests in a window.
-const WINDOW: u64 = 1024;
-/// A young cache cannot wait that long. Its window is `max(clock / TICKS_A_REPEAT, LEAST_WINDOW)` repeats,
-/// and `YOUNG_STEADY_WINDOWS` are enough. Empirical, on short runs whose hot set is replaced.
-const TICKS_A_REPEAT: u64 = 64;
-const LEAST_WINDOW: u64 = 64;
-const YOUNG_STEADY_WINDOWS: u32 = 4;
-/// The usual number of those that reach far back follows about this many windows.
-const INERTIA: f32 = 8.0;
-/// A turn is a fall to one part in this many, after that many steady windows. Traffic that comes in
-/// bursts falls so all the time, and the model knows that of it.
-const COLLAPSE: f32 = 16.0;
-const STEADY_WINDOWS: u32 = 16;
-/// It is called off when one part in this many of the old demand is back.
-const REVIVAL: f32 = 8.0;
+use crate::params::*;
 
-/// Snapshots hold it as it is.
+/// Snapshots hold these fields.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct ShiftDetector {
-    /// When the last window but one began, and the last.
+    /// The ticks at which the previous window and the present one began.
     starts: [u64; 2],
+    /// Re-references in the present window.
     repeats: u32,
-    /// The repeats that reach back before `starts[0]`, and before the turn.
+    /// Those of them to old objects.
     old: u32,
+    /// Those of them to objects that were last used before the latest shift.
     from_before_shift: u32,
+    /// The moving average of `old` over the windows.
     mean_old: f32,
-    /// A bit for each of the latest windows, set if it had at least half of the usual.
+    /// A bit for each of the latest windows, set if `old` reached half of its average and was large
+    /// enough for a fall to show.
     steady: u32,
+    /// `mean_old` as it was when the latest shift was detected.
     old_before_shift: f32,
-    /// The tick of the latest turn, or zero.
+    /// The tick of the latest shift, or zero.
     pub latest: u64,
 }
 
 impl ShiftDetector {
-    /// An object that was last used at the tick `before` is asked for again.
+    /// Call for each re-reference, with the tick of the object's previous reference.
     #[inline]
-    pub fn repeat(&mut self, before: u64, now: u64) {
+    pub fn observe(&mut self, before: u64, now: u64) {
         self.old = self.old.saturating_add((before < self.starts[0]).into());
         self.from_before_shift = self
             .from_before_shift
             .saturating_add((before < self.latest).into());
         self.repeats = self.repeats.saturating_add(1);
-        let window = (now / TICKS_A_REPEAT).clamp(LEAST_WINDOW, WINDOW);
+        let window = (now / SHIFT_TICKS_PER_REPEAT).clamp(MIN_SHIFT_WINDOW, SHIFT_WINDOW);
         if u64::from(self.repeats) >= window {
             self.close_window(
                 now,
-                if window < WINDOW {
+                if window < SHIFT_WINDOW {
                     YOUNG_STEADY_WINDOWS
                 } else {
                     STEADY_WINDOWS
@@ -62,16 +55,17 @@ impl ShiftDetector {
 
     fn close_window(&mut self, now: u64, steady_windows: u32) {
         let old = self.old as f32;
-        // The last window may have held the turn.
-        if (self.steady >> 1).trailing_ones() >= steady_windows && old * COLLAPSE < self.mean_old {
+        // The previous window is skipped, as the shift may have begun in it.
+        if (self.steady >> 1).trailing_ones() >= steady_windows && old * SHIFT_FALL < self.mean_old
+        {
             (self.latest, self.old_before_shift) = (self.starts[0], self.mean_old);
             self.mean_old = old;
-        } else if self.from_before_shift as f32 * REVIVAL > self.old_before_shift {
+        } else if self.from_before_shift as f32 * SHIFT_RECOVERY > self.old_before_shift {
             self.latest = 0;
         }
-        let is_steady = old >= (self.mean_old / 2.0).max(2.0 * COLLAPSE);
+        let is_steady = old >= (self.mean_old / 2.0).max(2.0 * SHIFT_FALL);
         self.steady = self.steady << 1 | u32::from(is_steady);
-        self.mean_old += (old - self.mean_old) / INERTIA;
+        self.mean_old += (old - self.mean_old) / SHIFT_MEAN_WINDOWS;
         self.starts = [self.starts[1], now];
         (self.repeats, self.old, self.from_before_shift) = (0, 0, 0);
     }
@@ -84,15 +78,15 @@ mod tests {
     /// Objects come back after 10,000 ticks, but not those last used before `shift`.
     fn run(shifts: &mut ShiftDetector, ticks: std::ops::Range<u64>, shift: u64) {
         for now in ticks {
-            shifts.repeat(now - 10, now);
+            shifts.observe(now - 10, now);
             if now - 10_000 >= shift {
-                shifts.repeat(now - 10_000, now);
+                shifts.observe(now - 10_000, now);
             }
         }
     }
 
     #[test]
-    fn a_turn_is_noticed_at_once_and_called_off_when_the_old_objects_are_back() {
+    fn a_shift_is_noticed_at_once_and_cancelled_when_the_old_objects_are_back() {
         let mut shifts = ShiftDetector::default();
         run(&mut shifts, 10_000..50_000, 0);
         assert_eq!(shifts.latest, 0);

@@ -1,21 +1,25 @@
-//! What `idle=auto` comes to: the cache's turnover, or longer while long waits still end in hits.
+//! The idle limit under `idle=auto`: `max(turnover, 2 * long wait)`. The turnover is the number of
+//! ticks in which the cache evicts as many objects as it holds. The long wait is the idle time that
+//! only 5% of the requests exceed with a hit.
 //!
-//! The turnover alone would cut the counts that steady traffic lives on. The waits alone would cut
-//! what even LRU still holds. When the hot set is replaced, the long waits stop at once.
+//! The turnover alone would demote objects that steady traffic still hits. The long wait alone would
+//! demote objects that even LRU still holds. When the hot set is replaced, the long waits stop at once.
 
-/// The share of requests that may be hits after more than the usual longest wait.
+/// The share of requests that are hits after more than the long wait. It and the next two values were
+/// chosen among a dozen settings, on the six short traces and on generated workloads.
 const RARE: f64 = 0.05;
 
-/// The limit is set anew this often in a turnover, but only after enough evictions to trust.
+/// The limit is computed again at the end of each round. A turnover has this number of rounds.
 const ROUNDS_A_TURNOVER: u64 = 2;
+/// The fewest evictions in a round, so that a small cache measures enough of them.
 const LEAST_EVICTIONS_A_ROUND: u64 = 1024;
 
-/// One for each bit length of a wait.
+/// Buckets of the histogram of waits: one for each bit length.
 const CLASSES: usize = 65;
 
 pub struct AutoIdle {
-    /// Ticks in which the cache evicts as many objects as it holds, and the limit. Both are 0 until
-    /// the first round ends: a cache that evicts nothing has no pollution to fear.
+    /// The turnover in ticks. It and `limit` are 0 until the first round ends, so a cache that evicts
+    /// nothing is not aged.
     turnover: u64,
     limit: u64,
     /// The clock at the start of this round, and what has happened since.
@@ -37,7 +41,7 @@ impl AutoIdle {
         *hits = hits.saturating_add(1);
     }
 
-    /// Returns whether that ends a round.
+    /// Counts an eviction, and returns whether it ended a round.
     #[inline]
     pub fn evicted(&mut self, residents: u64, clock: u64) -> bool {
         if self.since == 0 {
@@ -55,11 +59,12 @@ impl AutoIdle {
     #[cold]
     fn end_round(&mut self, residents: u64, clock: u64) {
         let ticks = clock.saturating_sub(self.since);
-        // Far more evictions than requests are a cache being shrunk, which says nothing of its traffic.
+        // Far more evictions than requests mean that the cache is being shrunk, which says nothing of
+        // its traffic.
         if ticks >= self.evictions / 2 {
             self.turnover = (residents as f64 * ticks as f64 / self.evictions as f64) as u64;
-            // Twice, so that the waits can be seen to grow.
-            self.limit = (self.turnover).max((2.0 * self.usual_longest_wait(ticks)) as u64);
+            // The factor 2 keeps objects long enough for longer waits to be observed.
+            self.limit = (self.turnover).max((2.0 * self.long_wait(ticks)) as u64);
         }
         self.begin_round(clock);
     }
@@ -68,7 +73,7 @@ impl AutoIdle {
         (self.since, self.evictions, self.hits_by_wait) = (clock, 0, [0; CLASSES]);
     }
 
-    fn usual_longest_wait(&self, requests: u64) -> f64 {
+    fn long_wait(&self, requests: u64) -> f64 {
         let mut rare = RARE * requests as f64;
         for (bits, &hits) in self.hits_by_wait.iter().enumerate().rev() {
             if hits as f64 > rare {

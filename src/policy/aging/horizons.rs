@@ -1,20 +1,22 @@
-//! How long ago is too long ago, for each of the two strikes.
+//! The cut-off ticks of an aging pass: an object last used before one of them is demoted.
 
 use super::auto_idle::AutoIdle;
 use crate::policy::param::Span;
 use crate::policy::{Moment, Timeline};
 
-/// Opens saved state that has an [`AutoIdle`]. Older state is a timeline alone, and opens with a time.
+/// The first word of saved state that includes an [`AutoIdle`]. Older state is only a timeline, whose
+/// first word is a time.
 const HAS_AUTO_IDLE: u64 = u64::MAX;
 
 pub struct Horizons {
     idle: Span,
     pub auto: AutoIdle,
-    /// What was last used before these ticks is due its first strike, and its second.
+    /// An object last used before this tick is due for its first demotion.
     pub first: u64,
+    /// A demoted object last used before this tick is due for its second demotion.
     pub second: u64,
-    /// The first horizon of earlier passes. First strikes fall in order of last use, so this
-    /// dates each of them without a word for each object.
+    /// The value of `first` at earlier passes. First demotions happen in order of last use, so this
+    /// tells when each happened without storing a time for each object.
     passes: Timeline,
 }
 
@@ -29,21 +31,22 @@ impl Horizons {
         }
     }
 
-    /// Returns whether a pass is due now, as the limit follows the traffic and has been set anew.
+    /// Counts an eviction. Returns whether a pass is due now, which it is when `idle=auto` has a new
+    /// limit.
     #[inline]
     pub fn evicted(&mut self, residents: u64, clock: u64) -> bool {
         self.idle == Span::Auto && self.auto.evicted(residents, clock)
     }
 
-    /// Ends the second strikes of this pass, so that no object takes both in one. But where the limit
-    /// can fall, one that has been idle for twice as long has had its chance.
+    /// Ends this pass's second demotions, so that no object gets both in one pass. Under `idle=auto` an
+    /// object that has been idle for twice the limit does get both, as the limit may have fallen.
     pub fn end_second_demotions(&mut self) {
         if self.idle != Span::Auto {
             self.second = 0;
         }
     }
 
-    /// Sets them for a pass, and returns the limit in requests, where there is one as yet.
+    /// Sets the cut-offs for a new pass, and returns the idle limit in ticks if there is one yet.
     pub fn advance(&mut self, moment: &Moment) -> Option<u64> {
         (self.first, self.second) = (0, 0);
         let idle = match self.idle {

@@ -1,5 +1,6 @@
-//! LPPB-R's two strikes against pollution: what is idle for too long has its count cut to 2, and
-//! if it then stays idle as long again, to 1. That befalls single objects, and whole origins.
+//! LPPB-R's aging against cache pollution, in two demotions. An object that is idle for too long has
+//! its count cut to 2, and if it then stays idle as long again, to 1. Objects age singly, or with all
+//! others of their origin.
 
 mod auto_idle;
 mod horizons;

@@ -1,14 +1,17 @@
-//! Strikes each object that is idle for longer than `idle`. A hit clears the strike.
+//! Demotes each object that is idle for longer than `idle`. A hit starts its aging over.
 
 use super::horizons::Horizons;
 use crate::policy::order::Queues;
 use crate::policy::param::Span;
 use crate::policy::{Facts, Id};
 
-/// The strikes against an object; its queue is the same number. Objects with a count of 1 have
-/// nothing to lose and are in no queue, so a pass meets only what it demotes.
+/// The aging state of an object that has not been demoted since its last hit, and the number of its
+/// queue.
 const CLEAN: u8 = 0;
+/// The state and queue of an object that has been demoted once.
 pub const DEMOTED: u8 = 1;
+/// The state of an object with a count of 1. It is in no queue, so a pass visits only objects that it
+/// demotes.
 const EXEMPT: u8 = 2;
 
 pub struct Aging {
@@ -28,7 +31,7 @@ impl Aging {
         self.queues.expect_ids(limit);
     }
 
-    /// Starts to watch an object, and returns its standing.
+    /// Starts to track an object, and returns its aging state.
     pub fn watch(&mut self, id: Id, is_demoted: bool, facts: Facts) -> u8 {
         let object = facts.of(id);
         if object.refs == 1 {
@@ -45,7 +48,7 @@ impl Aging {
         }
     }
 
-    /// Returns the standing of an object whose count may have been cut with its origin's.
+    /// Returns the aging state of an object whose count may have been cut by the aging of its origin.
     pub fn revise(&mut self, id: Id, state: u8, facts: Facts) -> u8 {
         if facts.of(id).refs > 1 {
             return state;
@@ -54,7 +57,7 @@ impl Aging {
         EXEMPT
     }
 
-    /// Gives the next strike that is due: the object, its new standing and its new count.
+    /// The next demotion that is due: the object, its new aging state and its new count.
     pub fn demote(&mut self, facts: Facts) -> Option<(Id, u8, u32)> {
         if let Some(id) = self.due(DEMOTED, self.horizons.second, facts) {
             self.queues.remove(id);

@@ -1,6 +1,6 @@
-//! Strikes all objects of an origin together, once nothing has been asked of it for too long.
+//! Demotes all objects of an origin together, once that origin has had no request for too long.
 //!
-//! A quiet origin is far surer evidence than a quiet object, so its limit can be far shorter.
+//! An idle origin is much stronger evidence than an idle object, so its limit can be much shorter.
 
 use bytemuck::Zeroable;
 use lru::LruCache;
@@ -17,11 +17,12 @@ struct Slot {
 }
 
 struct Site {
-    /// Its objects with a count above 2 wait in this queue, and those with 2 in the next.
+    /// The queue of the origin's objects with a count above 2. Those with a count of 2 are in the next
+    /// queue.
     queue: usize,
     last_request: u64,
-    /// The start and end of its latest spell without a request that outlasted a turnover.
-    silence: (u64, u64),
+    /// The first and last tick of the origin's latest idle period that was longer than a turnover.
+    idle_period: (u64, u64),
 }
 
 pub struct OriginAging {
@@ -30,7 +31,7 @@ pub struct OriginAging {
     sites: LruCache<Origin, Site>,
     slots: Column<Slot>,
     queues: Queues,
-    /// The origins that this pass has yet to strike.
+    /// The origins that this pass has yet to demote.
     due: Vec<Origin>,
 }
 
@@ -71,7 +72,7 @@ impl OriginAging {
         }
     }
 
-    /// Its count changed.
+    /// Call after an object's count has changed.
     pub fn revise(&mut self, id: Id, facts: Facts) {
         self.forget(id);
         self.watch(id, self.origin(id), facts);
@@ -87,7 +88,8 @@ impl OriginAging {
         let (Some(origin), now) = (self.origin(id), facts.traffic.clock) else {
             return;
         };
-        // A visitor's return ends one silence, but every object that he hits has had to outlast it.
+        // The wait that counts for the limit is the origin's idle period, for every object that stayed
+        // through it.
         let (from, to) = self.requested(origin, now);
         let outlasted = if now - idle <= from { to - from } else { 0 };
         self.horizons.auto.hit_after(outlasted);
@@ -109,8 +111,8 @@ impl OriginAging {
     pub fn demote(&mut self, facts: Facts) -> Option<(Id, u32)> {
         loop {
             let site = self.sites.peek(self.due.last()?);
-            if let Some(demote) = site.and_then(|site| self.demote_in(site, facts)) {
-                return Some(demote);
+            if let Some(demotion) = site.and_then(|site| self.demote_in(site, facts)) {
+                return Some(demotion);
             }
             self.due.pop();
         }
@@ -127,7 +129,7 @@ impl OriginAging {
         }
     }
 
-    /// Returns the origin's latest silence.
+    /// Notes a request to an origin, and returns its latest long idle period.
     fn requested(&mut self, origin: Origin, now: u64) -> (u64, u64) {
         let Some(site) = self.sites.get_mut(&origin) else {
             self.add(origin, now, (0, 0));
@@ -135,24 +137,25 @@ impl OriginAging {
         };
         let quiet = now.saturating_sub(site.last_request);
         if (self.horizons.auto.turnover()).is_some_and(|turnover| quiet > turnover) {
-            site.silence = (site.last_request, now);
+            site.idle_period = (site.last_request, now);
         }
         site.last_request = now;
-        site.silence
+        site.idle_period
     }
 
-    fn add(&mut self, origin: Origin, last_request: u64, silence: (u64, u64)) {
+    fn add(&mut self, origin: Origin, last_request: u64, idle_period: (u64, u64)) {
         if let Some(queue) = self.free_queue() {
             let site = Site {
                 queue,
                 last_request,
-                silence,
+                idle_period,
             };
             self.sites.put(origin, site);
         }
     }
 
-    /// In a full table the quietest origin gives way, but only once it has no count left to cut.
+    /// A pair of queues for a new origin. A full table drops its longest idle origin, but only if that
+    /// has no count left to cut.
     fn free_queue(&mut self) -> Option<usize> {
         if self.sites.len() < MAX_ORIGINS {
             return Some(2 * self.sites.len());
@@ -162,11 +165,11 @@ impl OriginAging {
         is_spent.then(|| self.sites.pop_lru()).map(|_| queue)
     }
 
-    /// Puts its own state before `rest`.
+    /// The saved state, followed by `rest`.
     pub fn state(&self, rest: Vec<u64>) -> Vec<u64> {
         let horizons = self.horizons.state();
         let sites = self.sites.iter().rev().flat_map(|(origin, site)| {
-            let (from, to) = site.silence;
+            let (from, to) = site.idle_period;
             [origin.get().into(), site.last_request, from, to]
         });
         let sites: Vec<_> = sites.collect();
@@ -174,7 +177,7 @@ impl OriginAging {
         [lengths, horizons, sites, rest].concat()
     }
 
-    /// Returns the rest, or `None` where the state is damaged.
+    /// Returns the words that follow its own, or `None` if the state is damaged.
     pub fn restore_state<'a>(&mut self, state: &'a [u64]) -> Option<&'a [u64]> {
         let (&[horizons, sites], mut rest) = state.split_first_chunk()?;
         (self.horizons).restore_state(rest.split_off(..horizons as usize)?);

@@ -1,7 +1,9 @@
-//! Objects by rank, and by when their ranks run out.
+//! A bucket queue that finds the object of the lowest rank, and the one whose re-rank deadline is
+//! first.
 //!
-//! Ranks are rounded to levels, and the times for which they hold to powers of two. Objects alike in
-//! both wait in one queue, whose oldest is due first. So nothing here depends on how many there are.
+//! Ranks are rounded to levels, and the times for which they are valid to powers of two, called
+//! deadline classes. Objects of the same level and class share a FIFO queue, whose oldest is due first.
+//! So no operation depends on the number of objects.
 
 use bytemuck::Zeroable;
 
@@ -9,27 +11,34 @@ use crate::memory::prefetch;
 use crate::policy::Id;
 use crate::policy::order::{Column, Entry, Heap, Queues};
 
-/// A level is a float's bits from here up, which makes sixteen for each doubling, from 2^-80 to 2^48.
+/// A level is the bits of a rank from this one up, which makes sixteen levels for each doubling.
 const LEVEL_SHIFT: u32 = 19;
+/// The bits of the lowest level, 2^-80. Any lower rank counts as worthless.
 const FIRST_LEVEL: u32 = (127 - 80) << (23 - LEVEL_SHIFT);
+/// The number of levels, which reach up to 2^48.
 const LEVELS: usize = 2048;
 
-/// Term `t` lasts `2^t` ticks, and the last no time at all: it has what was never ranked.
+/// A rank of class `c` is due `2^c` ticks after it was made.
 pub const DEADLINE_CLASSES: usize = 32;
+/// The class of objects that were never ranked, which are due at once.
 pub const UNRANKED: usize = DEADLINE_CLASSES - 1;
 
-/// A stamp is the tick of an object's latest review, a serial number, and its term.
+/// From its high bits down, a stamp holds the tick at which a rank was made, a serial number within
+/// that tick, and the deadline class. The tick starts at this bit.
 pub const TICK_SHIFT: u32 = 16;
 
+/// Set in a slot's level if the rank is exact.
 const EXACT: u16 = 1 << 15;
+/// In `first_queues`, for a level that has never been used.
 const NONE: u16 = u16::MAX;
+/// In `deadline_positions`, for a queue that is not in the heap.
 const NO_DEADLINE: u32 = u32::MAX;
 
-/// What is known of an object's value.
+/// An object's rank as it was last computed.
 #[derive(Clone, Copy)]
 pub struct CachedRank {
     pub rank: f32,
-    /// Whether the rank is its value, and not only a bound or from before a hit.
+    /// Whether the rank is the object's value, rather than a lower bound or a value from before a hit.
     pub is_exact: bool,
     pub stamp: u64,
 }
@@ -45,22 +54,24 @@ impl CachedRank {
 #[repr(C, packed(2))]
 struct Slot {
     stamp: u64,
-    /// With [`EXACT`].
+    /// The level, and the [`EXACT`] bit.
     level: u16,
 }
 
 pub struct BucketQueue {
     slots: Column<Slot>,
     queues: Queues,
-    /// Each level's first queue, once it has been used. Those of its other terms follow.
+    /// The number of each level's queue for class 0. Its queues for the other classes follow.
     first_queues: [u16; LEVELS],
-    /// A bit for each term of a level that has objects, and for each level that has any.
+    /// For each level, a bit for each class that has objects.
     classes: [u32; LEVELS],
+    /// A bit for each level that has objects.
     levels: [u64; LEVELS / 64],
-    /// A queue that has objects has an alarm, set no later than its oldest is due.
+    /// An entry for each queue with objects, timed no later than the deadline of its oldest.
     deadlines: Heap<u32>,
+    /// Each queue's position in `deadlines`.
     deadline_positions: Vec<u32>,
-    /// Ranks with a lower stamp are due, whatever their terms.
+    /// Ranks with a lower stamp are due, whatever their class.
     invalid_before: u64,
 }
 
@@ -158,7 +169,7 @@ impl BucketQueue {
         Some(word * 64 + self.levels[word].trailing_zeros() as usize)
     }
 
-    /// Leaves out the first level, where the objects of no value lie: they say nothing of the rank that
+    /// The lowest rank above level 0. Worthless objects lie there, and say nothing of the rank that
     /// others have to beat.
     pub fn lowest_rank(&self) -> f32 {
         let first = self.levels[0] & !1;
@@ -169,7 +180,8 @@ impl BucketQueue {
         })
     }
 
-    /// Of the lowest level, the oldest of the longest term, which is about the longest idle.
+    /// The next victim: of the lowest level, the oldest in the longest class, which is about the
+    /// longest idle.
     pub fn lowest(&self) -> Option<Id> {
         let level = self.lowest_level()?;
         self.oldest(self.queue(level, self.classes[level].ilog2() as usize))
@@ -186,7 +198,7 @@ impl BucketQueue {
         })
     }
 
-    /// The object whose rank ran out first, if any has by `now`.
+    /// The object with the earliest deadline, if that has passed by `now`.
     pub fn next_due(&mut self, now: u64) -> Option<Id> {
         loop {
             let deadline = *self.deadlines.lowest()?;
@@ -228,7 +240,8 @@ impl BucketQueue {
         }
     }
 
-    /// A rank of zero rings at once. Any other rings at the tick of its stamp.
+    /// The heap entry of a queue whose oldest object has `stamp`. The entry's rank is 0 if it is due at
+    /// once. Otherwise it is 1, and the entry's stamp holds the tick of the deadline.
     fn deadline(&self, queue: usize, stamp: u64) -> Entry<u32> {
         let (rank, stamp) = match class_of(stamp) {
             class if class == UNRANKED || stamp < self.invalid_before => (0, stamp),
@@ -246,7 +259,7 @@ impl BucketQueue {
         (self.queues).oldest(queue, |id| self.slots[id as usize].stamp)
     }
 
-    /// Who is likely to be the oldest of its queue once `id` has left.
+    /// The object that will probably be the oldest of the queue once `id` has left.
     pub fn next_in_queue(&self, id: Id) -> Option<Id> {
         self.queues.after(id)
     }
@@ -273,7 +286,7 @@ mod tests {
             if held[id].take().is_some() {
                 queue.remove(id as Id);
             } else {
-                // Some are given back with a stamp from before.
+                // A victim that is given back has a stamp from the past.
                 let stamp =
                     (now - random.u64(..100)) << TICK_SHIFT | (id * DEADLINE_CLASSES) as u64;
                 let cached = CachedRank {

@@ -1,10 +1,14 @@
-//! `forecast`: the value is the saving that an object is expected to bring for each byte and tick
-//! that it takes, by the hazards that `evictd_forecast` learns.
+//! `forecast` evicts the object with the lowest hit density: the miss cost that it is expected to save,
+//! for each byte and each tick that it stays. The measure is that of LHD (Beckmann, Chen and Cidon,
+//! "LHD: Improving Cache Hit Rate by Maximizing Hit Density", 2018), with hazards that
+//! `evictd_forecast` learns:
 //!
-//! That value changes with every tick, and asking the model is the dearest thing that a policy does.
-//! So an object far above the lowest gets only a bound on its value, and an alarm for when that bound
-//! runs out; a hit merely voids its rank. The model is asked again when the alarm is due, or when an
-//! object without an exact rank is the lowest.
+//! `value = worth / room * max over horizons of P(request) / (E[ticks held] + refill cost)`
+//!
+//! A value changes with every tick, and a prediction is the policy's main cost, so ranks are computed
+//! lazily. An object far above the lowest gets a lower bound on its value, and a deadline at which that
+//! bound may stop holding. A hit only marks a rank as inexact. An object is ranked again when its
+//! deadline passes, or when it is the lowest without an exact rank.
 
 mod bucket_queue;
 mod worth;
@@ -14,6 +18,7 @@ pub use worth::Weights;
 use std::sync::LazyLock;
 
 use bucket_queue::{BucketQueue, CachedRank, DEADLINE_CLASSES, TICK_SHIFT, UNRANKED};
+use evictd_forecast::params::*;
 use evictd_forecast::{FIRST_TICKS, HazardCurve, Model};
 
 use worth::{room, worth};
@@ -24,8 +29,8 @@ use super::{Entry, Facts, Goal, Id, Mark, Object, Past, Policy, Prediction};
 
 pub const ENTRY: Entry = Entry::new(
     "forecast",
-    "learns how soon each object comes back, and keeps what earns most for its room",
-    "any goal; auto is the same, with LRU as a safety net",
+    "learns how soon each object comes back, and evicts the lowest hit density",
+    "any goal; auto adds admission by size and a fallback to LRU",
     |spec| Box::new(Forecast::new(spec.goal())),
 )
 .taking(&[
@@ -40,23 +45,8 @@ pub const ENTRY: Entry = Entry::new(
 ])
 .needing_model();
 
-/// A value within this factor of the lowest is kept exactly.
-const NEAR: f32 = 2.0;
-/// The model is asked at most this often for one victim about alarms, and as often about the lowest.
-const REVIEWS: usize = 32;
-
-/// A bound keeps this many bits of a float, so that bounds share few queues.
+/// The bits of a float that a lower bound keeps: four values for each doubling, so that bounds share few queues.
 const BOUND_BITS: u32 = !0 << 21;
-
-/// A review is not free, and a short stay matters little to a large cache. So a term lasts at least this
-/// share of the ticks in which objects of that size, or of the average if it is larger, could fill it.
-const SHORTEST_TERM: f32 = 1.0 / 16.0;
-const SHORTEST_SLEEP: u64 = 4;
-
-/// The bytes that are displaced would soon have gone anyway. So where bytes count, a toll is at most
-/// this share of the time that victims have been idle, over as many as make up that share of the cache.
-const TOLL_OF_IDLE: f32 = 1.0 / 8.0;
-const VICTIMS_FOLLOWED: f32 = 1.0 / 4.0;
 
 static UNTRAINED: LazyLock<Model> = LazyLock::new(Model::default);
 
@@ -64,23 +54,26 @@ struct Forecast {
     goal: Goal,
     weights: Weights,
     queue: BucketQueue,
-    /// Zero until the first victim is sought, before which ranks are of no use.
+    /// The latest stamp given to a rank. It is zero until the first victim is sought: no object is
+    /// ranked before then.
     last_stamp: u64,
-    /// The latest turn of the traffic that the ranks know of.
+    /// The latest workload shift that the ranks take into account.
     shift: u64,
-    /// The mean idle time of the latest victims, by bytes. Infinite before the first.
+    /// The moving average of the victims' idle time in ticks, weighted by size. Infinite before the
+    /// first victim.
     victims_idle: f32,
     objects: u32,
     bytes: u128,
 }
 
-/// All that an object's rank is made of.
+/// The factors of an object's value.
 struct Valuation {
     hazards: HazardCurve,
+    /// In ticks.
     refill_cost: f32,
-    /// What a hit saves, for each byte.
+    /// The miss cost that a hit saves, divided by the room that the object takes.
     worth: f32,
-    /// How many objects of average size would fit in its room.
+    /// The object's size, in objects of average size.
     displaced: f32,
 }
 
@@ -94,8 +87,9 @@ fn model(facts: Facts<'_>) -> &Model {
     facts.traffic.model.as_deref().unwrap_or(&UNTRAINED)
 }
 
-/// Whether a value still holds, which it does until the idle time has doubled. A term may be longer.
-fn is_fresh(cached: CachedRank, object: &Object, now: u64) -> bool {
+/// Whether an exact rank is still current, which it is until the object's idle time has doubled. Its
+/// deadline may be later than that.
+fn is_current(cached: CachedRank, object: &Object, now: u64) -> bool {
     let idle_at = |tick: u64| tick.saturating_sub(object.last_used);
     idle_at(now) <= (2 * idle_at(cached.stamp >> TICK_SHIFT)).max(FIRST_TICKS)
 }
@@ -118,20 +112,24 @@ impl Forecast {
         object.size as f32 / u64::try_from(self.bytes).unwrap_or(u64::MAX).max(1) as f32
     }
 
-    /// Room that is given up for a moment takes long to fill again: the longer, the more objects are
-    /// displaced, and the more requests it takes to bring as many bytes. This is how long, in ticks.
+    /// The ticks that the cache needs to refill an object's room after it has left: `2 * displaced +
+    /// size / mean request size`. They are added to its time in the cache, or a huge object would empty
+    /// the cache for a burst of a few requests.
     #[inline]
     fn refill_cost(&self, object: &Object, displaced: f32, facts: Facts) -> f32 {
         let mean_request = facts.traffic.requested_size.get().unwrap_or(0.0).max(1.0);
-        let refill_cost = 2.0 * displaced + object.size as f32 / mean_request as f32;
+        let refill_cost =
+            REFILL_TICKS_PER_OBJECT * displaced + object.size as f32 / mean_request as f32;
         let refill_cost = match self.goal {
-            Goal::Bytes | Goal::Balanced => refill_cost.min(self.victims_idle * TOLL_OF_IDLE),
+            Goal::Bytes | Goal::Balanced => {
+                refill_cost.min(self.victims_idle * MAX_REFILL_SHARE_OF_IDLE)
+            }
             _ => refill_cost,
         };
-        // An object that is asked for many times in that while shares it out among them.
+        // A frequent object spreads the cost over the requests that it can expect during the refill.
         let gaps = (object.refs - 1) as f32;
         let requests = refill_cost * gaps / (object.last_used - object.admitted_at + 1) as f32;
-        refill_cost / requests.min(gaps / 4.0).max(1.0)
+        refill_cost / requests.min(gaps * MAX_REFILL_SPREAD).max(1.0)
     }
 
     #[inline]
@@ -153,17 +151,17 @@ impl Forecast {
         }
     }
 
-    /// `lowest` is the rank to beat.
+    /// An object's rank and deadline, given the `lowest` rank in the cache.
     fn rank(&mut self, id: Id, lowest: f32, facts: Facts) -> CachedRank {
         let valuation = self.valuate(id, facts);
         let value = valuation.value();
-        let is_exact = value <= lowest * NEAR;
+        let is_exact = value <= lowest * EXACT_RANK_FACTOR;
         let (rank, valid_ticks) = if valuation.worth == 0.0 {
             (0.0, u64::MAX)
         } else if is_exact {
             (value, valuation.hazards.first_interval_ticks())
         } else {
-            // A quarter of the way down, in logarithms.
+            // The bound is `value^(3/4) * lowest^(1/4)`.
             let bound = value * (lowest / value).sqrt().sqrt();
             let bound = f32::from_bits(bound.to_bits() & BOUND_BITS);
             (
@@ -171,9 +169,10 @@ impl Forecast {
                 valuation.hazards.ticks_above(bound / valuation.worth),
             )
         };
-        let shortest = SHORTEST_TERM * self.objects as f32 / valuation.displaced.max(1.0);
+        let shortest = MIN_VALID_SHARE * self.objects as f32 / valuation.displaced.max(1.0);
+        // Multiplying by 1.4, about sqrt(2), makes the logarithm round to the nearest power of two.
         let nearest_power = (valid_ticks.saturating_add(valid_ticks / 5 * 2))
-            .max(SHORTEST_SLEEP.max(shortest as u64))
+            .max(MIN_VALID_TICKS.max(shortest as u64))
             .ilog2();
         CachedRank {
             rank,
@@ -182,13 +181,14 @@ impl Forecast {
         }
     }
 
+    /// A stamp of the present tick that is above all earlier ones. The caller adds the deadline class.
     fn next_stamp(&mut self, facts: Facts) -> u64 {
         let serial = (self.last_stamp | (DEADLINE_CLASSES as u64 - 1)).saturating_add(1);
         self.last_stamp = serial.max(facts.traffic.clock << TICK_SHIFT);
         self.last_stamp
     }
 
-    /// Ranks a resident anew, and returns its new rank.
+    /// Ranks a resident again, and returns its new rank.
     fn rerank(&mut self, id: Id, lowest: f32, facts: Facts) -> f32 {
         if let Some(next) = self.queue.next_in_queue(id) {
             self.queue.prefetch(next);
@@ -201,13 +201,14 @@ impl Forecast {
         cached.rank
     }
 
+    /// Ranks again the objects whose deadlines have passed. After a workload shift, all have.
     fn rerank_due(&mut self, facts: Facts) {
         if std::mem::replace(&mut self.shift, model(facts).latest_shift()) != self.shift {
             let stamp = self.next_stamp(facts);
             self.queue.invalidate_before(stamp);
         }
         let lowest = self.queue.lowest_rank();
-        for _ in 0..REVIEWS {
+        for _ in 0..MAX_RERANKS {
             let Some(id) = self.queue.next_due(facts.traffic.clock) else {
                 break;
             };
@@ -256,7 +257,9 @@ impl Policy for Forecast {
 
     fn hit(&mut self, id: Id, _idle: u64, facts: Facts) {
         self.queue.make_inexact(id);
-        // A rank counts as a lower bound after a reference, which is wrong where that took value away.
+        // A hit normally raises the value, so the old rank remains a lower bound. It may lower the
+        // value of a stale copy or of one that is often invalidated, and those are ranked again at
+        // once.
         let object = facts.of(id);
         let is_stale = !object.expiry.at(facts.traffic.unix_ms).is_fresh;
         if (is_stale || object.payoff.validity() < 1.0) && self.last_stamp != 0 {
@@ -291,14 +294,14 @@ impl Policy for Forecast {
 
     fn victim(&mut self, _wanted: u64, facts: Facts) -> Option<Id> {
         self.rerank_due(facts);
-        // Where the budget runs out, the lowest of those reviewed is the best that is known.
+        // If the budget runs out, the victim is the lowest of the objects that were ranked here.
         let mut best = (f32::INFINITY, self.queue.lowest()?);
-        for _ in 0..REVIEWS {
+        for _ in 0..MAX_RERANKS {
             let id = self.queue.lowest()?;
             let cached = self.queue.cached(id);
-            let holds =
-                cached.is_worthless() || is_fresh(cached, &facts.of(id), facts.traffic.clock);
-            if cached.is_exact && holds {
+            let is_valid =
+                cached.is_worthless() || is_current(cached, &facts.of(id), facts.traffic.clock);
+            if cached.is_exact && is_valid {
                 return Some(id);
             }
             let rank = self.rerank(id, self.queue.lowest_rank(), facts);
@@ -312,9 +315,10 @@ impl Policy for Forecast {
     fn evicted(&mut self, id: Id, facts: Facts) {
         let object = facts.of(id);
         let idle = (facts.traffic.clock - object.last_used) as f32;
-        let weight = (self.share_of_cache(&object) / VICTIMS_FOLLOWED).min(1.0);
+        let weight = (self.share_of_cache(&object) / VICTIM_MEAN_SHARE).min(1.0);
         match self.victims_idle {
-            // A newcomer that is turned away displaces nothing, and a useless copy was not displaced.
+            // Neither a new object that is evicted at once nor a useless copy tells how long displaced
+            // objects stay.
             _ if idle == 0.0 || self.queue.cached(id).is_worthless() => (),
             f32::INFINITY => self.victims_idle = idle,
             mean => self.victims_idle = mean + (idle - mean) * weight,

@@ -1,18 +1,16 @@
 //! What `forecast` expects the next request for an object to save, and the room that keeping it takes.
 
+use evictd_forecast::params::MIN_STALE_WORTH;
+
 use crate::policy::{Cost, Goal, Object, Traffic};
 
-/// A stale copy of any use at all is worth at least this share of a fresh one, which keeps the ranks
-/// of such copies near enough to the others for their bounds to be tight.
-const LEAST_STALE_WORTH: f64 = 1.0 / 64.0;
-
-/// The part of the worth that `auto` adjusts as it compares the cache with the stock proxy.
+/// The factors of the worth that `auto` adjusts as it compares the cache with the stock proxy.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Weights {
     /// Multiplies the bytes in the cost of a miss.
     pub bytes: f32,
-    /// What a request is worth that a stale copy could serve in an outage, as a share of a request
-    /// that the origin is spared.
+    /// The worth of a request that a stale copy could serve in an outage, relative to one that the
+    /// origin is spared.
     pub stale: f32,
 }
 
@@ -25,7 +23,8 @@ impl Default for Weights {
     }
 }
 
-/// Zero only for a copy that can be neither served nor revalidated.
+/// The miss cost that the object's next request would save, given the state of its copy. It is zero
+/// only for a copy that can be neither served nor revalidated.
 #[inline]
 pub fn worth(goal: Goal, weights: Weights, object: &Object, traffic: &Traffic) -> f64 {
     let bytes = object.read_bytes() * f64::from(weights.bytes);
@@ -38,7 +37,7 @@ pub fn worth(goal: Goal, weights: Weights, object: &Object, traffic: &Traffic) -
     if copy.is_useless() {
         return 0.0;
     }
-    let insurance = if copy.may_serve {
+    let outage_weight = if copy.may_serve {
         f64::from(weights.stale)
     } else {
         0.0
@@ -49,20 +48,21 @@ pub fn worth(goal: Goal, weights: Weights, object: &Object, traffic: &Traffic) -
         0.0
     };
     let saved = Cost {
-        requests: insurance,
+        requests: outage_weight,
         bytes: bytes
             * if goal == Goal::Bytes {
-                unchanged.max(insurance)
+                unchanged.max(outage_weight)
             } else {
                 unchanged
             },
-        waits: insurance,
-        unserved: insurance,
+        waits: outage_weight,
+        unserved: outage_weight,
     };
-    cost(saved).max(miss * LEAST_STALE_WORTH)
+    cost(saved).max(miss * MIN_STALE_WORTH)
 }
 
-/// In bytes, and never zero. Where keys are scarcer than bytes, all objects take about the same.
+/// The room that an object takes, in bytes; never zero. As keys become scarcer than bytes, it tends to
+/// the mean size, since each object takes one key.
 #[inline]
 pub fn room(object: &Object, traffic: &Traffic) -> f64 {
     let host = traffic.host;

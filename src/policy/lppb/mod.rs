@@ -1,8 +1,9 @@
-//! LPPB-R. Kim, "Least Popularity per Byte Replacement Algorithm for a Proxy Cache".
+//! LPPB-R. Kim, "Least Popularity per Byte Replacement Algorithm for a Proxy Cache" (2001).
 //!
-//! The value is popularity per byte: `n / s` for type 1 and `beta^-n / s` for type 2. Objects wait
-//! in one queue per bit length of their size, least frequently used first. The victim is the
-//! lowest of the queue heads, whose value is below twice the true minimum.
+//! The value is popularity per byte: `n / s` for type 1 and `beta^-n / s` for type 2, with the
+//! reference count `n` and the size `s`. Objects wait in one queue per bit length of their size, least
+//! frequently used first. The victim is the lowest of the queue heads, whose value is below twice the
+//! true minimum.
 
 mod size_queues;
 
@@ -24,7 +25,7 @@ const IDLE: Param = Param {
 const ORIGIN_IDLE: Param = Param {
     name: "origin_idle",
     default: "never",
-    about: "the same without a request to an origin, before the counts of all its objects are cut",
+    about: "requests, or a duration, without a request to an origin before aging cuts the counts of all its objects",
     kind: Kind::Span,
 };
 
@@ -65,7 +66,7 @@ pub const TYPE_2: Entry = Entry::new(
 #[derive(Clone, Copy)]
 enum Popularity {
     Count,
-    /// Each reference doubles the popularity this many times.
+    /// Each reference multiplies the popularity by 2 to the power of this number, which is `1 / beta`.
     Doublings(f64),
 }
 
@@ -80,7 +81,8 @@ impl Popularity {
         match self {
             Self::Count => refs / object.weight(),
             Self::Doublings(doublings) => {
-                // The whole part apart from the rest, so that equal values round alike.
+                // The integer part of `log2(s)` is subtracted separately, so that equal values round
+                // alike.
                 let whole = object.size_class() - 1;
                 refs * doublings - whole as f64 - (object.weight() / (1u64 << whole) as f64).log2()
             }
@@ -96,7 +98,7 @@ enum Order {
 struct Lppb {
     popularity: Popularity,
     order: Order,
-    /// Each object's standing with [`Aging`].
+    /// Each object's state in [`Aging`].
     aging_states: Column<u8>,
     residents: u64,
     is_pass_due: bool,
@@ -131,7 +133,7 @@ impl Lppb {
         }
     }
 
-    /// Returns the object's standing.
+    /// Returns the object's aging state.
     fn dequeue(&mut self, id: Id, facts: Facts) -> u8 {
         match &mut self.order {
             Order::BySize(queues) => queues.remove(id),

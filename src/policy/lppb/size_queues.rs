@@ -6,12 +6,16 @@
 use crate::policy::order::{Queues, set_bits};
 use crate::policy::{Facts, Id};
 
+/// Size classes: one for each bit length of a size.
 const CLASSES: usize = 64;
+/// Lists in each size class, the heap included.
 const LANES: usize = 32;
+/// The lane for counts that are too high to have a list of their own.
 const HEAP_LANE: usize = LANES - 1;
 
-/// Aging cuts counts to 1 or 2, also in the order of last use, but far behind the objects that reach
-/// those counts by requests. So the first lanes are pairs: one for what was cut, and one for the rest.
+/// The counts 1 and 2 have two lists each: one for objects that aging demoted to that count, and one
+/// for the rest. Both kinds arrive in order of last use, but the demoted ones are far older, so one
+/// list would be out of order.
 const PAIRED_LANES: usize = 4;
 
 pub struct SizeQueues {
@@ -20,7 +24,7 @@ pub struct SizeQueues {
     used_lanes: [u32; CLASSES],
     /// Each class's head, with its value and last use.
     heads: [(u128, Id); CLASSES],
-    /// A bit for each class that has a head, and for each whose head may have changed.
+    /// A bit for each size class that has a head.
     occupied: u64,
     changed: u64,
 }
@@ -90,7 +94,8 @@ impl SizeQueues {
         None
     }
 
-    /// Fills `ids` from the head that was lowest when last asked, and returns how many there were.
+    /// Fills `ids` from the queue whose head was the lowest at the last call of `lowest`, and returns
+    /// how many.
     pub fn likely_lowest(&self, ids: &mut [Id]) -> usize {
         let class = set_bits(self.occupied).min_by_key(|&class| self.heads[class].0);
         let first_lane = |class: usize| {

@@ -1,4 +1,5 @@
-//! A vector with an element for each object, which never holds up the daemon however long it is.
+//! A vector with an element for each object. It allocates lazily and frees in steps, so that its size
+//! never stalls the daemon.
 
 use std::ops::{Deref, DerefMut};
 
@@ -7,8 +8,8 @@ use bytemuck::Zeroable;
 use crate::memory::pause_if_dropping_slowly;
 use crate::policy::Id;
 
-/// The kernel takes about a tenth of a millisecond for each megabyte that it gets back, and
-/// meanwhile no thread of the process can get more.
+/// Bytes freed in one step. The kernel takes about a tenth of a millisecond for each megabyte that it
+/// gets back, and meanwhile no thread of the process can allocate.
 const BYTES_FREED_AT_ONCE: usize = 2 << 20;
 
 pub struct Column<T>(Vec<T>);
@@ -36,7 +37,7 @@ impl<T: Zeroable + Clone> Column<T> {
         Self(bytemuck::zeroed_vec(limit as usize))
     }
 
-    /// The element of `id`, which may be the first of its number.
+    /// The element of `id`. The column grows if it is too short.
     pub fn slot(&mut self, id: Id) -> &mut T {
         let index = id as usize;
         if index >= self.0.len() {

@@ -4,7 +4,8 @@ use super::Column;
 use crate::memory::prefetch;
 use crate::policy::Id;
 
-/// Four children lie side by side in memory, which halves the cache misses of a binary heap.
+/// Children of each node. Four lie side by side in memory, which halves the cache misses of a binary
+/// heap.
 const ARITY: usize = 4;
 
 /// How many entries fit in a line of the CPU's cache, at least.
@@ -95,7 +96,7 @@ impl<R: Rank> Heap<R> {
         }
     }
 
-    /// Warms what a hit at `position` will read.
+    /// Prefetches what a change at `position` will read.
     pub fn prefetch(&self, position: u32) {
         let position = position as usize;
         for at in [position, position * ARITY + 1, position * ARITY + ARITY] {
@@ -128,7 +129,7 @@ impl<R: Rank> Heap<R> {
     fn lowest_child(&self, parent: usize) -> Option<usize> {
         let first = parent * ARITY + 1;
         let children = self.entries.get(first..)?;
-        // Whichever child wins, its own children are then already on their way.
+        // Prefetches all grandchildren, so that the next level is loading whichever child is lowest.
         for grandchild in (0..=ARITY * ARITY).step_by(ENTRIES_A_LINE) {
             prefetch(&self.entries, first * ARITY + 1 + grandchild);
         }

@@ -6,9 +6,9 @@ use super::{Column, Entry, Heap, fill};
 use crate::memory::prefetch;
 use crate::policy::Id;
 
-/// Links at or above this name a queue rather than an object: `END + q` ends the list of queue `q`,
-/// and `LATE + q` as `prev` puts the object in the heap of `q`, at position `next`.
+/// Links from this value up name a queue rather than an object: `END + q` ends the list of queue `q`.
 const END: u32 = u32::MAX - 0x1_ffff;
+/// An object whose `prev` is `LATE + q` is in the heap of queue `q`, at the position `next`.
 const LATE: u32 = END + 0x1_0000;
 
 #[derive(Clone, Copy, Zeroable)]
@@ -82,8 +82,8 @@ impl Queues {
         prev == end
     }
 
-    /// The same into the heap, where a lower rank counts as older. A queue that takes ranks above
-    /// zero must take nothing else.
+    /// Inserts into the queue's heap, where a lower rank counts as older. A queue that is given ranks
+    /// above zero must be filled by this method alone.
     pub fn insert_ranked(&mut self, queue: usize, id: Id, rank: u32, stamp: u64) -> bool {
         self.links.slot(id).prev = LATE + queue as u32;
         let placed = |id: Id, at| self.links[id as usize].next = at;
@@ -146,7 +146,7 @@ impl Queues {
         prefetch(&self.links, id as usize);
     }
 
-    /// Warms what unlinking the object will touch.
+    /// Prefetches what unlinking the object will touch.
     pub fn prefetch_neighbours(&self, id: Id) {
         match self.links.get(id as usize) {
             Some(&Link { prev, next }) if prev >= LATE => {

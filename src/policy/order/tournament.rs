@@ -1,8 +1,9 @@
-//! Finds the object of the lowest rank, and among equals the least recently used.
+//! A tournament tree that finds the object of the lowest rank, and among equals the least recently
+//! used.
 //!
-//! Ranks lie in the order of ids, and a tree above them holds the winner of each group. That takes a
-//! third of a heap's memory. Where a change will read follows from the id alone, so all of it can be
-//! fetched at once, and a change to an object that is no winner ends at its own group.
+//! Ranks are stored in the order of ids, and a tree above them holds the winner of each group. That
+//! takes a third of a heap's memory. The memory that a change reads follows from the id alone, so it
+//! can all be prefetched, and a change to an object that is no winner touches only its own group.
 
 use bytemuck::Zeroable;
 
@@ -10,11 +11,12 @@ use super::{Column, fill};
 use crate::memory::prefetch;
 use crate::policy::{Facts, Id};
 
-/// Objects in a group, and winners in a match of a higher round.
+/// Objects in each group at the lowest level of the tree.
 const GROUP: usize = 16;
+/// Children of each inner node, which is called a match.
 const MATCH: usize = 8;
 
-/// Ranks and stamps are held inverted, so that the highest wins, and zeros are nobody.
+/// Ranks and stamps are stored inverted, so that the highest wins and all zeros is an empty place.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C, packed(4))]
 struct Winner {
@@ -42,7 +44,7 @@ impl Winner {
 #[derive(Default)]
 pub struct Tournament {
     ranks: Column<[u64; GROUP]>,
-    /// From the groups' winners up to a round of one match.
+    /// The levels of the tree, from the groups' winners up to the root.
     rounds: Vec<Column<[Winner; MATCH]>>,
     champion: Option<Winner>,
 }
@@ -115,7 +117,7 @@ impl Tournament {
         }
     }
 
-    /// Plays every match again that `id` had won.
+    /// Recomputes every node of which `id` was the winner.
     fn replay(&mut self, id: Id, facts: Facts) {
         let mut winner = self.best_of_group(id as usize / GROUP, facts);
         for (number, round) in self.rounds.iter_mut().enumerate() {
@@ -155,8 +157,8 @@ impl Tournament {
         }
     }
 
-    /// Fills `ids` with the best of a round that is wide enough for few of the next champions to have
-    /// met before it. Returns how many.
+    /// Guesses the next victims: fills `ids` with the best entries of a level that is wide enough for
+    /// few of those victims to share a node. Returns how many.
     pub fn top(&self, ids: &mut [Id]) -> usize {
         let rounds = self.rounds.iter().rev().map(|round| round.as_flattened());
         let Some(round) = { rounds }.find(|round| ids.len() > 1 && round.len() > 2 * ids.len())
@@ -169,7 +171,7 @@ impl Tournament {
         fill(ids, best.map(|&(_, id)| id))
     }
 
-    /// Warms what a change of rank will read, where the object is no winner.
+    /// Prefetches what a change of rank reads if the object is no winner.
     pub fn prefetch(&self, id: Id) {
         prefetch(self.ranks.as_flattened(), id as usize);
         if let Some(round) = self.rounds.first() {
@@ -177,7 +179,7 @@ impl Tournament {
         }
     }
 
-    /// Warms the matches that it has won.
+    /// Prefetches the nodes of which the object is the winner.
     pub fn prefetch_wins(&self, id: Id) {
         for (number, round) in self.rounds.iter().enumerate().take(3) {
             let (at, seat) = place(id, number);

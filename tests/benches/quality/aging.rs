@@ -1,4 +1,4 @@
-//! What LPPB-R's aging earns: by default, after the hot set is replaced, and by origin.
+//! The hit ratios under LPPB-R's aging: by default, after the hot set is replaced, and by origin.
 
 use anyhow::Result;
 use evictd::internals::{Order, Replay, Request, fingerprint};

@@ -1,4 +1,4 @@
-//! `make auto-tables` and `make paper-tables`: what policies earn, as Markdown tables.
+//! `make auto-tables` and `make paper-tables`: the policies' hit ratios, as Markdown tables.
 //!
 //! Arguments name the parts to run. `BENCH_REQUESTS` shortens the generated workloads.
 

@@ -17,7 +17,7 @@ const HITS: Measure = ("hits", |ratios| ratios.hits);
 const BYTES: Measure = ("bytes", |ratios| ratios.bytes);
 const DELAY: Measure = ("latency", |ratios| ratios.delay);
 
-/// A trace, and what each policy has earned on it at each capacity.
+/// A trace, and each policy's ratios on it at each capacity.
 struct Runs {
     requests: Requests,
     ratios: HashMap<(String, u64), Ratios>,

@@ -11,7 +11,7 @@ use anyhow::Result;
 use evictd::internals::{Options, Order, Replay, Request, Spec, Trace, fingerprint};
 use evictd_testkit::trace;
 
-/// Percentages.
+/// Hit ratio, byte hit ratio and delay savings, in percent.
 #[derive(Clone, Copy, Default)]
 pub struct Ratios {
     pub hits: f64,
@@ -78,7 +78,7 @@ impl Requests {
         self.unique_bytes * percent / 100
     }
 
-    /// What each policy earns in a cache of this share of the unique bytes.
+    /// Each policy's ratios in a cache of this share of the unique bytes.
     pub fn replay(&self, policies: &[impl AsRef<str>], percent: u64) -> Result<Vec<Ratios>> {
         in_parallel(policies, |spec| self.ratios(spec, self.capacity(percent)))
     }

@@ -18,7 +18,7 @@ const HOT_OBJECTS: u64 = 2000;
 /// In a turn each object is asked for once. The two proxies take turns, so that both meet the same
 /// state of the machine.
 const TURNS: u64 = 20;
-/// A few percent are at stake, so this takes more rounds than the other parts.
+/// The differences are only a few percent, so this part runs three rounds for each round of the others.
 const ROUNDS_FOR_ONE: usize = 3;
 
 pub fn measure<P: ModuleHost>(plan: &Plan, table: &mut Table) -> Result<()> {

@@ -15,7 +15,7 @@ use crate::{EVICTD, Plan, echo};
 
 pub const EVICT_ONE: &str = "EVICT 1 max=1 stored=true\n";
 
-/// Trips are made in runs of this many, to each peer in turn.
+/// Round trips to one peer before it is the other's turn.
 const RUN: usize = 200;
 const RUNS_A_ROUND: usize = 50;
 

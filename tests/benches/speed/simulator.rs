@@ -29,7 +29,8 @@ const ON_LONG_TRACE: &[(&str, &str, f64)] = &[
     ("s3-fifo", "S3FIFO(size, hashpower=18)", 1.2),
 ];
 
-/// Leaves without freeing anything.
+/// The Python program that runs libCacheSim. It exits without freeing anything, which would count as
+/// its time.
 const PEER: &str = "
 import libcachesim as l, os, sys, time
 size = int(sys.argv[3])

@@ -17,10 +17,11 @@ const OBJECT_BYTES: u64 = 7000;
 const HOT_OBJECTS: u64 = 2000;
 /// More objects than fill Squid's default `cache_mem` of 256 MB.
 const TO_FILL: u64 = 33_000;
-/// The two Squids take turns this often, so that both meet the same state of the machine.
+/// Requests that one Squid gets before it is the other's turn, so that both meet the same state of the
+/// machine.
 const TURN: u64 = 500;
 const TURNS: u64 = 20;
-/// A few percent are at stake, so this takes more rounds than the other parts.
+/// The differences are only a few percent, so this part runs three rounds for each round of the others.
 const ROUNDS_FOR_ONE: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -13,7 +13,7 @@ use evictd_testkit::workload::skewed_rank;
 use crate::table::{Series, Table, Target};
 use crate::{EVICTD, Plan};
 
-/// With its headers, two blocks.
+/// The size of a body. With its headers, an object takes two blocks of 4 KiB.
 const OBJECT_BYTES: u64 = 7000;
 const STORED_BYTES: u64 = 8192;
 /// Squid deletes at most 320 files a second, and stores nothing once it has fallen behind.

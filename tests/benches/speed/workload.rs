@@ -26,7 +26,7 @@ pub fn latency_ms(number: u64) -> f32 {
     (10 + (mixed(number) >> 53)) as f32
 }
 
-/// The bytes of this many average objects.
+/// The bytes that `objects` of average size take.
 pub fn capacity(objects: usize) -> u64 {
     (objects as f64 * MEAN_SIZE) as u64
 }

@@ -83,7 +83,7 @@ impl Model {
         value * (-lambda * (self.clock - then) as f64).exp2()
     }
 
-    /// The item as a policy takes it that has seen none of its references.
+    /// The item as a policy ranks it after a swap, having seen none of its references.
     pub(super) fn adopted(&self, item: Item) -> Item {
         let gap = (item.last_used - item.admitted_at) as f64 / f64::from((item.refs - 1).max(1));
         self.priced(Item {

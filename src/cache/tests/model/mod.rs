@@ -1,5 +1,6 @@
-//! A cache as plain as can be: one vector, and a look at every object for every victim. It shares
-//! no code with the real one. This file has the events; `choice.rs` has the policies.
+//! The reference model: the simplest possible cache, with one vector and a scan of every object for
+//! every victim. It shares no code with the real one. This file has the events; `choice.rs` has the
+//! policies.
 
 mod choice;
 mod fading;
@@ -17,7 +18,7 @@ pub struct Item {
     pub size: u64,
     pub refs: u32,
     latency: Option<f32>,
-    /// In 1,024ths, how much of it a reference leaves unread.
+    /// The share of the object that a request leaves unread, in 1,024ths.
     unread: u64,
     /// Recent hits, up to 7, and invalidations, up to 3.
     recent: (u32, u32),
@@ -41,14 +42,14 @@ pub struct Item {
     ghost_number: u32,
     swaps_seen: u32,
     origin: Option<u8>,
-    /// What HYBRID, MIX, LNC-R-W3 or LRV made of it at its latest event.
+    /// The weight that HYBRID, MIX, LNC-R-W3 or LRV gave it at its latest event.
     weight: f64,
     /// When LNC-R-W3 takes it to have been referenced.
     samples: Vec<u64>,
 }
 
 impl Item {
-    /// Returns whether it seems to change on every request.
+    /// Counts an invalidation, and returns whether the object seems to change on every request.
     fn outdate(&mut self) -> bool {
         match &mut self.recent {
             (hits, 3) => *hits /= 2,
@@ -72,7 +73,7 @@ pub struct Model {
     newest: String,
     /// Large objects that no trimming has looked at, the latest last.
     arrivals: Vec<String>,
-    /// When a bulky key was last turned away, and how often in a row.
+    /// When a large object was last evicted on arrival, and how often in a row.
     refusals: HashMap<String, (u64, u32)>,
     sizes: (f64, f64),
     latencies: (f64, f64),

@@ -1,4 +1,4 @@
-//! The policies as the model knows them, with their parameters in the open.
+//! The policies that the model knows, with their parameters as fields.
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Rule {

@@ -1,4 +1,4 @@
-//! What becomes of large newcomers.
+//! The model's size-based admission.
 
 use super::Model;
 
