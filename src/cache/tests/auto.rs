@@ -1,5 +1,7 @@
 //! `forecast` and `auto` follow the traffic. Their figures on the real traces are checked in `tests/`.
 
+use std::collections::HashMap;
+
 use evictd_testkit::workload::{Request, Workload};
 
 use super::{cache, evict, evict_all, hit_ratio, key, restarted, serve, settle, spec};
@@ -52,22 +54,53 @@ fn forecast_lets_go_of_a_hot_set_that_was_replaced() {
     assert!(ratio("forecast:goal=bytes") > ratio("lru"));
 }
 
-/// On every CPU. A deliberate change to the model changes this number.
-#[test]
-fn forecast_names_the_same_victims_everywhere() {
-    let mut cache = cache("forecast");
+/// Requests for about 3,000 objects of skewed popularity and of sizes up to 50 KB.
+fn skewed() -> impl Iterator<Item = Request> {
     let mut random = fastrand::Rng::with_seed(1);
-    let victims = (0..30_000).flat_map(|_| {
+    std::iter::repeat_with(move || {
         let key = random.u64(1..100) * random.u64(1..100);
-        let request = Request {
+        Request {
             key,
             size: 1000 + key * 7919 % 50_000,
             latency_ms: 1.0,
-        };
-        serve(&mut cache, request, 5 << 20).unwrap_or_default()
+        }
+    })
+}
+
+/// The digests hold on every CPU, and change only with a deliberate change to the model. The second
+/// covers the time after the learner's warm-up.
+#[test]
+fn forecast_names_the_same_victims_everywhere() {
+    let (mut cache, mut requests) = (cache("forecast"), skewed());
+    let digests = [30_000, 270_000].map(|count| {
+        let victims = (requests.by_ref().take(count))
+            .flat_map(|request| serve(&mut cache, request, 5 << 20).unwrap_or_default());
+        crate::cache::fingerprint(victims.collect::<Vec<_>>().join(" ").as_bytes())
     });
-    let digest = crate::cache::fingerprint(victims.collect::<Vec<_>>().join(" ").as_bytes());
-    assert_eq!(digest, 4_502_718_571_283_287_801);
+    assert_eq!(
+        digests,
+        [4_502_718_571_283_287_801, 11_348_157_418_405_958_457]
+    );
+}
+
+/// The reference model has no `forecast`, so its lazy ranks are checked against a scan of exact values.
+#[test]
+fn the_victims_of_forecast_are_among_the_lowest_that_a_scan_finds() {
+    let (mut cache, mut requests) = (cache("forecast"), skewed());
+    hit_ratio(&mut cache, requests.by_ref().take(20_000), 5 << 20);
+    let names: Vec<_> = (1..10_000).map(|key: u64| key.to_string()).collect();
+    let mut shares_below = Vec::new();
+    for _ in 0..100 {
+        hit_ratio(&mut cache, requests.by_ref().take(100), 5 << 20);
+        let values: HashMap<_, _> = (names.iter())
+            .filter_map(|name| Some((name, cache.explain(key(name))?.value)))
+            .collect();
+        let victim = values[&evict(&mut cache, 1, 1, false)[0]];
+        let below = values.values().filter(|&&value| value < victim).count();
+        shares_below.push(below as f64 / values.len() as f64);
+    }
+    let mean = shares_below.iter().sum::<f64>() / shares_below.len() as f64;
+    assert!(mean < 0.03, "{mean} of the residents had a lower value");
 }
 
 #[test]

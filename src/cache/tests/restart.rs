@@ -1,5 +1,7 @@
 //! A cache made from its snapshot carries on as if nothing had happened.
 
+use std::collections::BTreeSet;
+
 use evictd_testkit::workload::Workload;
 
 use super::{cache, evict_all, hit_ratio, restarted, restarted_while, serve, settle, spec};
@@ -35,12 +37,15 @@ fn a_restart_changes_no_victim_where_auto_samples_and_the_workload_shifts() {
     let mut original = cache("auto:goal=hits");
     hit_ratio(&mut original, requests.by_ref().take(120_000), capacity);
     let mut copy = restarted(&mut original);
+    let mut shifts = BTreeSet::new();
     for request in requests {
         assert_eq!(
             serve(&mut copy, request, capacity),
             serve(&mut original, request, capacity)
         );
+        shifts.extend(copy.traffic.model.as_ref().map(|it| it.latest_shift()));
     }
+    assert!(shifts.last() > Some(&120_000), "{shifts:?}");
     let stats = copy.stats();
     assert_eq!(stats, original.stats());
     assert!(stats.sampling > 1, "{stats:#?}");

@@ -349,10 +349,21 @@ mod tests {
     }
 
     #[test]
-    fn vectors_change_no_bit() {
-        let (mut learner, mut model) = Default::default();
+    fn vector_instructions_change_no_bit_of_training_or_prediction() {
+        let (mut learner, mut model) = <(Learner, Model)>::default();
+        if matches!(learner.network.vectors, pulp::Arch::Scalar) {
+            eprintln!("this CPU has no AVX2, so both runs are scalar");
+        }
+        let (mut plain_learner, mut plain) = (Learner::default(), model.clone().without_vectors());
+        plain_learner.network.vectors = pulp::Arch::Scalar;
         train(&mut learner, &mut model, 1..3000, SMALL);
-        let plain = model.clone().without_vectors();
+        train(&mut plain_learner, &mut plain, 1..3000, SMALL);
+        assert!(
+            learner
+                .network
+                .numbers()
+                .eq(plain_learner.network.numbers())
+        );
         for size in (0..40).map(|bits| (1u64 << bits) as f32) {
             assert_eq!(density(&model, size, 3000), density(&plain, size, 3000));
         }

@@ -91,6 +91,7 @@ pub struct Network {
     /// little.
     pub shared: Weights<ACTIVATIONS>,
     pub own: [Weights<ACTIVATIONS>; BUCKETS],
+    pub vectors: pulp::Arch,
 }
 
 impl Network {
@@ -106,6 +107,7 @@ impl Network {
             layer_gradient: [[0.0; UNITS]; INPUTS],
             shared,
             own: [Weights::ZERO; BUCKETS],
+            vectors: pulp::Arch::new(),
         }
     }
 
@@ -121,7 +123,7 @@ impl Network {
                 self.0.step(&self.1.inputs(), self.2, self.3, self.4);
             }
         }
-        pulp::Arch::new().dispatch(Train(self, features, bucket, was_requested, step));
+        { self.vectors }.dispatch(Train(self, features, bucket, was_requested, step));
     }
 
     #[inline(always)]
@@ -190,5 +192,72 @@ impl Network {
         let outputs = std::iter::once(&mut self.shared).chain(&mut self.own);
         (layers.into_iter().flatten().flatten())
             .chain(outputs.flat_map(|it| it.weights.iter_mut().chain(&mut it.squares)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const BUCKET: usize = 3;
+
+    /// The log loss of a sample that was requested, computed plainly and in double precision.
+    fn loss(network: &Network, inputs: &[f32; INPUTS]) -> f64 {
+        let unit = |unit: usize| {
+            let terms = (network.layer.iter().zip(inputs))
+                .map(|(row, &input)| f64::from(row[unit]) * f64::from(input));
+            terms.sum::<f64>().max(0.0)
+        };
+        let activations = (0..UNITS).map(unit).chain(inputs.map(f64::from));
+        let weights = (network.shared.weights.iter()).zip(&network.own[BUCKET].weights);
+        let terms = activations
+            .zip(weights)
+            .map(|(it, (a, b))| it * f64::from(a + b));
+        (1.0 + (-terms.sum::<f64>()).exp()).ln()
+    }
+
+    fn network() -> Network {
+        let mut network = Network::new();
+        network.own[BUCKET].weights = std::array::from_fn(|at| uniform(1000 + at as u64) - 0.5);
+        network
+    }
+
+    #[test]
+    fn backpropagation_agrees_with_finite_differences() {
+        let inputs = std::array::from_fn(|at| uniform(2000 + at as u64) * 2.0 - 1.0);
+        let check = |computed: f32, weight: &dyn Fn(&mut Network) -> &mut f32| {
+            let [above, below] = [1e-3, -1e-3].map(|change| {
+                let mut network = network();
+                *weight(&mut network) += change;
+                loss(&network, &inputs)
+            });
+            let expected = (above - below) / 2e-3;
+            let error = (f64::from(computed) - expected).abs();
+            assert!(
+                error <= 1e-4 + 0.02 * expected.abs(),
+                "{computed} for {expected}"
+            );
+        };
+        let (before, mut after) = (network(), network());
+        after.step(&inputs, BUCKET, true, 1);
+        for (input, row) in after.layer_gradient.iter().enumerate() {
+            for (unit, &gradient) in row.iter().enumerate() {
+                check(gradient, &|it| &mut it.layer[input][unit]);
+            }
+        }
+        assert!(
+            after
+                .layer_gradient
+                .as_flattened()
+                .iter()
+                .any(|it| it.abs() > 0.1)
+        );
+        // An output weight's gradient is not kept, but follows from its first step of Adagrad.
+        for at in 0..ACTIVATIONS {
+            let (before, after) = (&before.own[BUCKET], &after.own[BUCKET]);
+            let step = before.weights[at] - after.weights[at];
+            let gradient = step * (after.squares[at] + OUTPUT_EPSILON).sqrt() / LEARNING_RATE;
+            check(gradient, &|it| &mut it.own[BUCKET].weights[at]);
+        }
     }
 }
