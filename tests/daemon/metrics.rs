@@ -84,13 +84,11 @@ fn the_manual_lists_exactly_the_metrics_there_are() -> Result<()> {
             }
         })
         .collect();
-    let rows = include_str!("../../docs/metrics.md")
-        .lines()
-        .filter_map(|line| line.strip_prefix("| `evictd_"));
-    let listed: BTreeSet<_> = rows
-        .filter_map(|row| Some(format!("evictd_{}", row.split_once('`')?.0)))
+    let listed: BTreeSet<_> = include_str!("../../docs/metrics.md")
+        .split('`')
+        .filter(|word| word.starts_with("evictd_"))
         .collect();
-    assert_eq!(served, listed.iter().map(String::as_str).collect());
+    assert_eq!(served, listed);
     Ok(())
 }
 
