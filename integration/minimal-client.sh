@@ -1,6 +1,6 @@
 #!/bin/bash
-# A complete evictd client. It reads "KEY SIZE" lines, plays a cache of CAPACITY bytes, and prints
-# what that cache does. Usage: minimal-client.sh SOCKET CAPACITY <requests
+# A complete evictd client. It reads "KEY SIZE" lines, simulates a cache of CAPACITY bytes, and prints what
+# that cache does. Usage: minimal-client.sh SOCKET CAPACITY <requests
 set -euo pipefail
 capacity=$2 used=0
 declare -A size_of
@@ -10,7 +10,7 @@ exec {from_daemon}<&"${COPROC[0]}" {to_daemon}>&"${COPROC[1]}"
 
 tell() { printf '%s\n' "$*" >&"$to_daemon"; }
 
-# Leaves the words of the answer in `reply`. A WARN is about an earlier event, and answers nothing.
+# Leaves the words of the answer in `reply`. A WARN concerns an earlier event, and is not the answer.
 ask() {
     tell "$@"
     while read -r -t 5 -a reply <&"$from_daemon"; do

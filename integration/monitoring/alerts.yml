@@ -2,7 +2,8 @@
 groups:
   - name: evictd
     rules:
-      # A daemon that is away reports no fallbacks either. Only this rule depends on the job's name.
+      # A daemon that is down reports no fallbacks, so it needs its own rule. Only this rule depends on the
+      # job's name.
       - alert: EvictdDown
         expr: up{job="evictd"} == 0
         for: 5m
@@ -52,8 +53,8 @@ groups:
           summary: evictd on {{ $labels.instance }} could not write a snapshot
           description: A restart would lose the history since the last good one. `evictd status` has the cause.
 
-      # Hits and bytes pull apart. So a policy that names one goal is judged by that, and any other
-      # has to be behind on both.
+      # Hit ratio and byte hit ratio trade off. A policy that names one goal is judged by that goal, and any
+      # other must be behind on both.
       - record: evictd:lru_lead:ratio
         expr: evictd_shadow_gain_ratio{policy="lru"} - evictd_shadow_error_ratio
       - alert: EvictdBelowLru

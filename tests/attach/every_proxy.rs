@@ -141,7 +141,7 @@ fn a_dry_run_names_victims_and_deletes_nothing<P: StockProxy>() -> Result<()> {
 fn a_store_brings_its_origin<P: StockProxy>() -> Result<()> {
     let mut rig = attached::<P>()?;
     rig.daemon.age_by_origin_alone()?;
-    // What a first listing finds has no origin, so each attempt takes a new object.
+    // Objects found by the first listing have no origin, so each attempt stores a new one.
     let mut key = 0;
     wait_until("a count to be cut with its origin's", || {
         key += 1;
@@ -284,7 +284,8 @@ fn a_hit_counts_the_bytes_that_a_miss_would_have_fetched<P: StockProxy>() -> Res
     // The rig's own probe is hit too, and is tiny.
     rig.wait_for_a_hit(P::NAME)?;
     rig.wait_until("the bytes of the hits", |rig| {
-        // Only Squid passes a range or a HEAD on. The others' hits count the room, with head and last block.
+        // Only Squid passes a range or a HEAD on. The others count a hit as the object's stored
+        // size.
         let (least, slack) = match P::NAME {
             "squid" => (got, 1000),
             _ => (3 * LARGE, 8192 * rig.stat("hits")),

@@ -16,7 +16,7 @@ const EVICTD: &str = env!("CARGO_BIN_EXE_evictd");
 const CAPACITY: u64 = 2 << 20;
 const BUDGET: u64 = CAPACITY / 4 * 3;
 const LIMITS: [&str; 4] = ["--capacity", "2MiB", "--headroom", "25%"];
-/// So large that the proxy's own eviction plays no part.
+/// The proxy's own size: so large that its eviction plays no part.
 const PROXY_SIZE: u64 = 64 << 20;
 const LARGE: u64 = 100_000;
 
@@ -65,7 +65,7 @@ fn settle<P: StockProxy>(rig: &Rig<P>) -> Result<()> {
     })
 }
 
-/// After a [`flood`], the budget is not only kept but used.
+/// Like [`settle`], and also checks that the budget is used after a [`flood`].
 fn settle_full<P: StockProxy>(rig: &Rig<P>) -> Result<()> {
     settle(rig)?;
     rig.wait_until("the storage to be nearly full", |rig| {

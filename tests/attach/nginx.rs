@@ -1,4 +1,4 @@
-//! What is special to nginx.
+//! Tests specific to nginx.
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, chown, symlink};
@@ -16,7 +16,7 @@ use crate::{
 };
 
 #[test]
-fn settings_that_would_fight_evictd_are_refused_with_their_remedy() -> Result<()> {
+fn conflicting_settings_are_refused_with_their_remedy() -> Result<()> {
     let mut rig = started::<Nginx>()?;
     let complaint = rig.refusal(&["--capacity", "100GiB"])?;
     let conf = fs::read_to_string(rig.proxy.path("nginx.conf"))?;
@@ -66,7 +66,7 @@ fn a_new_adapter_adopts_the_cache_and_leaves_the_daemon_its_history() -> Result<
 }
 
 #[test]
-fn an_inotify_overflow_is_mended_by_a_rescan() -> Result<()> {
+fn an_inotify_overflow_is_repaired_by_a_rescan() -> Result<()> {
     let mut rig = attached::<Nginx>()?;
     let cache = rig.proxy.path("cache");
     fetch_all(&mut rig, 0..5, LARGE)?;
@@ -127,7 +127,7 @@ fn nothing_but_nginxs_own_files_is_deleted() -> Result<()> {
         format!("{}.0000000001", linked.file_name().unwrap().display()),
     ]
     .map(|name| cache.join(name));
-    // The adapter must be able to read them, or it would spare them for that reason.
+    // The adapter must be able to read these files, or it would skip them for that reason alone.
     let owner = fs::metadata(&escaped)?.uid();
     for stray in &strays {
         fs::copy(&target, stray)?;
@@ -239,7 +239,7 @@ fn an_update_in_the_background_is_no_miss() -> Result<()> {
 }
 
 #[test]
-fn what_the_adapter_cannot_mend_is_named_when_it_starts() -> Result<()> {
+fn the_adapter_warns_of_its_limits_when_it_starts() -> Result<()> {
     let rig = attached_with::<Nginx>(|proxy| proxy.server = "slice 1m;".into())?;
     rig.wait_for_log("a hit on a first or only slice")?;
     rig.wait_for_log("[crit] unlink() failed")

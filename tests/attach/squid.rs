@@ -1,4 +1,4 @@
-//! What is special to Squid without the plugin.
+//! Tests specific to Squid without the plugin.
 
 use std::fs::{self, File};
 use std::io::Write;

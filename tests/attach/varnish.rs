@@ -1,4 +1,4 @@
-//! What is special to Varnish.
+//! Tests specific to Varnish.
 
 use std::fs;
 
@@ -142,17 +142,17 @@ fn evictions_by_varnish_itself_count_as_fallbacks() -> Result<()> {
     settle(&rig)
 }
 
-/// Stores objects until the adapter has said this.
-fn complains(vcl: &str, complaint: &str) -> Result<()> {
+/// Stores objects until the adapter logs `warning`.
+fn warns(vcl: &str, warning: &str) -> Result<()> {
     let mut rig = attached_with::<Varnish>(|proxy| proxy.vcl = vcl.into())?;
     let mut keys = (1..).map(|key| Object::new(key, LARGE / 4));
-    wait_until(complaint, || {
+    wait_until(warning, || {
         for object in keys.by_ref().take(4) {
             rig.client
                 .fetch_with(&rig.origin, &object, &[("Cookie", "currency=EUR")])
                 .unwrap();
         }
-        rig.log().contains(complaint)
+        rig.log().contains(warning)
     })
 }
 
@@ -161,8 +161,8 @@ fn objects_hashed_by_a_cookie_are_named_in_a_warning_beside_an_acl_called_purge(
     let vcl = "acl purge { \"127.0.0.1\"; }
         sub vcl_recv { if (client.ip ~ purge) { return (hash); } }
         sub vcl_hash { hash_data(req.http.Cookie); }";
-    complains(vcl, "purges found nothing")?;
-    complains(vcl, "hash_always_miss, or objects hashed by a cookie")
+    warns(vcl, "purges found nothing")?;
+    warns(vcl, "hash_always_miss, or objects hashed by a cookie")
 }
 
 #[test]

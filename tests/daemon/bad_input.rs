@@ -12,7 +12,7 @@ use crate::{EVICTD, assert_has, complaint, feed, fill};
 
 const MEMORY_CAP: usize = 48 << 20;
 
-/// A daemon that dies if it ever has more than the cap in data.
+/// A daemon that dies if its data segment ever exceeds the cap.
 fn capped(config: &str) -> Result<Daemon> {
     let mut daemon = Daemon::prepare(EVICTD, &[])?;
     daemon.configure(config)?;

@@ -60,7 +60,7 @@ fn status_shows_the_leader_the_shadows_and_the_real_gain_over_lru() -> Result<()
 }
 
 #[test]
-fn a_watched_cache_shows_what_evictd_would_have_earned() -> Result<()> {
+fn a_watched_cache_shows_what_evictd_would_have_gained() -> Result<()> {
     let daemon = serve(&["--policy", "gdsf"])?;
     let mut client = daemon.connect()?;
     client.hello("a", Mode::Watch)?;

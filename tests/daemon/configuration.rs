@@ -8,7 +8,7 @@ use evictd_testkit::process::{Signal, wait_until};
 use crate::wire::Wire;
 use crate::{assert_has, complaint, feed, fill, serve_with_config};
 
-/// Replaces the file, sends SIGHUP and waits for the verdict.
+/// Replaces the file, sends SIGHUP and waits for the result.
 pub fn reload(daemon: &mut Daemon, toml: &str) -> Result<()> {
     let verdicts = |daemon: &Daemon| {
         let log = daemon.log();

@@ -7,7 +7,8 @@ use evictd_protocol::{Client, Event, Query};
 
 use crate::{feed, fill, serve_with_config};
 
-/// Under `auto` with its many shadows, and under a plain policy in several slices.
+/// The numbers of objects to try: few under `auto`, with its shadows, and several snapshot slices
+/// under a plain policy.
 const OBJECTS: [u64; 2] = [200, 5000];
 
 /// Raises a counter and saves, until the daemon is gone. Returns how many saves were confirmed.
@@ -37,7 +38,7 @@ fn every_restart_is_from_a_whole_snapshot_no_older_than_the_last_confirmed() -> 
         ensure!(kills < 20 * rounds, "the kills keep missing the snapshots");
         let before = daemon.stat("a", "fallbacks")?;
         let mut client = feed(&daemon, "a")?;
-        // The moment is drawn from the time that a few snapshots take on this machine just now.
+        // Draw the delay from the time that a few snapshots currently take on this machine.
         let started = Instant::now();
         client.ask(Query::Save)?;
         let delay = started.elapsed().mul_f64(3.0 * random.f64());

@@ -17,7 +17,7 @@ fn rig(settings: &str) -> Result<Rig> {
     Ok(rig)
 }
 
-/// What the doctor says of this daemon and this Squid alone, and whether it is content.
+/// The doctor's output for this daemon and this Squid alone, and whether it succeeded.
 fn examine(rig: &Rig) -> Result<(String, bool)> {
     let master = status_number(rig.squid.workers()[0], "PPid")?.to_string();
     let output = rig

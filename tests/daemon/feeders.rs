@@ -6,7 +6,7 @@ use evictd_testkit::daemon::Daemon;
 use crate::serve;
 use crate::wire::Wire;
 
-/// A connection of `feeder`, which has to be given `cache`.
+/// Connects as `feeder`, and checks that it is given `cache`.
 #[track_caller]
 fn connect(daemon: &Daemon, feeder: &str, cache: &str) -> Wire {
     let mut wire = Wire::to(daemon);

@@ -60,7 +60,8 @@ fn each_version_opens_with_the_same_contents_and_victims() -> Result<()> {
     opens("v3")
 }
 
-/// Release 0.1.0 (commit 4fdd4c2) wrote it, by default and under a real Squid, and gave the description.
+/// Release 0.1.0 (commit 4fdd4c2) wrote this snapshot and its description, with default settings
+/// under a real Squid.
 #[test]
 fn the_first_releases_snapshot_of_a_squid_opens_with_its_keys_and_history() -> Result<()> {
     opens("v1-squid")?;
@@ -143,7 +144,7 @@ fn write_the_fixture() -> Result<()> {
         }
         ModelProxy::holding(100_000).serve(&mut client, 0..150)?;
     }
-    // Its copies are useless, fresh for ever, and stale but of use.
+    // The cache has three kinds of copies: useless, fresh for ever, and stale but usable.
     let mut wire = Wire::to(&daemon);
     wire.expect("HELLO 1 expiring", "cache=expiring");
     wire.expect(

@@ -65,7 +65,7 @@ fn fill(client: &mut Client, keys: Range<u64>) -> Result<()> {
     Ok(())
 }
 
-/// Runs a subcommand that must fail, and returns its complaint.
+/// Runs a subcommand that must fail, and returns its error output.
 fn complaint(daemon: &Daemon, arguments: &[&str]) -> Result<String> {
     let output = daemon.command().args(arguments).output()?;
     ensure!(
@@ -81,7 +81,7 @@ fn assert_has(text: &str, part: &str) {
     assert!(text.contains(part), "{part:?} is not in:\n{text}");
 }
 
-/// Does `act` while a process stands still.
+/// Runs `act` while a process is stopped.
 fn while_stopped(pid: u32, act: impl FnOnce()) -> Result<()> {
     signal(pid, Signal::STOP)?;
     let state = || std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();

@@ -13,7 +13,7 @@ use crate::configuration::reload;
 use crate::wire::Wire;
 use crate::{ModelProxy, assert_has, feed, serve};
 
-/// Where the daemon last said that its metrics are.
+/// The metrics address that the daemon logged last.
 pub fn address(daemon: &Daemon) -> Option<SocketAddr> {
     daemon
         .log()

@@ -23,7 +23,7 @@ impl ModelProxy {
         }
     }
 
-    /// Serves a stretch of one fixed stream of requests, and returns the victims.
+    /// Serves a range of one fixed stream of requests, and returns the victims.
     pub fn serve(&mut self, client: &mut Client, stretch: Range<usize>) -> Result<Vec<String>> {
         let largest = self.capacity / 16;
         let requests = Workload::Web

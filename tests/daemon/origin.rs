@@ -1,4 +1,4 @@
-//! What the daemon says of the origin, and of a cache in which it has nothing to decide.
+//! The daemon's reports on the origin, and on a cache in which it has nothing to decide.
 
 use anyhow::Result;
 use evictd_testkit::daemon::Daemon;

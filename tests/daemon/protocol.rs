@@ -48,12 +48,12 @@ fn evict_stops_at_the_bytes_the_max_or_the_end() -> Result<()> {
 }
 
 #[test]
-fn an_eviction_of_many_turns_is_one_line_in_order() -> Result<()> {
+fn an_eviction_of_many_time_slices_is_one_line_in_order() -> Result<()> {
     let daemon = serve(LRU)?;
     let mut client = feed(&daemon, "a")?;
     fill(&mut client, 0..100_000)?;
     let mut next = 0..;
-    // By max, by bytes at the very end of a turn, and by running out.
+    // Stop at `max`, at `bytes` exactly where a time slice ends, and at the empty cache.
     for (bytes, max, expected) in [
         (u64::MAX, 5000, 5000),
         (409_600, MAX_VICTIMS, 4096),
@@ -120,7 +120,7 @@ fn a_resync_that_is_cut_short_or_overtaken_drops_nothing() -> Result<()> {
 }
 
 #[test]
-fn named_caches_are_apart_and_looking_creates_none() -> Result<()> {
+fn named_caches_are_separate_and_inspecting_creates_none() -> Result<()> {
     let daemon = serve(LRU)?;
     let mut wire = Wire::to(&daemon);
     assert_has(&wire.ask("HELLO 1 a create=false"), "ERR no-cache ");

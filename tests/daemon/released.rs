@@ -1,7 +1,8 @@
 //! The Squid plugin of release 0.1.0 (commit 4fdd4c2), which a Squid keeps until it restarts.
 //!
-//! The fixture is all that passed between that plugin, in Debian 12's Squid, and that release's daemon
-//! under `lru`: both caches, before and after an outage. A blank line parts the connections.
+//! The fixture records the traffic between that plugin, in Debian 12's Squid, and that release's
+//! daemon under `lru`: both caches, before and after an outage. A blank line separates the
+//! connections.
 
 use std::collections::HashSet;
 
@@ -13,7 +14,7 @@ use crate::wire::Wire;
 
 const SESSION: &str = include_str!("fixtures/v1-squid.session");
 
-/// Says what the plugin said. Returns each recorded reply, with the one that it got now.
+/// Replays the plugin's lines. Returns each recorded reply, paired with this daemon's.
 fn replay(daemon: &Daemon) -> Vec<(&'static str, String)> {
     let mut replies = Vec::new();
     for connection in SESSION.split("\n\n") {

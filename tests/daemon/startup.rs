@@ -76,7 +76,7 @@ fn a_live_socket_is_left_alone_even_if_its_daemon_is_stopped() -> Result<()> {
 }
 
 #[test]
-fn what_stands_in_the_way_is_named_and_not_harmed() -> Result<()> {
+fn an_obstacle_to_the_socket_is_named_and_left_alone() -> Result<()> {
     let daemon = serve(&["--state-dir", "state"])?;
     fs::write(daemon.path("notes"), "mine")?;
     let long = "s".repeat(200);

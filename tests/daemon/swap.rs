@@ -118,7 +118,7 @@ fn swaps_under_load_lose_no_object_count_or_connection() -> Result<()> {
     Ok(())
 }
 
-/// The other connection can see a state between the beginning and the end only if it gets turns.
+/// The other connection can see an intermediate state only if it is served during the job.
 #[test]
 fn other_connections_are_served_in_the_middle_of_a_long_job() -> Result<()> {
     const OBJECTS: u64 = 300_000;

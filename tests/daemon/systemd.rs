@@ -34,7 +34,7 @@ fn an_activated_socket_is_used_and_left_to_systemd() -> Result<()> {
 }
 
 #[test]
-fn systemd_hears_of_start_reload_life_and_stop() -> Result<()> {
+fn systemd_is_notified_of_start_reload_liveness_and_stop() -> Result<()> {
     let mut daemon = Daemon::prepare(EVICTD, &[])?;
     let systemd = UnixDatagram::bind(daemon.path("notify"))?;
     systemd.set_read_timeout(Some(DEADLINE))?;

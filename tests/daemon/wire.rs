@@ -1,4 +1,4 @@
-//! A connection without the client library, for saying exactly these bytes.
+//! A connection without the client library, for sending exact bytes.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::Shutdown;
@@ -54,7 +54,7 @@ impl Wire {
         }
     }
 
-    /// Stops writing, and returns what the daemon says before it closes.
+    /// Stops writing, and returns what the daemon sends before it closes.
     pub fn finish(mut self) -> Vec<String> {
         self.stream().shutdown(Shutdown::Write).unwrap();
         std::iter::repeat_with(|| self.line())

@@ -10,7 +10,7 @@ const COLUMNS: [Option<&str>; 4] = [
     Some("key=url,latency=4"),
 ];
 
-/// An input that begins so has the value of `--log-format` in the rest of its first line.
+/// If an input starts with this mark, the rest of its first line is the value of `--log-format`.
 const FORMAT_MARK: &[u8] = b"format ";
 
 pub fn check(input: &[u8]) {

@@ -30,7 +30,7 @@ fn check_request(request: Request) {
         Request::Event(event) => event.write(&mut written),
         Request::Query(query) => query.write(&mut written),
     };
-    // The parser lets some words through for the daemon to refuse, which the writer will not write.
+    // The parser accepts some words that only the daemon refuses, and the writer rejects those.
     match outcome {
         Ok(()) => match (request, Request::parse(only_line(&written))) {
             // The spaces between specs are not kept.

@@ -9,7 +9,7 @@ use evictd_testkit::process::run;
 
 use crate::*;
 
-/// What the doctor says of this daemon and this proxy alone, and whether it is content.
+/// The doctor's output for this daemon and this proxy alone, and whether it succeeded.
 fn examine<P: ModuleHost>(rig: &Rig<P>) -> Result<(String, bool)> {
     let only = format!("--{}-pid={}", P::NAME, rig.proxy.processes()?[0]);
     let output = rig.daemon.command().args(["doctor", &only]).output()?;

@@ -168,7 +168,7 @@ pub fn a_store_brings_its_size_and_the_time_of_its_fetch<P: ModuleHost>() -> Res
     rig.wait_for_agreement()?;
     assert_eq!(rig.stat("admits"), admits + 1);
 
-    // The larger object is the first victim, and so tells its key.
+    // The larger object is the first victim, which reveals its key.
     let mut daemon = rig.daemon.inspect(P::CACHE)?;
     let victims = daemon.evict(1, 1, false)?;
     let key = &victims.keys().next().expect("a victim").to_vec();
@@ -184,7 +184,7 @@ pub fn a_store_brings_its_size_and_the_time_of_its_fetch<P: ModuleHost>() -> Res
 pub fn a_store_brings_its_origin<P: ModuleHost>() -> Result<()> {
     let mut rig = attached::<P>()?;
     rig.daemon.age_by_origin_alone()?;
-    // What a first listing finds has no origin, so each attempt takes a new object.
+    // Objects found by the first listing have no origin, so each attempt stores a new one.
     let mut key = 0;
     wait_until("a count to be cut with its origin's", || {
         key += 1;
@@ -192,7 +192,7 @@ pub fn a_store_brings_its_origin<P: ModuleHost>() -> Result<()> {
     })
 }
 
-/// The proxy trims by LRU. Then the daemon comes back, learns of it, and governs again.
+/// Checks that the proxy trims by LRU, and that the daemon governs again once it is back.
 fn goes_on_and_recovers<P: ModuleHost>(
     mut rig: Rig<P>,
     revive: impl FnOnce(&mut Rig<P>) -> Result<()>,
@@ -234,7 +234,7 @@ fn outlasts_an_impostor<P: ModuleHost>(reply: &[u8]) -> Result<()> {
     goes_on_and_recovers(rig, |rig| {
         wait_until("a call for victims", || impostor.answers() > 0)?;
         drop(impostor);
-        // The impostor has swallowed the count so far.
+        // The fallbacks so far were reported to the impostor, and are lost.
         assert_ungoverned(rig, 1)?;
         rig.daemon.launch()
     })

@@ -15,7 +15,7 @@ use evictd_testkit::origin::Object;
 
 const EVICTD: &str = env!("CARGO_BIN_EXE_evictd");
 const SIZE: u64 = 8 << 20;
-/// It keeps small objects however old they are, which LRU does not.
+/// This policy keeps small objects however old they are, which LRU does not.
 const POLICY: &str = "lppb-r2";
 const SMALL_OBJECTS: u64 = 20;
 const LARGE: u64 = 100_000;
@@ -50,7 +50,7 @@ fn flood_ungoverned<P: ModuleHost>(rig: &mut Rig<P>, round: u64) -> Result<()> {
     rig.wait_for_trim(SIZE)
 }
 
-/// Pushes them through a governed cache, no faster than the module can make room.
+/// Pushes large objects through a governed cache, no faster than the module can make room.
 fn flood<P: ModuleHost>(rig: &mut Rig<P>, round: u64) -> Result<()> {
     let (keys, burst) = (flood_keys(round), P::burst_bytes(SIZE) / LARGE);
     for first in keys.clone().step_by(burst as usize) {

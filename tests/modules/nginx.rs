@@ -43,7 +43,7 @@ fn wait_for_same_contents(rig: &Rig<Nginx>) -> Result<()> {
     })
 }
 
-/// Waits for the daemon to count this many hits and stores, and sees that it counts no more.
+/// Waits for the daemon to count exactly these hits and stores.
 #[track_caller]
 fn assert_counts(rig: &Rig<Nginx>, hits: u64, admits: u64) -> Result<()> {
     rig.wait_for_stat("hits", hits)?;

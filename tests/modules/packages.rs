@@ -82,7 +82,7 @@ fn a_module_that_the_proxy_does_not_load_is_not_packed() -> Result<()> {
     Ok(())
 }
 
-/// What `prerm` makes of a file of the proxy's configuration. An upgrade has to leave it alone.
+/// A proxy's configuration file after `prerm` has edited it. An upgrade must leave the file alone.
 fn after_removal(root: &Path, proxy: &str, before: &str) -> Result<String> {
     let file = root.join(format!("etc/{proxy}/main"));
     fs::create_dir_all(file.with_file_name(""))?;

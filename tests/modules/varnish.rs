@@ -19,7 +19,7 @@ every_module::test_module!(Varnish);
 
 type Rig = evictd_testkit::module::Rig<Varnish>;
 
-/// Past its first listing, so that each store from here on is an admit.
+/// A rig whose first listing is complete, so that each later store is an admission.
 fn synced(mut rig: Rig) -> Result<Rig> {
     let first = Object::new(u64::MAX, 1);
     rig.attach()?;
@@ -32,7 +32,8 @@ fn shop() -> Result<Rig> {
     synced(Rig::stock(EVICTD, POLICY, SIZE, Site::Elaborate)?)
 }
 
-/// Waits until the daemon has `count` objects beside the one of [`synced`], and Varnish's very bytes.
+/// Waits until the daemon has `count` objects besides that of [`synced`], and exactly Varnish's
+/// bytes.
 fn agree_on(rig: &Rig, count: u64) -> Result<()> {
     rig.wait_until(&format!("agreement on {count} objects"), |rig| {
         rig.stat("objects") == count + 1 && rig.stat("bytes") == rig.proxy.stored_bytes()
@@ -130,7 +131,7 @@ fn the_stale_copy_behind_an_error_page_is_served_in_an_outage() -> Result<()> {
 }
 
 #[test]
-fn an_esi_page_and_its_fragment_each_earn_their_own_bytes() -> Result<()> {
+fn an_esi_page_and_its_fragment_each_save_their_own_bytes() -> Result<()> {
     let mut rig = shop()?;
     let page = format!("/page{}", Object::new(1, LARGE));
     rig.client.request("GET", &page, &[])?;
@@ -138,8 +139,8 @@ fn an_esi_page_and_its_fragment_each_earn_their_own_bytes() -> Result<()> {
     let [hits, bytes] = ["hits", "hit_bytes"].map(|name| rig.stat(name));
     assert!(rig.client.request("GET", &page, &[])?.body.len() as u64 > LARGE);
     rig.wait_for_stat("hits", hits + 2)?;
-    let earned = rig.stat("hit_bytes") - bytes;
-    assert!((LARGE + 1..LARGE + 100).contains(&earned), "{earned}");
+    let saved = rig.stat("hit_bytes") - bytes;
+    assert!((LARGE + 1..LARGE + 100).contains(&saved), "{saved}");
     Ok(())
 }
 
@@ -336,7 +337,7 @@ fn warm_vcls_share_one_attachment_that_ends_with_the_last() -> Result<()> {
 }
 
 #[test]
-fn a_module_that_sees_no_deliveries_stands_aside_and_says_so() -> Result<()> {
+fn a_module_that_sees_no_deliveries_is_suspended_and_says_so() -> Result<()> {
     let mut rig: Rig = attached()?;
     let working = rig.proxy.preamble.clone();
     for preamble in [

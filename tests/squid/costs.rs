@@ -11,15 +11,15 @@ use crate::*;
 
 type Headers<'a> = &'a [(&'a str, &'a str)];
 
-/// A Squid whose plugin talks to a daemon that only listens.
-struct Overheard {
+/// A Squid whose plugin talks to a fake daemon that records its lines.
+struct Transcript {
     rig: Rig,
     impostor: Impostor,
     /// How many lines of `disk0` have been checked.
     checked: usize,
 }
 
-impl Overheard {
+impl Transcript {
     fn new(settings: &str) -> Result<Self> {
         let mut rig = stock(settings)?;
         let impostor = Impostor::listen(&rig.daemon.socket(), b"")?;
@@ -94,7 +94,7 @@ const STORED: &str = "ADMIT 8192 bytes=5000";
 
 #[test]
 fn each_kind_of_request_reports_its_cost() -> Result<()> {
-    let mut it = Overheard::new(&format!(
+    let mut it = Transcript::new(&format!(
         "{ONE_DIR}\nacl whole urlpath_regex ^/object/2/\nrange_offset_limit none whole"
     ))?;
     let (url, tag, range) = (
@@ -161,7 +161,7 @@ fn each_kind_of_request_reports_its_cost() -> Result<()> {
 
 #[test]
 fn each_of_two_fetches_at_once_counts_though_only_one_is_stored() -> Result<()> {
-    let it = Overheard::new(
+    let it = Transcript::new(
         "cache_mem 0 MB\nmaximum_object_size 40 MB\ncache_dir ufs {dir}/cache 100 2 2",
     )?;
     let huge = Object::new(1, 30 << 20);
@@ -189,7 +189,7 @@ fn each_of_two_fetches_at_once_counts_though_only_one_is_stored() -> Result<()> 
 
 #[test]
 fn a_lifetime_is_what_squids_own_rules_give() -> Result<()> {
-    let mut it = Overheard::new(&format!(
+    let mut it = Transcript::new(&format!(
         "{ONE_DIR}\nrefresh_pattern /object/2/ 1000 0% 1000 override-expire"
     ))?;
     for (object, ttl, grace) in [
@@ -217,7 +217,7 @@ fn a_lifetime_is_what_squids_own_rules_give() -> Result<()> {
 
 #[test]
 fn a_request_counts_once_in_all_directories_whose_limits_follow_a_reconfigure() -> Result<()> {
-    let mut it = Overheard::new(
+    let mut it = Transcript::new(
         "cache_mem 1 MB\ncache_dir ufs {dir}/a 10 2 2 max-size=10000\n\
         cache_dir ufs {dir}/b 10 2 2 min-size=10000",
     )?;

@@ -69,7 +69,7 @@ fn a_chunked_reply_has_its_true_size_and_latency() -> Result<()> {
 fn a_store_brings_its_origin() -> Result<()> {
     let mut rig = Rig::attached(evictd(), "lru", BOTH)?;
     rig.daemon.age_by_origin_alone()?;
-    // What a first listing finds has no origin, so each attempt takes a new object.
+    // Objects found by the first listing have no origin, so each attempt stores a new one.
     let mut key = 0;
     wait_until("a count to be cut with its origin's", || {
         key += 1;
@@ -175,7 +175,7 @@ fn an_object_released_while_it_is_read_leaves_under_its_own_key() -> Result<()> 
         .fetch_with(&rig.origin, &huge, &[("Cache-Control", "no-cache")])?;
     rig.wait_for_stat("disk0", "admits", 2)?;
     drop(reader);
-    // The old version does not take the new one along.
+    // Removing the old version must not remove the new one.
     agree_on(&rig, "disk0", 1)?;
 
     let reader = rig.begin_reading(&huge)?;

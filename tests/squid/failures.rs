@@ -4,7 +4,7 @@ use evictd_testkit::process::Signal;
 
 use crate::*;
 
-/// Squid trims by LRU. Then the daemon comes back, learns of it, and governs again.
+/// Checks that Squid trims by LRU, and that the daemon governs again once it is back.
 fn goes_on_and_recovers(mut rig: Rig, revive: impl FnOnce(&mut Rig) -> Result<()>) -> Result<()> {
     let workers = rig.squid.workers();
     fetch_small(&mut rig)?;
@@ -58,7 +58,7 @@ fn outlasts_an_impostor(reply: Vec<u8>) -> Result<()> {
     rig.wait_for_log("disk0: connected")?;
     goes_on_and_recovers(rig, |rig| {
         drop(impostor);
-        // The impostor has swallowed the count so far.
+        // The fallbacks so far were reported to the impostor, and are lost.
         flood_disk(rig, 1000)?;
         fetch_small(rig)?;
         rig.daemon.launch()
@@ -118,7 +118,7 @@ fn squid_outlasts_a_panic_in_the_plugin() -> Result<()> {
 }
 
 #[test]
-fn an_overflowed_queue_is_made_good_by_a_resync() -> Result<()> {
+fn an_overflowed_queue_is_repaired_by_a_resync() -> Result<()> {
     let mut rig = Rig::attached(evictd(), "lru", MEMORY)?;
     fetch_small(&mut rig)?;
     rig.wait_for_agreement("memory")?;

@@ -14,7 +14,7 @@ const ROOMY_DISK: &str =
     "cache_mem 0 MB\nmaximum_object_size 40 MB\ncache_dir aufs {dir}/cache 100 2 2";
 const ROOMY_MEMORY: &str = "cache_mem 64 MB\nmaximum_object_size_in_memory 4 MB";
 
-/// An admit that the daemon hears of after all that went before.
+/// Stores an object, whose admission reaches the daemon after all earlier events.
 fn flush(rig: &mut Rig, cache: &str) -> Result<()> {
     for key in [9000, 9001] {
         let admits = rig.stat(cache, "admits")?;
@@ -49,7 +49,7 @@ fn send_mix(rig: &Rig, objects: &[Object], seed: u64) -> Result<u64> {
     Ok(bytes)
 }
 
-/// How far the daemon's `hit_bytes` is from what `clients` got.
+/// The difference between the daemon's `hit_bytes` and what `clients` got.
 fn error_of_hit_bytes(rig: &mut Rig, cache: &str, clients: u64) -> Result<f64> {
     let objects = [
         Object::new(1, 3_000_000),

@@ -38,8 +38,8 @@ fn load_with_layout(rig: &mut Rig, layout: &str) -> Result<Vec<String>> {
     load_plugin(rig)
 }
 
-/// Loads a plugin that asks for the symbol `wanted` by another name. To it, that is a Squid which
-/// lacks the symbol or does something else under it.
+/// Loads a plugin that is patched to look up another symbol in place of `wanted`. That simulates a
+/// Squid in which the symbol is missing or behaves differently.
 fn load_misled(rig: &mut Rig, wanted: &str, other: &str) -> Result<Vec<String>> {
     let library = misled(rig, wanted, other)?;
     load(rig, &library)
@@ -119,7 +119,8 @@ fn a_crash_while_measuring_ends_only_the_copy() -> Result<()> {
     Ok(())
 }
 
-/// The last part to be measured never ends. It only refines, but a stall says nothing against it.
+/// The last part of the measuring hangs. It is optional, but a timeout must be retried instead of
+/// disabling it.
 #[test]
 fn a_copy_that_stalls_is_given_up_and_each_reconfigure_tries_again() -> Result<()> {
     let mut rig = stock(MEMORY)?;
@@ -158,7 +159,7 @@ fn a_copy_that_cannot_be_forked_is_tried_again_unasked() -> Result<()> {
 }
 
 #[test]
-fn what_only_refines_is_done_without() -> Result<()> {
+fn an_optional_measurement_may_fail() -> Result<()> {
     for (wanted, loss) in [
         ("_ZN10StoreEntry13timestampsSetEv", "no latencies"),
         ("_ZN11CodeContext5ResetEv", "each hit counts as the whole"),
@@ -187,7 +188,7 @@ fn an_installed_layout_is_used() -> Result<()> {
     let mut rig = stock(BOTH)?;
     let lines = load_with_layout(&mut rig, "version = 5.7\nopenssl")?;
     assert_refused(&lines, "evictd.layout: line 2 is not name = value");
-    // An earlier `derive` printed some more.
+    // A layout file may have fields that the plugin no longer uses.
     let layout = derived_layout()? + "mem_object_sz = 216\nhier_last_read = 680\ndisk_index = 48\n";
     let lines = load_with_layout(&mut rig, &layout)?;
     assert!(

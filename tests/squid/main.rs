@@ -103,7 +103,7 @@ fn module_that_runs(statements: &str) -> Result<Vec<u8>> {
     Ok(fs::read(folder.path().join("module.so"))?)
 }
 
-/// What Squid says when it has crashed, or the plugin has panicked.
+/// Checks that Squid's log shows no crash, and no panic of the plugin.
 fn assert_unharmed(rig: &Rig) {
     let log = rig.squid.log();
     for sign in ["FATAL", "assertion failed", "BUG", "evictd: ERROR"] {

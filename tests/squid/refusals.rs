@@ -3,7 +3,7 @@ use anyhow::Result;
 use crate::*;
 
 #[test]
-fn a_second_copy_of_the_plugin_stands_back() -> Result<()> {
+fn a_second_copy_of_the_plugin_does_not_attach() -> Result<()> {
     let mut rig = Rig::attached(evictd(), "lru", MEMORY)?;
     let lines = load_plugin(&mut rig)?;
     assert!(
@@ -13,9 +13,9 @@ fn a_second_copy_of_the_plugin_stands_back() -> Result<()> {
     Ok(())
 }
 
-/// Another module takes away the callback that tells of each lookup in memory.
+/// Another module removes the callback that reports each lookup in memory.
 #[test]
-fn a_plugin_that_does_not_hear_the_hits_stands_aside_and_says_so() -> Result<()> {
+fn a_plugin_that_misses_the_hits_is_suspended_and_says_so() -> Result<()> {
     let mut rig = Rig::attached(evictd(), "lru", MEMORY)?;
     rig.load(&module_that_runs(
         "extern void **mem_policy; mem_policy[5] = 0;",

@@ -15,7 +15,7 @@ use super::*;
 const BODY: u64 = 5000;
 const SLICE: u64 = 64 << 10;
 
-/// An nginx whose module talks to a listener that agrees to everything.
+/// An nginx whose module talks to a fake daemon that records its lines.
 struct Transcript {
     rig: Rig<Nginx>,
     lines: Receiver<String>,
@@ -69,7 +69,7 @@ impl Transcript {
         Ok(reply.head.header("X-Cache").unwrap_or_default().into())
     }
 
-    /// Gets `object` until it has expired and nginx calls the reply `status`, and skips the hits.
+    /// Gets `object` until it has expired and nginx reports `status`, skipping the hits.
     fn outlive(&mut self, object: &Object, status: &str) -> Result<()> {
         let mut hits = 0;
         wait_until(status, || {

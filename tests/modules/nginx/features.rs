@@ -61,7 +61,7 @@ fn clients_that_wait_for_a_huge_reply_get_it_and_the_hot_set_stays() -> Result<(
     for _ in 0..5 {
         fetch_all(&mut rig, hot.clone(), LARGE)?;
     }
-    // It is stored long before those that wait for it look again.
+    // The reply is stored long before the waiting clients poll again.
     let (huge, fetches) = (
         Object::new(1000, 2 * SIZE).delay_ms(600),
         rig.origin.fetches(),
@@ -103,7 +103,8 @@ fn files_that_are_deleted_by_hand_give_up_their_room_whatever_the_policy_thinks_
         cache_files(&rig.proxy.path("cache"))
             .iter()
             .try_for_each(fs::remove_file)?;
-        // A request for one of them gives the loss away. Without one, evictions have files checked.
+        // A request for one of the files reveals the loss. Otherwise the check at each eviction
+        // does.
         match is_asked_for {
             true => store(&mut rig, &Object::new(0, 1000))?,
             false => flood(&mut rig, 0)?,

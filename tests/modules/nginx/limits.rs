@@ -80,7 +80,7 @@ fn counters_of_min_uses_and_objects_share_a_full_keys_zone() -> Result<()> {
     let after = file_names(&rig).len();
     assert!(after > before / 2, "{after} of {before} objects are left");
 
-    // Nor do the objects crowd out the counters: these 150 are all there for a second request.
+    // Nor do the objects displace the counters: all 150 are still there for a second request.
     let admits = rig.stat("admits");
     fetch_all(&mut rig, 21_050..21_200, 1000)?;
     rig.wait_for_stat("admits", admits + 150)?;
@@ -126,7 +126,7 @@ fn counts_of_min_uses_last_as_long_as_in_stock_nginx() -> Result<()> {
 }
 
 #[test]
-fn the_books_stay_right_where_requests_meet_their_files_being_deleted() -> Result<()> {
+fn the_counts_stay_right_when_requests_race_with_deletions() -> Result<()> {
     const ROOM: u64 = 8;
     let mut rig = configured(POLICY, Site::Plain, |nginx| {
         nginx.main = "worker_processes 3;".into();

@@ -22,7 +22,7 @@ use super::*;
 fn hold_a_worker(rig: &mut Rig<Nginx>, object: &Object) -> Result<TcpStream> {
     let mut held = TcpStream::connect(rig.proxy.addr())?;
     write!(held, "GET {object} HTTP/1.0\r\n")?;
-    // The only worker takes connections in turn, so it has then read that line.
+    // The only worker accepts connections in order, so it has read that line by now.
     for _ in 0..2 {
         rig.proxy.client().request("GET", "/nothing", &[])?;
     }
@@ -44,7 +44,7 @@ fn wait_for_connections(rig: &Rig<Nginx>, count: usize) -> Result<()> {
 }
 
 #[test]
-fn workers_that_outlive_a_reload_are_still_heard() -> Result<()> {
+fn workers_that_outlive_a_reload_still_report() -> Result<()> {
     let mut rig = attached::<Nginx>()?;
     let old = Object::new(1, 5000);
     store(&mut rig, &old)?;
@@ -80,7 +80,7 @@ fn what_a_worker_from_before_the_module_stores_is_adopted() -> Result<()> {
     assert_counts(&rig, 0, 0)
 }
 
-/// Plays a slow daemon until the first listing ends, and returns the keys on it.
+/// Acts as a slow daemon until the first listing ends, and returns the listed keys.
 fn first_listing(socket: &Path) -> Result<BTreeSet<String>> {
     let listener = UnixListener::bind(socket)?;
     fs::set_permissions(socket, Permissions::from_mode(0o666))?;
@@ -240,7 +240,7 @@ fn a_panic_under_the_mutex_ends_no_process_and_the_cache_stays_within_its_size()
     Ok(())
 }
 
-/// Ends with its children, which killing it would leave running.
+/// Stops its children too, which a kill would leave running.
 struct Master(Process);
 
 impl Drop for Master {
@@ -249,7 +249,7 @@ impl Drop for Master {
     }
 }
 
-/// An upgrade of the binary starts a second master for the same folder, as this does.
+/// Starts a second master for the same folder, as an upgrade of the binary does.
 #[test]
 fn a_second_master_waits_for_the_first_to_end_and_takes_over_its_cache() -> Result<()> {
     let mut rig = attached::<Nginx>()?;

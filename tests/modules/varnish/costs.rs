@@ -10,7 +10,7 @@ fn reported(rig: &Rig, pointer: &str) -> u64 {
     number.and_then(serde_json::Value::as_u64).unwrap_or(0)
 }
 
-/// Runs `traffic`, and waits until each number has risen by just that much.
+/// Runs `traffic`, and waits until each number has risen by exactly its amount.
 fn expect_rises(
     rig: &mut Rig,
     rises: &[(&str, u64)],
@@ -28,7 +28,8 @@ fn with_vcl(vcl: &str) -> Result<Rig> {
     let mut rig: Rig = stock()?;
     rig.proxy.vcl = vcl.into();
     let mut rig = synced(rig)?;
-    // The first object's store may have been listed, so the counts are settled only by a hit.
+    // The first object may have been listed instead of admitted, so only a hit makes the counts
+    // final.
     rig.fetch(&Object::new(u64::MAX, 1))?;
     rig.wait_for_stat("hits", 1)?;
     Ok(rig)

@@ -127,7 +127,7 @@ fn no_reply_runs_into_the_nuke_limit_for_what_evictd_has_kept() -> Result<()> {
             });
             (clients.into_iter()).try_for_each(|client| client.join().expect("no panic"))
         })?;
-        // While evictd governs, its victims may come fast enough.
+        // While evictd governs, its victims may arrive fast enough to hide the limit.
         let nuked = rig.proxy.counter("MAIN.n_lru_nuked")? - nuked;
         assert!(round == 1 || nuked > 3 * 20, "{nuked} in round {round}");
     }
