@@ -16,6 +16,7 @@ mod walk;
 use std::time::Duration;
 
 use anyhow::Result;
+use evictd_plugin::hex;
 
 use inventory::{Inventory, Part};
 pub use run::{Settings, govern};
@@ -52,12 +53,6 @@ fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
 /// What comes before and after the first `separator`.
 fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
     memchr::memchr(separator, text).map(|at| (&text[..at], &text[at + 1..]))
-}
-
-/// A number written as exactly `digits` hexadecimal digits.
-fn hex(word: &[u8], digits: usize) -> Option<u128> {
-    let add = |sum: u128, byte: &u8| Some(sum << 4 | u128::from(char::from(*byte).to_digit(16)?));
-    (word.len() == digits).then(|| word.iter().try_fold(0, add))?
 }
 
 fn md5(bytes: &[u8]) -> u128 {

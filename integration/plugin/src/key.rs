@@ -30,12 +30,15 @@ impl<const UPPER_CASE: bool> Key for Digest<UPPER_CASE> {
     }
 
     fn parse(text: &[u8]) -> Option<Self> {
-        let digits: &[u8; 32] = text.try_into().ok()?;
-        let number = digits.iter().try_fold(0u128, |number, &digit| {
-            Some(number << 4 | u128::from(char::from(digit).to_digit(16)?))
-        })?;
-        Some(Self(number.to_be_bytes()))
+        hex(text, 32).map(|number| Self(number.to_be_bytes()))
     }
+}
+
+/// Parses a number of exactly `digits` hexadecimal digits, at most 32. Unlike `from_str_radix`, it
+/// accepts no sign.
+pub fn hex(word: &[u8], digits: usize) -> Option<u128> {
+    let add = |sum: u128, byte: &u8| Some(sum << 4 | u128::from(char::from(*byte).to_digit(16)?));
+    (word.len() == digits).then(|| word.iter().try_fold(0, add))?
 }
 
 /// A key that is its own text, which must be valid in the protocol.

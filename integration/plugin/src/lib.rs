@@ -24,7 +24,7 @@ pub use evictd_protocol::{Access, Fetch, Lifetime, Limits, Reason};
 pub use governor::{Choice, Governor};
 pub use host::{Contents, EntryState, Gauge};
 pub use identity::{Feeder, Origin};
-pub use key::{Digest, Key};
+pub use key::{Digest, Key, hex};
 pub use link::Settings;
 pub use mode::Mode;
 pub use stock::StockLru;
