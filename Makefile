@@ -10,9 +10,9 @@ RELEASE_DIR = $(or $(CARGO_TARGET_DIR),target)/release
 PACKAGING = integration/packaging
 NEED = $(PACKAGING)/need-packages
 
-NGINX_PACKAGES = build-essential libclang-dev nginx nginx-dev
-VMOD_PACKAGES = build-essential libclang-dev libvarnishapi-dev pkg-config python3
-TEST_PACKAGES = $(sort $(NGINX_PACKAGES) $(VMOD_PACKAGES) acl apparmor dpkg-dev git lintian mount prometheus rpm \
+NGINX_PACKAGES = build-essential libclang-dev libpcre2-dev zlib1g-dev
+VMOD_PACKAGES = build-essential libclang-dev pkg-config python3
+TEST_PACKAGES = $(sort $(NGINX_PACKAGES) $(VMOD_PACKAGES) acl apparmor dpkg-dev git libvarnishapi-dev lintian mount nginx nginx-dev prometheus rpm \
 	shellcheck socat squid systemd tmux util-linux varnish)
 # Most tests wait for a proxy, so more of them than there are cores can run at once.
 TEST_THREADS ?= $(shell echo $$((2 * $$(nproc))))
@@ -71,34 +71,50 @@ help: ## list these targets
 ##@ Modules and other packages
 
 .PHONY: nginx-headers nginx-module nginx-module-debug vmod-headers vmod vmod-debug debug-modules release-modules
-.PHONY: deb-nginx deb-varnish rpm
+.PHONY: install-vmod deb-nginx deb-varnish rpm
 
-# For another nginx than Debian's, set this to the objs folder of its configured source.
+# The nginx at hand is NGINX_PROGRAM, by default the one on the PATH, and NGINX_SOURCE has its source, by default
+# Debian's nginx-dev. To build for any other, set NGINX_BUILD_DIR to the objs folder of its configured source.
+export NGINX_PROGRAM NGINX_SOURCE
 NGINX_BUILD_DIR ?= $(TARGET_DIR)/nginx/objs
+IS_NGINX_AT_HAND = $(filter file,$(origin NGINX_BUILD_DIR))
 NGINX_CARGO = cd integration/nginx && NGINX_BUILD_DIR="$(NGINX_BUILD_DIR)" CARGO_TARGET_DIR="$(TARGET_DIR)" $(CARGO)
-VMOD_CARGO = cd integration/varnish && CARGO_TARGET_DIR="$(TARGET_DIR)" $(CARGO)
+CHECK_LOAD = $(PACKAGING)/modules/check-load
 
 nginx-headers:
-ifeq ($(origin NGINX_BUILD_DIR),file)
-	$(NEED) $(NGINX_PACKAGES)
+ifneq ($(IS_NGINX_AT_HAND),)
+	$(NEED) $(NGINX_PACKAGES) $(if $(NGINX_PROGRAM)$(NGINX_SOURCE),,nginx nginx-dev)
 	integration/nginx/headers "$(TARGET_DIR)/nginx"
 endif
 
-nginx-module: nginx-headers ## build the nginx module, target/release/libevictd_nginx.so
+nginx-module: nginx-headers ## build target/release/libevictd_nginx.so (NGINX_PROGRAM=file, NGINX_SOURCE=folder or tarball)
 	$(NGINX_CARGO) build --release --locked
+	$(if $(IS_NGINX_AT_HAND),$(CHECK_LOAD) nginx "$(TARGET_DIR)/release")
 
 nginx-module-debug: nginx-headers
 	$(NGINX_CARGO) build --locked
+	$(if $(IS_NGINX_AT_HAND),$(CHECK_LOAD) nginx "$(TARGET_DIR)/debug")
 
-# For another Varnish than Debian's, set PKG_CONFIG_PATH to the folder of its varnishapi.pc.
+# For a Varnish that pkg-config does not find, set PKG_CONFIG_PATH to the folder of its varnishapi.pc or vinylapi.pc.
+VARNISH_VARIABLE = $(CURDIR)/integration/varnish/variable
+IS_VARNISH_AT_HAND = $(if $(PKG_CONFIG_PATH),,$(wildcard /usr/sbin/varnishd /usr/sbin/vinyld))
+VMOD_CARGO = cd integration/varnish && CARGO_TARGET_DIR="$(TARGET_DIR)" \
+	VARNISH_ABI_CHECKSUM="$$(cksum "$$($(VARNISH_VARIABLE) pkgincludedir)/vmod_abi.h")" $(CARGO)
+
 vmod-headers:
 	$(if $(PKG_CONFIG_PATH),,$(NEED) $(VMOD_PACKAGES))
+	$(VARNISH_VARIABLE) vmoddir >/dev/null || $(NEED) libvarnishapi-dev
 
-vmod: vmod-headers ## build the Varnish module, target/release/libvmod_evictd.so
+vmod: vmod-headers ## build the module for Varnish or Vinyl Cache, target/release/libvmod_evictd.so
 	$(VMOD_CARGO) build --release --locked
+	$(if $(IS_VARNISH_AT_HAND),$(CHECK_LOAD) varnish "$(TARGET_DIR)/release")
 
 vmod-debug: vmod-headers
 	$(VMOD_CARGO) build --locked
+
+install-vmod: ## after `make vmod`, put the module and its VCL where Varnish looks for them, under DESTDIR
+	install -D -m 644 -t "$(DESTDIR)$$($(VARNISH_VARIABLE) vmoddir)" "$(RELEASE_DIR)/libvmod_evictd.so"
+	install -D -m 644 -t "$(DESTDIR)$$($(VARNISH_VARIABLE) vcldir)" integration/varnish/evictd-vmod.vcl
 
 debug-modules: nginx-module-debug vmod-debug
 
@@ -248,7 +264,7 @@ test-previous-release: $(PREVIOUS_BUILD)/evictd-vmod.vcl ## run the last release
 ##@ Other builds of the proxies
 
 .PHONY: test-squid-openssl test-squid-debian13 test-squid-sid test-squid-source test-squid-arm64
-.PHONY: test-modules-debian13 test-nginx-sid
+.PHONY: test-modules-debian13 test-nginx-sid test-vinyl-sid
 
 test-squid-openssl: ## run the plugin's tests against Squid 5 with OpenSSL, without installing it
 	integration/squid/test-build openssl
@@ -269,7 +285,10 @@ test-modules-debian13: ## run the modules' tests against Debian 13's nginx and V
 	tests/modules/debian 13
 
 test-nginx-sid: ## run the nginx module's tests against Debian unstable's nginx, in a debootstrap tree (root)
-	tests/modules/debian sid
+	tests/modules/debian sid nginx
+
+test-vinyl-sid: ## run the Varnish module's tests and three twin seeds against Debian unstable's Vinyl Cache, likewise
+	SEEDS=$(or $(SEEDS),1-3) tests/modules/debian sid varnish
 
 ##@ Measurements
 

@@ -23,7 +23,7 @@ fn pack(proxy: &str, build: &Path, output: &Path) -> Result<PathBuf> {
 
 /// The package has `files`, changes no configuration, depends on what the proxy provides, and passes
 /// lintian.
-fn assert_packed(proxy: &str, abi: &str, files: &[&str]) -> Result<()> {
+fn assert_packed(proxy: &str, proxy_package: &str, abi: &str, files: &[&str]) -> Result<()> {
     let output = tempfile::tempdir()?;
     let package = pack(proxy, Path::new(EVICTD).parent().unwrap(), output.path())?;
     let contents = run(Command::new("dpkg-deb").arg("--contents").arg(&package))?;
@@ -36,7 +36,8 @@ fn assert_packed(proxy: &str, abi: &str, files: &[&str]) -> Result<()> {
         .arg("-f")
         .arg(&package)
         .arg("Depends"))?;
-    let provides = run(Command::new("dpkg-query").args(["-W", "-f", "${Provides}", proxy]))?;
+    let provides =
+        run(Command::new("dpkg-query").args(["-W", "-f", "${Provides}", proxy_package]))?;
     let provided = provides.split(", ").find(|name| name.starts_with(abi));
     let provided = provided.and_then(|name| name.split(' ').next());
     let depends: Vec<_> = depends.trim().split(", ").collect();
@@ -52,17 +53,21 @@ fn the_nginx_package_is_tied_to_the_abi_of_nginx() -> Result<()> {
         "./usr/share/nginx/modules-available/mod-evictd.conf",
         "./usr/lib/sysusers.d/libnginx-mod-evictd.conf",
     ];
-    assert_packed("nginx", "nginx-abi-", &files)
+    assert_packed("nginx", "nginx", "nginx-abi-", &files)
 }
 
 #[test]
 fn the_varnish_package_is_tied_to_the_abi_of_varnish() -> Result<()> {
+    let (package, abi) = match Path::new("/usr/sbin/vinyld").exists() {
+        true => ("vinyl-cache", "vinylabi-strict-"),
+        false => ("varnish", "varnishabi-strict-"),
+    };
     let files = [
-        "/varnish/vmods/libvmod_evictd.so",
-        "./usr/share/varnish/vcl/evictd-vmod.vcl",
+        &format!("/{package}/vmods/libvmod_evictd.so"),
+        &format!("./usr/share/{package}/vcl/evictd-vmod.vcl"),
         "/lib/systemd/system/evictd.socket.d/varnish.conf",
     ];
-    assert_packed("varnish", "varnishabi-strict-", &files)
+    assert_packed("varnish", package, abi, &files)
 }
 
 #[test]

@@ -98,7 +98,10 @@ fn the_copies_that_hash_always_miss_hides_are_dropped() -> Result<()> {
     // A hit names the fetch that it came from.
     let source = |rig: &mut Rig| {
         let reply = rig.client.request("GET", &object.to_string(), &[])?;
-        let numbers = reply.head.header("X-Varnish").unwrap_or_default();
+        let header = |name| reply.head.header(name);
+        let numbers = header("X-Varnish")
+            .or(header("X-Vinyl"))
+            .unwrap_or_default();
         anyhow::Ok(numbers.split_once(' ').expect("a hit").1.to_owned())
     };
     let newest = source(&mut rig)?;

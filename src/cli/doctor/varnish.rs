@@ -1,4 +1,4 @@
-//! Whether each running Varnish can evict by evictd, and does.
+//! Whether each running Varnish or Vinyl Cache can evict by evictd, and does.
 
 use std::path::Path;
 
@@ -9,7 +9,6 @@ use super::proxy::examine_each;
 use super::tail::tail;
 use crate::daemon::report::Report;
 
-const USUAL_CONFIG: &str = "/etc/varnish/default.vcl";
 /// The module's thread, which runs in the child while any warm VCL imports the module.
 const MODULE_THREAD: &str = "evictd-varnish";
 const SNIPPET: &str = "evictd-vmod.vcl";
@@ -23,13 +22,15 @@ const SUBROUTINES: [&str; 4] = [
 ];
 
 pub fn examine(only: Option<u32>, socket: Option<&Path>, report: Option<&Report>) -> Vec<Finding> {
-    let (all, children) = (
-        Process::all_named("varnishd"),
-        Process::all_named("cache-main"),
-    );
-    let managers = (all.iter()).filter(|it| all.iter().all(|other| other.pid != it.parent));
+    let [varnishes, vinyls, children] =
+        ["varnishd", "vinyld", "cache-main"].map(Process::all_named);
+    let all = varnishes.iter().chain(&vinyls);
+    let managers = (all.clone()).filter(|it| all.clone().all(|other| other.pid != it.parent));
     examine_each(managers, only, "the manager of a Varnish", |manager| {
-        let config = Path::new(manager.option("-f").unwrap_or(USUAL_CONFIG));
+        let is_vinyl = vinyls.iter().any(|it| it.pid == manager.pid);
+        let service = if is_vinyl { "vinyl-cache" } else { "varnish" };
+        let usual_config = format!("/etc/{service}/default.vcl");
+        let config = Path::new(manager.option("-f").unwrap_or(&usual_config));
         let runs = format!(
             "Varnish runs as pid {} with {}",
             manager.pid,
@@ -44,11 +45,11 @@ pub fn examine(only: Option<u32>, socket: Option<&Path>, report: Option<&Report>
             is_loaded: child.has_thread(MODULE_THREAD),
             mode_file: config.with_file_name("evictd.mode"),
             loading: format!(
-                "put `include \"{SNIPPET}\";` below the first line of {}, then systemctl reload varnish",
+                "put `include \"{SNIPPET}\";` below the first line of {}, then systemctl reload {service}",
                 config.display()
             ),
             line: r#"include "evictd-vmod.vcl";"#,
-            log: "`journalctl -u varnish -g evictd` has the reason".into(),
+            log: format!("`journalctl -u {service} -g evictd` has the reason"),
             // A new group would take a restart, and with it the cache.
             admission: |user, _, socket| format!("setfacl -m user:{user}:rw {}", socket.display()),
         };

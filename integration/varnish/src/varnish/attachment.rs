@@ -20,7 +20,8 @@ use crate::shared::SHARED;
 use crate::vcls::Vcl;
 
 const MODE_FILE: &str = "evictd.mode";
-const DEFAULT_FOLDER: &str = "/etc/varnish";
+/// Where the mode file lies for a VCL that was not loaded by an absolute path, such as /etc/varnish.
+const DEFAULT_FOLDER: &str = env!("VARNISH_VCL_FOLDER");
 
 /// The symbol that Varnish looks up in a module. A Rust library cannot export a symbol defined in
 /// C, so the data that `vmodtool` has generated is copied here when the library is loaded.

@@ -74,7 +74,7 @@ unsafe extern "C" fn vmod_note_fetch(ctx: *const sys::vrt_ctx, vcl: *mut sys::vm
         // Varnish calls back only for a slot that holds something.
         (slot.priv_, slot.methods) = (fetch.cast(), &FETCH_CALLBACKS.0);
         let mut host = ptr::null();
-        sys::http_GetHdr((*fetch).bereq, c"\x05Host:".as_ptr(), &mut host);
+        sys::http_GetHdr((*fetch).bereq, c"\x05Host:".as_ptr().cast(), &mut host);
         let backend = sys::VRT_BACKEND_string(sys::VRT_r_bereq_backend(ctx));
         NOTE.set(Some(Note {
             object: Object::new((*fetch).fetch_objcore).map(Object::handle),

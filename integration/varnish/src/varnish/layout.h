@@ -9,7 +9,11 @@
 /* The name of this field of struct boc differs by version. */
 #define len_so_far fetched_so_far
 
+#if __has_include("cache/cache_vinyld.h")
+#include "cache/cache_vinyld.h"
+#else
 #include "cache/cache_varnishd.h"
+#endif
 #include "vcl.h"
 #include "vrt_obj.h"
 
@@ -100,4 +104,5 @@ int STV__iter(struct stevedore **);
 int LRU_NukeOne(struct worker *, struct lru *);
 void HSH_Kill(struct objcore *);
 int HSH_Snipe(const struct worker *, struct objcore *);
+/* Later versions take no third argument. In C's calling conventions a surplus one is ignored. */
 int HSH_DerefObjCore(struct worker *, struct objcore **, int);

@@ -22,7 +22,7 @@ impl Worker {
         // SAFETY: both are numbers and pointers, and the buffer outlasts the log.
         let (mut worker, mut log): (sys::worker, sys::vsl_log) = unsafe { mem::zeroed() };
         // SAFETY: the buffer outlasts the log.
-        unsafe { sys::VSL_Setup(&mut log, records.as_mut_ptr().cast(), size_of_val(&records)) };
+        unsafe { sys::VSL_Init(&mut log, records.as_mut_ptr().cast(), size_of_val(&records)) };
         worker.magic = sys::WORKER_MAGIC;
         worker.stats = counters.as_mut_ptr().cast();
         worker.vsl = &raw mut log;

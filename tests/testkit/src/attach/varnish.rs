@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -15,6 +15,8 @@ use crate::origin::Origin;
 use crate::ports::free_addr;
 use crate::process::{Process, Signal, children, run, signal, wait_until};
 
+const VARNISHD: &str = "/usr/sbin/varnishd";
+const VINYLD: &str = "/usr/sbin/vinyld";
 /// The guide's settings, and a ban lurker that tests need not wait a minute for.
 const FOR_EVICTD: [(&str, &str); 3] = [
     ("vsl_mask", "+ExpKill"),
@@ -103,6 +105,13 @@ impl Varnish {
         fs::read_to_string(self.path("log")).unwrap_or_default()
     }
 
+    /// A `vmod_path` of `folder` and the folder of the bundled modules.
+    pub(crate) fn vmod_path(folder: &Path) -> String {
+        let lib = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
+        let folder = folder.display();
+        format!("{folder}:{lib}/varnish/vmods:{lib}/vinyl-cache/vmods")
+    }
+
     pub(crate) fn tool(&self, name: &str) -> Command {
         let mut command = Command::new(name);
         command.arg("-n").arg(self.path("instance"));
@@ -110,7 +119,11 @@ impl Varnish {
     }
 
     fn launch(&mut self) -> Result<()> {
-        let mut command = self.tool("/usr/sbin/varnishd");
+        // Vinyl Cache has the tools under their former names too, but its service runs `vinyld`.
+        let is_vinyl = Path::new(VINYLD).exists();
+        let mut command = self.tool(if is_vinyl { VINYLD } else { VARNISHD });
+        // It does not end until its idle threads have released their VCL, which takes them a minute.
+        command.args(is_vinyl.then_some("-pdebug=+vclrel"));
         command.args(["-F", "-T", "127.0.0.1:0", "-a", &self.addr.to_string()]);
         command.args(self.storages.iter().flat_map(|storage| ["-s", storage]));
         command.arg("-f").arg(self.write_vcl()?);

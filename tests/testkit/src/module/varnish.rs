@@ -1,7 +1,7 @@
 //! The VMOD's host.
 
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::{env, fs};
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
@@ -28,10 +28,7 @@ impl Varnish {
         }
         fs::write(self.path("evictd-vmod.vcl"), SNIPPET)?;
         let folder = self.path("").display().to_string();
-        let modules = format!(
-            "{folder}:/usr/lib/{}-linux-gnu/varnish/vmods",
-            env::consts::ARCH
-        );
+        let modules = Self::vmod_path(&self.path(""));
         self.admin(&["param.set", "vmod_path", &modules])?;
         self.admin(&["param.set", "vcl_path", &folder]).map(drop)
     }

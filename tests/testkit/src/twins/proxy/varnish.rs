@@ -1,8 +1,8 @@
 //! Varnish in the twin trial.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use std::{env, fs};
 
 use anyhow::{Context, Result};
 
@@ -158,11 +158,7 @@ fn install(varnish: &mut Varnish, folder: &Path) -> Result<()> {
     let snippet = fs::read_to_string(folder.join(SNIPPET_NAME)).unwrap_or(SNIPPET.into());
     fs::write(varnish.path(SNIPPET_NAME), snippet)?;
     varnish.preamble = format!("include \"{}\";", varnish.path(SNIPPET_NAME).display());
-    let (own, arch) = (varnish.path(""), env::consts::ARCH);
-    let path = format!(
-        "-pvmod_path={}:/usr/lib/{arch}-linux-gnu/varnish/vmods",
-        own.display()
-    );
+    let path = format!("-pvmod_path={}", Varnish::vmod_path(&varnish.path("")));
     varnish.arguments.push(path);
     Ok(())
 }
