@@ -264,7 +264,7 @@ test-previous-release: $(PREVIOUS_BUILD)/evictd-vmod.vcl ## run the last release
 ##@ Other builds of the proxies
 
 .PHONY: test-squid-openssl test-squid-debian13 test-squid-sid test-squid-source test-squid-arm64
-.PHONY: test-modules-debian13 test-nginx-sid test-vinyl-sid
+.PHONY: test-modules-debian13 test-nginx-sid test-nginx-patched test-vinyl-sid
 
 test-squid-openssl: ## run the plugin's tests against Squid 5 with OpenSSL, without installing it
 	integration/squid/test-build openssl
@@ -286,6 +286,10 @@ test-modules-debian13: ## run the modules' tests against Debian 13's nginx and V
 
 test-nginx-sid: ## run the nginx module's tests against Debian unstable's nginx, in a debootstrap tree (root)
 	tests/modules/debian sid nginx
+
+test-nginx-patched: nginx-module-debug ## compile nginx with one field moved at a time, and see that the module leaves each alone
+	$(NEED) dpkg-dev
+	tests/modules/patched-nginx
 
 test-vinyl-sid: ## run the Varnish module's tests and three twin seeds against Debian unstable's Vinyl Cache, likewise
 	SEEDS=$(or $(SEEDS),1-3) tests/modules/debian sid varnish

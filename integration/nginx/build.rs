@@ -85,12 +85,16 @@ const BIT_FIELDS: &[(&str, &str, &str)] = &[
         "ngx_http_cache_t",
         "updated exists temp_file secondary background",
     ),
-    ("node", "ngx_http_file_cache_node_t", "count uses exists"),
+    (
+        "node",
+        "ngx_http_file_cache_node_t",
+        "count uses error exists",
+    ),
     ("pipe", "ngx_event_pipe_t", "upstream_done upstream_eof"),
     (
         "request",
         "ngx_http_request_t",
-        "cached background filter_finalize subrequest_ranges",
+        "cached background filter_finalize request_complete subrequest_ranges",
     ),
     ("upstream", "ngx_http_upstream_t", "cacheable cache_status"),
 ];

@@ -1,5 +1,6 @@
 //! The nginx module.
 
+mod builds;
 mod costs;
 mod features;
 mod limits;

@@ -34,9 +34,10 @@ impl<T> BitField<T> {
         self.get(structure) != 0
     }
 
-    pub fn clear(&self, structure: &mut T) {
+    pub fn set(&self, structure: &mut T, value: u32) {
         // SAFETY: as in `get`.
-        unsafe { *(&raw mut *structure).cast::<u32>().add(self.word) &= !self.mask };
+        let word = unsafe { &mut *(&raw mut *structure).cast::<u32>().add(self.word) };
+        *word = *word & !self.mask | value << self.mask.trailing_zeros() & self.mask;
     }
 }
 

@@ -23,7 +23,7 @@ const CACHING_MODULES: [&CStr; 4] = [
     c"ngx_http_scgi_module",
 ];
 
-unsafe fn shared_zones(cycle: &ngx_cycle_t) -> impl Iterator<Item = &ngx_shm_zone_t> {
+pub unsafe fn shared_zones(cycle: &ngx_cycle_t) -> impl Iterator<Item = &ngx_shm_zone_t> {
     successors(Some(&cycle.shared_memory.part), |part| unsafe {
         part.next.as_ref()
     })

@@ -17,7 +17,7 @@ use std::ffi::{OsStr, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Mutex;
 
 use evictd_plugin::Barrier;
 use ngx::ffi::{
@@ -32,8 +32,9 @@ use self::zone::Zone;
 
 /// The file beside nginx.conf that sets the mode: govern, watch or off.
 const MODE_FILE: &str = "evictd.mode";
-const UNFIT: &str = "zone structures differ from those of the headers that the module was built \
-                     with, so it leaves this nginx alone; build it against this nginx's own source";
+
+/// Why the module leaves this nginx alone, if it does. The master sets it, and its children inherit it.
+static REFUSAL: Mutex<Option<String>> = Mutex::new(None);
 
 static CONTEXT: ngx_http_module_t = ngx_http_module_t {
     preconfiguration: None,
@@ -51,6 +52,7 @@ static CONTEXT: ngx_http_module_t = ngx_http_module_t {
 static mut ngx_http_evictd_module: ngx_module_t = ngx_module_t {
     ctx: (&raw const CONTEXT).cast_mut().cast(),
     type_: NGX_HTTP_MODULE as usize,
+    init_module: Some(init_module),
     init_process: Some(init_process),
     ..ngx_module_t::default()
 };
@@ -78,6 +80,10 @@ unsafe extern "C" fn create_main_conf(conf: *mut ngx_conf_t) -> *mut c_void {
 unsafe extern "C" fn postconfiguration(conf: *mut ngx_conf_t) -> ngx_int_t {
     let tag = (&raw mut ngx_http_evictd_module).cast();
     let reserve = || unsafe {
+        if !fit::cycle_fits(&*(*conf).cycle) {
+            // `init_module` reports it.
+            return Some(());
+        }
         let mut caches = memory::caches(&*(*conf).cycle).into_iter();
         caches.try_for_each(|cache| memory::reserve(conf, cache, tag))
     };
@@ -85,6 +91,28 @@ unsafe extern "C" fn postconfiguration(conf: *mut ngx_conf_t) -> ngx_int_t {
         Some(()) => NGX_OK as ngx_int_t,
         None => NGX_ERROR as ngx_int_t,
     }
+}
+
+/// A refusal does not fail the configuration: nginx must still start after an upgrade that has changed
+/// its layout and kept its signature.
+unsafe extern "C" fn init_module(cycle: *mut ngx_cycle_t) -> ngx_int_t {
+    let check = || unsafe { fit::refusal(&*cycle) };
+    let failed = || Some("the module has met a bug of its own".into());
+    let refusal = Barrier::new().run(check, || ()).unwrap_or_else(failed);
+    if let Some(why) = &refusal {
+        log_refusal(why);
+    }
+    if let Ok(mut inherited) = REFUSAL.lock() {
+        *inherited = refusal;
+    }
+    NGX_OK as ngx_int_t
+}
+
+fn log_refusal(why: &str) {
+    log::write(
+        Level::Error,
+        &format!("not attached, so nginx evicts by LRU: {why}"),
+    );
 }
 
 unsafe extern "C" fn init_process(cycle: *mut ngx_cycle_t) -> ngx_int_t {
@@ -96,18 +124,19 @@ unsafe extern "C" fn init_process(cycle: *mut ngx_cycle_t) -> ngx_int_t {
 
 unsafe fn install(cycle: *mut ngx_cycle_t) -> Option<()> {
     unsafe {
-        if ngx_process == NGX_PROCESS_HELPER as usize {
+        let is_helper = ngx_process == NGX_PROCESS_HELPER as usize;
+        if let Some(why) = &*REFUSAL.lock().ok()? {
+            // `evictd doctor` looks for the cause among the cache manager's lines.
+            if is_helper {
+                log_refusal(why);
+            }
+            return None;
+        }
+        if is_helper {
             environment::restore(cycle)?;
         }
         let cycle = &*cycle;
         let (caches, generation) = (memory::caches(cycle), Module::main_conf(cycle)?);
-        let all_fit = |fits: &dyn Fn(_) -> bool| caches.iter().all(|it| fits(it.as_ref()));
-        if !all_fit(&|cache| fit::zone_fits(cache)) {
-            log::write(Level::Error, UNFIT);
-            return None;
-        }
-        let workers_fit = all_fit(&|cache| fit::workers_fit(cycle, cache));
-        generation.misreads_requests.fetch_or(!workers_fit, Relaxed);
         let with_memory = |&cache: &NonNull<_>| {
             let shared = memory::find(cycle, cache)?;
             Some((Zone::new(cache, (*cache.as_ref().path).manager?), shared))
@@ -115,7 +144,6 @@ unsafe fn install(cycle: *mut ngx_cycle_t) -> Option<()> {
         let zones: Vec<_> = caches.iter().filter_map(with_memory).collect();
         match ngx_process as u32 {
             _ if zones.is_empty() => {}
-            NGX_PROCESS_WORKER if !workers_fit => {}
             NGX_PROCESS_WORKER => {
                 let rings = zones.into_iter().map(|(zone, shared)| (zone, &shared.ring));
                 worker::install(rings.collect(), generation);

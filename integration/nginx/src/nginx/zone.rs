@@ -313,7 +313,7 @@ impl Locked<'_> {
             // It can therefore hold the negated size, for `Node::former_bytes`.
             node.valid_sec = time_t::try_from(-node.fs_size).unwrap_or(time_t::MIN);
             node.fs_size = 0;
-            EXISTS.clear(node);
+            EXISTS.set(node, 0);
         }
     }
 

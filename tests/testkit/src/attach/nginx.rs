@@ -14,8 +14,6 @@ use crate::origin::{Object, Origin};
 use crate::ports::free_addr;
 use crate::process::{Process, Signal, children, run, wait_until};
 
-const NGINX: &str = "/usr/sbin/nginx";
-
 pub struct Nginx {
     master: Option<Process>,
     folder: TempDir,
@@ -34,6 +32,8 @@ pub struct Nginx {
     pub(crate) levels: &'static str,
     /// The size of a file system that holds only the cache, for the next restart. It needs root.
     pub(crate) partition: Option<u64>,
+    /// The program, for the next restart.
+    pub program: PathBuf,
     /// More lines for the main context, for the next reload.
     pub main: String,
     /// The size of the keys zone, for the next reload.
@@ -63,6 +63,7 @@ impl Nginx {
             protocol: "proxy",
             levels: "1:2",
             partition: None,
+            program: "/usr/sbin/nginx".into(),
             main: String::new(),
             keys_zone: "8m",
             limits: format!("inactive=30d max_size={size}"),
@@ -155,7 +156,7 @@ impl Nginx {
 
     fn launch(&mut self) -> Result<()> {
         self.write_config()?;
-        let mut command = Command::new(NGINX);
+        let mut command = Command::new(&self.program);
         if let Some(bytes) = self.partition {
             // In a namespace of its own, the mount ends with nginx.
             let script =
@@ -164,7 +165,8 @@ impl Nginx {
             command.args(["--mount", "sh", "-c", script]);
             command
                 .arg(self.path("cache"))
-                .args([&bytes.to_string(), NGINX]);
+                .arg(bytes.to_string())
+                .arg(&self.program);
         }
         command
             .arg("-c")
