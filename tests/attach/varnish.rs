@@ -166,15 +166,33 @@ fn objects_hashed_by_a_cookie_are_named_in_a_warning_beside_an_acl_called_purge(
 }
 
 #[test]
-fn a_ban_is_either_counted_or_named_in_a_warning() -> Result<()> {
-    let vcl = "sub vcl_recv { if (req.method == \"BAN\") { ban(\"obj.status == 200\"); return (synth(200)); } }";
+fn a_logged_ban_is_counted_and_an_unlogged_one_brings_a_warning() -> Result<()> {
+    let vcl =
+        "sub vcl_recv { if (req.method == \"BAN\") { ban(req.http.X-Ban); return (synth(200)); } }
+        sub vcl_miss { if (req.http.X-Only-Cached) { return (synth(504)); } }";
     let mut rig = attached_with::<Varnish>(|proxy| proxy.vcl = vcl.into())?;
     flood(&mut rig, 0..12)?;
     settle(&rig)?;
-    rig.client.request("BAN", "/", &[])?;
+
+    // A ban on the request is applied at the lookup, which is logged at once.
+    rig.client
+        .request("BAN", "/", &[("X-Ban", "req.url ~ .")])?;
+    let path = Object::new(0, LARGE).to_string();
+    let reply = rig
+        .client
+        .request("GET", &path, &[("X-Only-Cached", "1")])?;
+    assert_eq!(reply.status, 504);
+    rig.wait_until("the removal", |rig| rig.stat("removes") == 1)?;
+    flood(&mut rig, 0..12)?;
+    assert!(!rig.log().contains("logs bans late"), "{}", rig.log());
+
+    // When the lurker's records appear depends on the version of Varnish, so hide them.
+    rig.proxy.admin(&["param.set", "vsl_mask", "-ExpBan"])?;
+    rig.client
+        .request("BAN", "/", &[("X-Ban", "obj.status == 200")])?;
     let mut keys = (100..).map(|key| Object::new(key, 1));
-    wait_until("the ban to be noticed", || {
+    wait_until("the warning", || {
         keys.next().is_some_and(|object| rig.fetch(&object).is_ok())
-            && (rig.log().contains("logs bans late") || rig.stat("removes") >= 12)
+            && rig.log().contains("logs bans late")
     })
 }
