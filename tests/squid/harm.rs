@@ -1,8 +1,5 @@
 //! Ordinary traffic that must not make evictd worse than LRU. `make squid-harm` has the long forms.
 
-use std::thread::sleep;
-use std::time::Duration;
-
 use anyhow::Result;
 use evictd_testkit::process::Signal;
 use evictd_testkit::squid::harm::{self, HOT_OBJECTS, HotSet, Medium, Reader};
@@ -46,23 +43,38 @@ fn a_large_object_that_proves_popular_gets_into_a_full_memory_cache() -> Result<
     })
 }
 
-/// Squid keeps a victim that it has room for after all, and no policy could then ever evict it.
+/// Waits until the plugin's heartbeat has run: until Squid shows more time left on that timer than
+/// it did before.
+fn wait_for_heartbeat(rig: &Rig) -> Result<()> {
+    let mut before = f64::INFINITY;
+    rig.squid.wait_for("a heartbeat of the plugin", || {
+        let events = rig.squid.report("events").expect("Squid lists its timers");
+        let timers = events
+            .lines()
+            .filter_map(|line| line.strip_prefix("evictd"));
+        let seconds = timers.filter_map(|line| line.split_whitespace().next()?.parse().ok());
+        let left = seconds.fold(0.0, f64::max);
+        std::mem::replace(&mut before, left) < left
+    })
+}
+
+/// If Squid finds room for a victim after all, it keeps the victim off the LRU list, where no policy
+/// could ever evict it.
 #[test]
 fn a_reply_that_overflows_memory_between_two_ticks_strands_no_victim() -> Result<()> {
     const SIZE: u64 = 16_000;
     const EXTRA: Range<u64> = 1000..1005;
     let settings = format!("{MEMORY}\nmaximum_object_size_in_memory 2 MB");
     let mut rig = Rig::attached(evictd(), "lru", &settings)?;
-    for batch in 0..70 {
-        fetch_all(&mut rig, batch * 4..batch * 4 + 4, SIZE)?;
-        sleep(Duration::from_millis(15));
-    }
-    // The victims for these arrive when there is no more need of them, and so are at hand.
-    sleep(Duration::from_secs(1));
+    fetch_all(&mut rig, 0..280, SIZE)?;
+    rig.wait_for_stat("memory", "admits", 280)?;
+    rig.squid.wait_for_memory_trim(4 << 20)?;
+
+    // The victims for these objects arrive only after their purge, so the plugin holds them unused.
     let named = rig.stat("memory", "evictions")?;
     rig.daemon.signal(Signal::STOP)?;
     fetch_all(&mut rig, EXTRA, SIZE)?;
-    sleep(Duration::from_millis(500));
+    wait_for_heartbeat(&rig)?;
     for key in EXTRA {
         let url = rig.origin.url(&Object::new(key, SIZE));
         rig.client.request("PURGE", &url, &[])?;
@@ -70,7 +82,8 @@ fn a_reply_that_overflows_memory_between_two_ticks_strands_no_victim() -> Result
     rig.daemon.signal(Signal::CONT)?;
     rig.wait_for_stat("memory", "evictions", named + 1)?;
 
-    rig.fetch(&Object::new(2000, 1_000_000))?;
+    // Larger than the usual loan, a quarter of `cache_mem`, so that Squid begins a purge.
+    rig.fetch(&Object::new(2000, 2_000_000))?;
     rig.wait_for_agreement("memory")?;
     assert_unharmed(&rig);
     Ok(())
