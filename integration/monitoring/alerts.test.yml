@@ -127,11 +127,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: a, cache: aimed, policy: lru, goal: bytes}
             exp_annotations:
-              summary: LRU would have earned more bytes in aimed on a
+              summary: LRU would have saved more bytes in aimed on a
               description: Compare the shadows in `evictd status`, and swap with `evictd policy`.
           - exp_labels: {severity: warning, instance: a, cache: both, policy: lru, goal: hits}
             exp_annotations:
-              summary: LRU would have earned more hits in both on a
+              summary: LRU would have saved more hits in both on a
               description: Compare the shadows in `evictd status`, and swap with `evictd policy`.
 
   - name: not for a trade of bytes for hits, within the error, or while only watching

@@ -74,5 +74,5 @@ groups:
           severity: warning
         annotations:
           summary: >-
-            LRU would have earned more {{ $labels.goal }} in {{ $labels.cache }} on {{ $labels.instance }}
+            LRU would have saved more {{ $labels.goal }} in {{ $labels.cache }} on {{ $labels.instance }}
           description: Compare the shadows in `evictd status`, and swap with `evictd policy`.

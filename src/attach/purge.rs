@@ -9,7 +9,9 @@ use anyhow::{Context, Result, ensure};
 use super::{number, split_once, words};
 use crate::throttle::Throttle;
 
+/// The time allowed for connecting to the proxy, and for each read and write.
 const TIMEOUT: Duration = Duration::from_secs(5);
+/// The most bytes read of the proxy's reply.
 const MAX_REPLY_HEAD_BYTES: u64 = 64 * 1024;
 /// A reply's `Vary` may name any header, but these would change what the request means.
 const FRAMING_HEADERS: [&str; 5] = [

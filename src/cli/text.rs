@@ -58,7 +58,7 @@ pub fn percent(ratio: Option<f64>) -> String {
     ratio.map_or("-".into(), |ratio| format!("{:.1}%", ratio * 100.0))
 }
 
-/// In percentage points, with the sampling error where there is one.
+/// A gain in percentage points, with the sampling error where there is one.
 pub fn points(Gain { value, error }: Gain) -> String {
     // Round first and add 0.0, so that a loss too small to show is not printed as "-0.0".
     let points = (value * 1000.0).round() / 10.0 + 0.0;

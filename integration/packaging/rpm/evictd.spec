@@ -18,7 +18,7 @@ Suggests: squid
 evictd decides which objects a caching proxy evicts. The proxy keeps its storage
 and its request path, and evicts by its own rule whenever evictd is away. The
 package has the daemon, a plugin for Squid, adapters for nginx and Varnish, and
-a simulator that tells from an access log what each policy would earn.
+a simulator that tells from an access log what each policy would save.
 
 Installing it changes nothing in a proxy.
 

@@ -12,10 +12,13 @@ use rustix::fs::{AtFlags, Mode, OFlags, open, openat, unlinkat};
 use crate::attach::inventory::PartId;
 use crate::attach::{hex, md5};
 
-// ngx_http_file_cache_header_t on a 64-bit machine, and the line that follows it.
+/// `NGX_HTTP_CACHE_VERSION`, the first field of a cache file.
 const VERSION: u64 = 5;
+/// The offset of `variant` in `ngx_http_file_cache_header_t`, on a 64-bit machine.
 const VARIANT_AT: usize = 316;
+/// The size of `ngx_http_file_cache_header_t`, on a 64-bit machine.
 const HEADER_BYTES: usize = 336;
+/// The text between the header and the cache key.
 const KEY_LABEL: &[u8] = b"\nKEY: ";
 /// The position of the 16-bit offset of the reply's headers. The key and a line feed end at that
 /// offset.

@@ -47,7 +47,7 @@ pub fn parse(line: &[u8]) -> Option<(Vec<u8>, Outcome)> {
     Some((unescape(key)?, outcome))
 }
 
-/// Not JSON proper: nginx passes bytes above 127 through, UTF-8 or not.
+/// Reverses `escape=json`. A JSON parser will not do, because nginx passes invalid UTF-8 through.
 fn unescape(mut text: &[u8]) -> Option<Vec<u8>> {
     let mut plain = Vec::with_capacity(text.len());
     while let Some((before, escape)) = split_once(text, b'\\') {

@@ -10,11 +10,15 @@ use anyhow::{Context, Result, ensure};
 use crate::attach::purge::Purge;
 use crate::attach::{hex, split_once, words};
 
-// A file starts with MAGIC and the length of its metadata: fields of a type, a length and a value.
+/// A file's first byte. The length of the metadata follows, then type-length-value fields.
 const MAGIC: u8 = 3;
+/// The field type `STORE_META_KEY_MD5`.
 const KEY_FIELD: u8 = 3;
+/// The field type `STORE_META_URL`.
 const URL_FIELD: u8 = 4;
+/// The field type `STORE_META_VARY_HEADERS`.
 const VARY_FIELD: u8 = 8;
+/// A file with more metadata is taken to be foreign.
 const MAX_METADATA_BYTES: usize = 256 * 1024;
 
 pub struct CacheDir {
@@ -29,7 +33,7 @@ pub struct SwapFile {
     pub url: Vec<u8>,
     /// The request headers that select this variant, as `name="value", name`; empty without Vary.
     pub vary: Vec<u8>,
-    /// In whole blocks, as Squid counts it.
+    /// The file's size, rounded up to whole blocks as Squid counts it.
     pub size: u64,
     pub written: SystemTime,
 }

@@ -11,6 +11,7 @@ use crate::attach::lines::Lines;
 use crate::attach::{number, words};
 use crate::throttle::Throttle;
 
+/// The least time between two starts of varnishlog.
 const RESPAWN_AFTER: Duration = Duration::from_secs(1);
 
 pub enum Output<'a> {
@@ -86,7 +87,7 @@ impl Varnishlog {
                 .for_each(&mut each)
         });
         if count.is_none() {
-            // In Varnish 7.1 an overrun can also end it, with a failed assertion.
+            // In Varnish 7.1 an overrun can also end varnishlog, with a failed assertion.
             self.ended.warn("varnishlog has ended, and is started again: what Varnish stored meanwhile is unknown");
             self.running = None;
             each(Output::Gap { emptied: false });
@@ -138,7 +139,7 @@ impl Drop for Running {
 #[derive(Default)]
 pub struct Counters {
     pub uptime: Duration,
-    /// In all storage but Transient.
+    /// The bytes in all storages except Transient.
     pub stored_bytes: u64,
     /// Bans that have yet to be tested against every object.
     pub open_bans: u64,

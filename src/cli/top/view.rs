@@ -13,7 +13,9 @@ use crate::cli::status::{facts, headline, ratios};
 use crate::cli::text::{bytes, count, counted, duration, percent, table};
 use crate::daemon::report::CacheReport;
 
+/// The most caches visible in the list, which scrolls.
 const LISTED_CACHES: usize = 6;
+/// The least height of a row of graphs, in lines.
 const GRAPH_HEIGHT: u16 = 7;
 
 type Curve = (&'static str, Color, fn(&Sample) -> Option<f64>);

@@ -15,7 +15,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 const MAGIC: &[u8; 8] = b"EVICTDSN";
+/// The format version written. All earlier ones are read.
 const VERSION: u32 = 3;
+/// The largest record, which bounds what a corrupt file can make the loader allocate.
 const MAX_FRAME_BYTES: usize = 64 << 20;
 
 fn encoding() -> impl Config {

@@ -150,7 +150,7 @@ fn detaching_leaves_nothing_of_the_module_in_the_master() -> Result<()> {
 #[test]
 fn a_reload_that_fails_changes_nothing() -> Result<()> {
     let mut rig = attached::<Nginx>()?;
-    // This is found out only after the http block and the zones are set up.
+    // nginx finds that the port is taken only after the http block and the zones are set up.
     rig.proxy.server = format!("listen {};", rig.origin.addr());
     rig.proxy.begin_reload()?;
     rig.wait_for_log("still could not bind")?;

@@ -177,7 +177,7 @@ fn objects_beyond_the_number_that_lru_would_hold_pay_for_their_memory() -> Resul
 #[test]
 fn a_victim_stays_in_the_cache_while_it_is_being_read_and_others_pay_for_it() -> Result<()> {
     let mut rig = synced(Rig::stock(EVICTD, POLICY, 4 * SIZE, Site::Plain)?)?;
-    // It is more than the sockets' buffers take.
+    // Larger than the sockets' buffers, so that the reader holds it.
     let film = Object::new(1, SIZE * 3 / 2);
     let mut slow = TcpStream::connect(rig.proxy.addr())?;
     write!(slow, "GET {film} HTTP/1.0\r\nHost: site\r\n\r\n")?;

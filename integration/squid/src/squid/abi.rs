@@ -13,6 +13,7 @@ use crate::layout::Layout;
 /// Squid's name for an object: an MD5 digest, as store.log and the cache manager print it.
 pub type Key = Digest<true>;
 
+/// The size of a page of Squid's memory cache, `SM_PAGE_SIZE`.
 pub const PAGE_BYTES: u64 = 4096;
 
 pub struct Abi {

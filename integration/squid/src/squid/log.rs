@@ -9,7 +9,9 @@ use super::symbols::{find, symbols};
 
 /// The `debug_options` section of Squid's removal policies.
 const SECTION: c_int = 81;
+/// The debug level that cache.log shows by default.
 const IMPORTANT: c_int = 1;
+/// The debug level of the measured offsets.
 const DETAIL: c_int = 2;
 
 symbols! {

@@ -64,7 +64,7 @@ pub struct Request<'a> {
     pub is_head: bool,
     /// The origin's status, or 0 if it gave none.
     pub origin_status: c_int,
-    /// What the request costs and does when the object is absent.
+    /// The request's cost if the object is absent, and whether that miss would be stored.
     pub access: Access,
 }
 

@@ -21,7 +21,7 @@ pub struct Transit {
     mem_lowest: usize,
     /// Bounded by the number of Squid's transactions.
     large: HashMap<Entry, (Key, u64)>,
-    /// Their total size at the latest survey.
+    /// The total size of the `large` replies at the latest survey.
     pub bytes: u64,
 }
 

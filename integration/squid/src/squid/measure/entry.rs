@@ -8,6 +8,7 @@ use super::survey::{Survey, require};
 use crate::squid::policy::This;
 use crate::squid::symbols::symbols;
 
+/// A value of Squid's `mem_status_t`.
 const IN_MEMORY: c_int = 1;
 
 symbols! {

@@ -9,7 +9,9 @@ use super::transaction;
 use crate::squid::policy::This;
 use crate::squid::symbols::symbols;
 
+/// `LOG_TCP_HIT` of Squid's `LogTags_ot`.
 const TCP_HIT: c_int = 1;
+/// `LOG_TCP_MISS` of Squid's `LogTags_ot`.
 const TCP_MISS: c_int = 2;
 
 symbols! {

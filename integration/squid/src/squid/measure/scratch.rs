@@ -101,7 +101,7 @@ pub unsafe fn text(chars: *const c_char) -> String {
     unsafe { CStr::from_ptr(chars).to_string_lossy().into_owned() }
 }
 
-/// What `print` writes into a `MemBuf`.
+/// Passes a new `MemBuf` to `print`, and returns the text written to it.
 pub unsafe fn printed(print: impl FnOnce(This)) -> Result<String, String> {
     let (class, buffer) = (MemBuf::find()?, Scratch::blank());
     unsafe {
