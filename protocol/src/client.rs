@@ -166,10 +166,24 @@ impl Client {
         max: u32,
         stored: bool,
     ) -> Result<Victims<'_>, ClientError> {
+        self.keys(Query::Evict { bytes, max, stored }, max)
+    }
+
+    /// Asks for at most `max` objects that have no name yet. They stay in the cache.
+    pub fn unnamed(&mut self, max: u32) -> Result<Victims<'_>, ClientError> {
+        self.keys(Query::Unnamed { max }, max)
+    }
+
+    /// Asks for at most `max` objects to delete for a purge.
+    pub fn purges(&mut self, max: u32) -> Result<Victims<'_>, ClientError> {
+        self.keys(Query::Purges { max }, max)
+    }
+
+    fn keys(&mut self, query: Query<'_>, max: u32) -> Result<Victims<'_>, ClientError> {
         let limit = (max as usize)
             .saturating_mul(MAX_KEY_BYTES + 1)
             .saturating_add(READ_BYTES);
-        match self.exchange(Query::Evict { bytes, max, stored }, limit)? {
+        match self.exchange(query, limit)? {
             (Reply::Victims(victims), _) if victims.count <= max => Ok(victims),
             (_, line) => Err(ClientError::nonsense(line)),
         }

@@ -36,6 +36,8 @@ pub enum Code {
     SaveFailed,
     /// A connection still feeds the cache.
     InUse,
+    /// The peer's user may not list or purge.
+    Denied,
 }
 
 impl Code {
@@ -57,6 +59,7 @@ impl Code {
             Self::Limit => "limit",
             Self::SaveFailed => "save-failed",
             Self::InUse => "in-use",
+            Self::Denied => "denied",
         }
     }
 }

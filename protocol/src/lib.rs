@@ -22,6 +22,7 @@
 mod client;
 mod detail;
 mod error;
+mod name;
 mod parse;
 mod reply;
 mod request;
@@ -32,6 +33,7 @@ mod write;
 pub use client::{Client, ClientError};
 pub use detail::{Access, Fetch, Lifetime, Limits, Reason};
 pub use error::{Code, Malformed};
+pub use name::{cut_prefix, escape_name};
 pub use reply::{Reply, Victims, field};
 pub use request::{Event, Mode, Query, Request, Specs};
 pub use words::{is_valid_cache_name, is_valid_key};
@@ -44,6 +46,8 @@ pub const DEFAULT_CACHE: &str = "default";
 pub const MAX_LINE_BYTES: usize = 16 * 1024;
 /// The longest key.
 pub const MAX_KEY_BYTES: usize = 8192;
+/// The length at which an object's name is cut, after escaping.
+pub const MAX_NAME_BYTES: usize = 2048;
 /// The longest name of a cache.
 pub const MAX_CACHE_NAME_BYTES: usize = 128;
 /// The largest object: one byte short of 256 TiB.

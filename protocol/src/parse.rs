@@ -64,6 +64,18 @@ fn event<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Option<Event<'a>>, Mal
             latency_ms: latency(words.next().unwrap_or_default())?,
         },
         b"KEEP" => Event::Keep { key: words.key()? },
+        b"NAME" => Event::Name {
+            key: words.key()?,
+            name: words.key()?,
+        },
+        b"FETCHING" => Event::Fetching {
+            key: words.key()?,
+            name: words.key()?,
+        },
+        b"READY" => Event::Ready {
+            purge: words.whole().ok_or(COUNT)?,
+        },
+        b"PURGED" => Event::Purged { key: words.key()? },
         b"TRANSIT" => Event::InTransit {
             bytes: words.whole().ok_or(COUNT)?,
         },
@@ -247,9 +259,10 @@ impl AccessFields {
 fn query<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Query<'a>, Malformed> {
     const UNKNOWN: Malformed = Malformed::new(
         Code::UnknownVerb,
-        "events: ADMIT HIT MISS SIZE LATENCY REMOVE KEEP RESYNC HAVE RESYNCED FALLBACKS TRANSIT; \
+        "events: ADMIT HIT MISS SIZE LATENCY REMOVE KEEP RESYNC HAVE RESYNCED FALLBACKS TRANSIT \
+         NAME FETCHING READY PURGED; \
          queries: HELLO LIMITS SUSPEND EVICT POLICY SHADOWS STATS EXPLAIN CACHES REPORT PING \
-         SAVE FORGET QUIT",
+         SAVE FORGET LIST PURGE UNNAMED PURGES QUIT",
     );
     let query = match verb {
         b"EVICT" => return evict(words),
@@ -262,6 +275,20 @@ fn query<'a>(verb: &[u8], mut words: Words<'a>) -> Result<Query<'a>, Malformed> 
         b"POLICY" => return policy(words),
         b"SHADOWS" => return shadows(words),
         b"EXPLAIN" => Query::Explain { key: words.key()? },
+        b"LIST" => {
+            let pattern = words.key()?;
+            let from = only_field(words, b"from", count)?.unwrap_or(0);
+            return Ok(Query::List { pattern, from });
+        }
+        b"PURGE" => Query::Purge {
+            pattern: words.key()?,
+        },
+        b"UNNAMED" => Query::Unnamed {
+            max: count(words.next().unwrap_or_default())?,
+        },
+        b"PURGES" => Query::Purges {
+            max: count(words.next().unwrap_or_default())?,
+        },
         b"STATS" => Query::Stats,
         b"CACHES" => Query::Caches,
         b"REPORT" => Query::Report,

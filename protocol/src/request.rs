@@ -152,6 +152,30 @@ pub enum Event<'a> {
         /// The space that those replies occupy.
         bytes: u64,
     },
+    /// The name of an object in the cache, for a daemon that has asked for names.
+    Name {
+        /// The object.
+        key: &'a [u8],
+        /// Its name, as [`escape_name`](crate::escape_name) writes it.
+        name: &'a [u8],
+    },
+    /// A fetch that is under way as a purge begins, and whose reply may yet be stored.
+    Fetching {
+        /// Any key by which the daemon can ask for that reply to be deleted.
+        key: &'a [u8],
+        /// The name that the object will have.
+        name: &'a [u8],
+    },
+    /// The daemon has now heard of all that the proxy held, or was fetching, when a purge began.
+    Ready {
+        /// The `purge` field of the reply to [`Query::Limits`].
+        purge: u64,
+    },
+    /// The proxy can no longer serve an object that [`Query::Purges`] has named.
+    Purged {
+        /// The object.
+        key: &'a [u8],
+    },
 }
 
 /// A request that gets a reply.
@@ -229,6 +253,28 @@ pub enum Query<'a> {
         /// Why the client stopped, in printable ASCII. Empty when it resumes.
         reason: &'a str,
     },
+    /// Asks for the keys of some objects that have no name yet.
+    Unnamed {
+        /// The most keys to return.
+        max: u32,
+    },
+    /// Asks for the next keys that running purges want deleted.
+    Purges {
+        /// The most keys to return.
+        max: u32,
+    },
+    /// Asks for one page of the objects that match a pattern, as JSON.
+    List {
+        /// Matches a whole name. `*` stands for any text.
+        pattern: &'a [u8],
+        /// 0, or the `next` field of the previous page.
+        from: u32,
+    },
+    /// Starts to purge the objects that match a pattern. Each repetition asks for the progress, as JSON.
+    Purge {
+        /// Matches a whole name. `*` stands for any text.
+        pattern: &'a [u8],
+    },
 }
 
 /// Who chooses the victims of a cache.
@@ -267,13 +313,20 @@ impl<'a> Event<'a> {
             | Self::Latency { key, .. }
             | Self::Remove { key, .. }
             | Self::Keep { key }
+            | Self::Name { key, .. }
+            | Self::Fetching { key, .. }
+            | Self::Purged { key }
             | Self::Fetched { key, .. }
             | Self::Served { key, .. }
             | Self::Miss { key, .. }
             | Self::Left { key, .. }
             | Self::HaveUntil { key, .. }
             | Self::Have { key, .. } => Some(key),
-            Self::Resync | Self::Resynced | Self::Fallbacks { .. } | Self::InTransit { .. } => None,
+            Self::Resync
+            | Self::Resynced
+            | Self::Fallbacks { .. }
+            | Self::Ready { .. }
+            | Self::InTransit { .. } => None,
         }
     }
 }

@@ -44,6 +44,10 @@ impl Event<'_> {
                 .key(key)?
                 .text_if(evicted, " evicted=true")),
             Self::Keep { key } => line.text("KEEP").key(key),
+            Self::Name { key, name } => line.text("NAME").key(key)?.key(name),
+            Self::Fetching { key, name } => line.text("FETCHING").key(key)?.key(name),
+            Self::Ready { purge } => Ok(line.text("READY ").number(purge)),
+            Self::Purged { key } => line.text("PURGED").key(key),
             Self::Resync => Ok(line.text("RESYNC")),
             Self::Have { key, size, refs } => line.have(key, size, refs),
             Self::HaveUntil {
@@ -120,6 +124,13 @@ impl Query<'_> {
             Self::Policy { spec, all } => line.text("POLICY").specs(spec, all),
             Self::Shadows { specs, all } => line.text("SHADOWS").specs(specs.iter(), all),
             Self::Explain { key } => line.text("EXPLAIN").key(key),
+            Self::List { pattern, from } => {
+                let line = line.text("LIST").key(pattern)?;
+                Ok(line.number_field(" from=", Some(from.into())))
+            }
+            Self::Purge { pattern } => line.text("PURGE").key(pattern),
+            Self::Unnamed { max } => Ok(line.text("UNNAMED ").number(max.into())),
+            Self::Purges { max } => Ok(line.text("PURGES ").number(max.into())),
             Self::Stats => Ok(line.text("STATS")),
             Self::Caches => Ok(line.text("CACHES")),
             Self::Report => Ok(line.text("REPORT")),

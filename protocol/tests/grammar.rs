@@ -56,6 +56,24 @@ fn arguments_may_look_like_fields() {
 }
 
 #[test]
+fn the_lines_for_names_and_purges_are_written_as_they_are_parsed() {
+    for line in [
+        "NAME k a=b",
+        "FETCHING k /a",
+        "READY 7",
+        "PURGED k",
+        "UNNAMED 9",
+        "PURGES 9",
+        "LIST *a=b from=5",
+        "PURGE *",
+    ] {
+        assert_eq!(written(parse(line.as_bytes())), line.as_bytes());
+        let verb = line.split(' ').next().unwrap();
+        assert!(Request::parse(verb.as_bytes()).is_err(), "{verb}");
+    }
+}
+
+#[test]
 fn max_has_a_default_and_a_cap() {
     let evict = |max| {
         Request::Query(Query::Evict {

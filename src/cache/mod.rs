@@ -7,6 +7,7 @@ mod aging;
 mod host;
 mod jobs;
 mod learning;
+mod names;
 mod params;
 pub mod records;
 mod requests;
@@ -19,6 +20,7 @@ mod store;
 mod tests;
 
 pub use evictd_protocol::Reason;
+pub use names::{Found, NameRecords, Pattern};
 pub use requests::Admission;
 pub use resync::Resync;
 pub use saved::Restorer;

@@ -15,7 +15,7 @@ const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
 /// The timeout for a change, which may have to visit a hundred million objects.
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(600);
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct SocketArg {
     /// The daemon's socket [default: $EVICTD_SOCKET, the configuration, then the usual places]
     #[arg(long, value_name = "PATH")]
@@ -76,6 +76,11 @@ pub fn caches(client: &mut Client) -> Result<Vec<String>> {
         .split_whitespace()
         .map(String::from)
         .collect())
+}
+
+/// The cache that the operator has named, or else all.
+pub fn caches_or(client: &mut Client, named: Option<&str>) -> Result<Vec<String>> {
+    named.map_or_else(|| caches(client), |cache| Ok(vec![cache.into()]))
 }
 
 /// Selects a cache that exists. A mistyped name must not create one.

@@ -8,8 +8,10 @@ mod explain;
 mod forget;
 mod generate;
 mod log;
+mod ls;
 mod policies;
 mod policy;
+mod purge;
 mod run;
 mod serve;
 mod setting;
@@ -48,6 +50,8 @@ enum Command {
     Policy(policy::Args),
     Shadows(shadows::Args),
     Policies(policies::Args),
+    Ls(ls::Args),
+    Purge(purge::Args),
     Explain(explain::Args),
     Forget(forget::Args),
     Simulate(Box<simulate::Args>),
@@ -67,6 +71,8 @@ impl Command {
             Self::Policy(args) => policy::run(args),
             Self::Shadows(args) => shadows::run(args),
             Self::Policies(args) => policies::run(args),
+            Self::Ls(args) => ls::run(args),
+            Self::Purge(args) => purge::run(args),
             Self::Explain(args) => explain::run(args),
             Self::Forget(args) => forget::run(args),
             Self::Simulate(args) => simulate::run(*args),

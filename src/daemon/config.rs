@@ -52,6 +52,14 @@ pub struct Flags {
     /// Serve Prometheus metrics at http://ADDR/metrics [default: none]
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     pub metrics: Option<SocketAddr>,
+
+    /// Keep each object's name, for `evictd ls` and `evictd purge`
+    #[arg(long)]
+    pub names: bool,
+
+    /// Let this group, by name or number, list and purge [default: only root and the daemon's user]
+    #[arg(long, value_name = "GROUP")]
+    pub names_group: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -72,7 +80,18 @@ pub struct Config {
     pub limits: Limits,
     policy: Spec,
     shadows: Shadows,
-    cache: BTreeMap<CachePattern, Change>,
+    names: bool,
+    pub names_group: Option<String>,
+    cache: BTreeMap<CachePattern, Section>,
+}
+
+/// The settings of the caches that a pattern matches.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Section {
+    policy: Option<Spec>,
+    shadows: Option<Shadows>,
+    names: Option<bool>,
 }
 
 impl Default for Config {
@@ -88,6 +107,8 @@ impl Default for Config {
             limits: Limits::default(),
             policy: Spec::default(),
             shadows: Shadows::default(),
+            names: false,
+            names_group: None,
             cache: BTreeMap::new(),
         }
     }
@@ -158,6 +179,8 @@ impl Config {
             .state_dir
             .or(self.state_dir.take())
             .or_else(state_dir_from_systemd);
+        self.names |= flags.names;
+        self.names_group = flags.names_group.or(self.names_group.take());
         self.metrics = flags.metrics.or(self.metrics);
         self.aging_period = flags.aging_period.unwrap_or(self.aging_period);
         if let Some(policy) = flags.policy {
@@ -194,14 +217,25 @@ impl Config {
 
     /// The settings of the cache `name`. Each comes from the most specific section that has it.
     pub fn tuning(&self, name: &str) -> Tuning {
-        // Patterns that match one name are prefixes of each other, so they sort by specificity.
-        let sections = self
-            .cache
-            .iter()
-            .filter(|(pattern, _)| pattern.matches(name));
-        sections.fold(self.default_tuning(), |tuning, (_, section)| {
-            tuning.with(section)
-        })
+        self.sections(name)
+            .fold(self.default_tuning(), |tuning, section| {
+                tuning.with(&Change {
+                    policy: section.policy.clone(),
+                    shadows: section.shadows.clone(),
+                })
+            })
+    }
+
+    pub fn keeps_names(&self, name: &str) -> bool {
+        let stated = self.sections(name).filter_map(|section| section.names);
+        stated.last().unwrap_or(self.names)
+    }
+
+    /// The sections for a cache, the most specific last. Patterns that match one name are prefixes
+    /// of each other, so they sort by specificity.
+    fn sections(&self, name: &str) -> impl Iterator<Item = &Section> {
+        let all = self.cache.iter();
+        all.filter_map(move |(pattern, section)| pattern.matches(name).then_some(section))
     }
 }
 

@@ -35,7 +35,8 @@ pub async fn accept(listener: UnixListener, daemon: Rc<Daemon>, stop: Cancellati
         let limit = daemon.config().limits.connections.get();
         let trouble = match accepted.and_then(|(stream, _)| Socket::new(stream.into_std()?)) {
             Ok(socket) if connections.len() < limit as usize => {
-                connections.spawn_local(serve(socket, Session::new(daemon.clone()), stop.clone()));
+                let session = Session::new(daemon.clone(), socket.peer());
+                connections.spawn_local(serve(socket, session, stop.clone()));
                 continue;
             }
             Ok(socket) => refuse(&socket, limit),

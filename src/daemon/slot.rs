@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 
 use tokio::task::{spawn_blocking, yield_now};
 
+use super::purge::Purges;
 use super::tuning::{Change, Tuning};
 use crate::cache::Cache;
 use crate::memory::drop_slowly;
@@ -25,6 +26,7 @@ pub struct Slot {
     /// The cache was removed by `FORGET`, though an inspecting connection may still have it
     /// selected.
     pub is_forgotten: Cell<bool>,
+    pub purges: RefCell<Purges>,
 }
 
 impl Slot {
@@ -39,6 +41,7 @@ impl Slot {
             feeder: RefCell::default(),
             suspended: RefCell::default(),
             is_forgotten: Cell::new(false),
+            purges: RefCell::default(),
         }
     }
 
@@ -84,5 +87,15 @@ impl Slot {
         if let Some(garbage) = self.cache.borrow_mut().take_garbage() {
             spawn_blocking(|| drop_slowly(garbage));
         }
+    }
+
+    /// Starts or stops keeping names, and returns whether any were dropped.
+    pub fn set_keeps_names(&self, keeps_names: bool) -> bool {
+        let dropped = self.cache.borrow_mut().set_keeps_names(keeps_names);
+        let has_dropped = dropped.is_some();
+        if has_dropped {
+            spawn_blocking(|| drop(dropped));
+        }
+        has_dropped
     }
 }

@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 
 use bytes::BytesMut;
-use rustix::net::{SendFlags, Shutdown, send, shutdown};
+use rustix::net::{SendFlags, Shutdown, UCred, send, shutdown, sockopt};
 use tokio::io::{AsyncReadExt, Interest};
 use tokio::net::unix::pipe::{Receiver, Sender};
 
@@ -30,6 +30,11 @@ impl Socket {
     /// `stream` must not block.
     pub fn new(stream: UnixStream) -> io::Result<Self> {
         Receiver::from_owned_fd_unchecked(stream.into()).map(Self)
+    }
+
+    /// The credentials that the peer had when it connected.
+    pub fn peer(&self) -> Option<UCred> {
+        sockopt::socket_peercred(&self.0).ok()
     }
 
     /// Waits for bytes, and appends at most a batch of them.

@@ -152,6 +152,7 @@ impl Daemon {
         let tuning = configured.clone().with(&self.for_all.borrow());
         let mut cache = Cache::new(&tuning.policy, self.config().limits.objects.get() as usize);
         cache.set_shadows(tuning.shadows.specs());
+        cache.set_keeps_names(self.config().keeps_names(name));
         let slot = Rc::new(Slot::new(name.to_owned(), cache, configured));
         self.slots
             .borrow_mut()
@@ -229,6 +230,9 @@ impl Daemon {
             slot.cache
                 .borrow_mut()
                 .set_max_objects(self.config().limits.objects.get() as usize);
+            if slot.set_keeps_names(self.config().keeps_names(&slot.name)) {
+                self.changed.set(true);
+            }
             let configured = self.config().tuning(&slot.name);
             let change = slot.configured.borrow().change_to(&configured);
             slot.change(&change).await;

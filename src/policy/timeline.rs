@@ -32,6 +32,12 @@ impl Timeline {
         self.samples[..count].last().map(|&(_, value)| value)
     }
 
+    /// The earliest time by which `value` is known to have been reached.
+    pub fn reached_at(&self, value: u64) -> Option<u64> {
+        let below = self.samples.partition_point(|&(_, it)| it < value);
+        self.samples.get(below).map(|&(time, _)| time)
+    }
+
     pub fn to_words(&self) -> Vec<u64> {
         self.samples
             .iter()

@@ -127,7 +127,7 @@ fn explain_searches_every_cache() -> Result<()> {
     );
     assert_has(
         &complaint(&daemon, &["explain", "k\nQUIT"])?,
-        "without spaces or control characters",
+        r#""k\nQUIT" is not in any cache"#,
     );
     Ok(())
 }

@@ -10,7 +10,7 @@ use evictd_testkit::daemon::Daemon;
 use crate::wire::Wire;
 use crate::{EVICTD, ModelProxy, assert_has, feed, serve};
 
-const STATE: &[&str] = &["--state-dir", "state"];
+const STATE: &[&str] = &["--state-dir", "state", "--names"];
 
 fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR"))
@@ -57,7 +57,14 @@ fn describe(daemon: &Daemon) -> Result<String> {
 fn each_version_opens_with_the_same_contents_and_victims() -> Result<()> {
     opens("v1")?;
     opens("v2")?;
-    opens("v3")
+    opens("v3")?;
+    opens("v4")?;
+    let names = restored("v4")?.ls(&["http://*"])?;
+    assert_eq!(
+        (names.len(), &names[0]["name"]),
+        (1, &"http://a.test/fresh".into())
+    );
+    Ok(())
 }
 
 /// Release 0.1.0 (commit 4fdd4c2) wrote this snapshot and its description, with default settings
@@ -151,6 +158,7 @@ fn write_the_fixture() -> Result<()> {
         "ADMIT fresh 100 ttl=inf\nADMIT stale 100 ttl=0 grace=inf\nADMIT useless 100 ttl=1 age=9\nSTATS",
         "objects=3",
     );
+    wire.expect("NAME fresh http://a.test/fresh\nLIMITS", "unnamed=2");
     daemon.connect()?.hello("watched", Mode::Watch)?;
     daemon.run(&["policy", "fifo", "--cache", "watched"])?;
     daemon.connect()?.ask(Query::Save)?;

@@ -12,6 +12,7 @@ mod harm;
 mod metrics;
 mod model_proxy;
 mod monitoring;
+mod names;
 mod origin;
 mod protocol;
 mod released;

@@ -3,6 +3,7 @@
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
+use evictd_protocol::Event;
 use evictd_testkit::daemon::Daemon;
 use evictd_testkit::process::{Process, wait_until};
 
@@ -32,7 +33,7 @@ fn wait_for_screen(daemon: &Daemon, mut is_right: impl FnMut(&str) -> bool) -> R
 
 #[test]
 fn it_draws_graphs_follows_keys_and_outlives_the_daemon() -> Result<()> {
-    let mut daemon = serve(&["--policy", "lru"])?;
+    let mut daemon = serve(&["--policy", "lru", "--names"])?;
     let mut client = feed(&daemon, "first")?;
     fill(&mut feed(&daemon, "second")?, 0..77)?;
     let _server = Process::spawn(&mut tmux(&daemon, &["-D"]))?;
@@ -65,6 +66,14 @@ fn it_draws_graphs_follows_keys_and_outlives_the_daemon() -> Result<()> {
     })?;
     tmux(&daemon, &["send-keys", "Down"]).status()?;
     wait_for_screen(&daemon, |screen| screen.contains("77 objects"))?;
+    let name = b"http://a.test/first.jpg";
+    let mut second = feed(&daemon, "second")?;
+    second.send(Event::Name { key: b"0", name })?;
+    second.flush()?;
+    tmux(&daemon, &["send-keys", "c"]).status()?;
+    wait_for_screen(&daemon, |screen| {
+        screen.contains("http://a.test/ ") && screen.contains("http://a.test/first.jpg")
+    })?;
     daemon.kill();
     wait_for_screen(&daemon, |screen| screen.contains("cannot connect"))?;
     daemon.launch()?;

@@ -71,6 +71,9 @@ impl Store {
             },
             traffic,
         );
+        if let Some(names) = &mut self.names {
+            names.note_victim(id, victim.fingerprint);
+        }
         self.depart(id, victim.fingerprint, traffic);
         self.prefetch_next_victim();
         Some(victim)

@@ -29,6 +29,7 @@ use probation::Probation;
 use size_admission::SizeAdmission;
 use swap::{Ordering, Swap};
 
+use super::names::Names;
 use super::records::Ghost;
 use crate::policy::{
     Expiry, Facts, Id, Latency, Mark, Moment, Object, Origin, Pass, Past, Payoff, Policy,
@@ -68,6 +69,8 @@ pub struct Store {
     prefetched_victims: usize,
     /// The structures that the latest swap made obsolete. Freeing them can take tens of milliseconds.
     garbage: Option<Box<dyn Send>>,
+    /// Present in a live cache that keeps names.
+    pub names: Option<Box<Names>>,
 }
 
 impl Store {
@@ -86,6 +89,7 @@ impl Store {
             expiries: Expiries::default(),
             prefetched_victims: 0,
             garbage: None,
+            names: None,
         }
     }
 
@@ -374,6 +378,9 @@ impl Store {
     fn enter(&mut self, key: Key, object: Object, mark: Option<Mark>, traffic: &Traffic) -> Id {
         self.take_ghost(key);
         let id = self.insert(key, object, traffic);
+        if let Some(names) = &mut self.names {
+            names.note_return(id, key.fingerprint);
+        }
         let facts = self.table.facts(traffic);
         match mark {
             Some(mark) => self.live.policy.restore(id, mark, facts),
@@ -434,6 +441,9 @@ impl Store {
         self.live.policy.remove(id, facts);
         if let Some(swap) = &mut self.swap {
             swap.remove(id, facts);
+        }
+        if let Some(names) = &mut self.names {
+            names.remove(id);
         }
         self.table.remove(id, fingerprint);
     }

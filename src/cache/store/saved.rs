@@ -208,6 +208,7 @@ impl StoreRestorer {
             expiries,
             prefetched_victims: 0,
             garbage: None,
+            names: None,
         })
     }
 }

@@ -8,6 +8,7 @@ use ratatui::symbols::Marker;
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Axis, Block, Chart, Dataset, GraphType, Paragraph, Row, Table, TableState};
 
+use super::contents::Contents;
 use super::history::{History, Sample};
 use crate::cli::status::{facts, headline, ratios};
 use crate::cli::text::{bytes, count, counted, duration, percent, table};
@@ -65,7 +66,13 @@ fn rate(per_second: f64) -> String {
     count(per_second.round() as u64)
 }
 
-pub fn draw(frame: &mut Frame, history: &History, selected: usize, trouble: Option<&str>) {
+pub fn draw(
+    frame: &mut Frame,
+    history: &History,
+    selected: usize,
+    contents: Option<&Contents>,
+    trouble: Option<&str>,
+) {
     let report = &history.latest;
     let header = header(history, trouble);
     let listed = report.caches.len().min(LISTED_CACHES) as u16;
@@ -81,6 +88,9 @@ pub fn draw(frame: &mut Frame, history: &History, selected: usize, trouble: Opti
         list,
         &mut TableState::new().with_selected(selected),
     );
+    if let Some(contents) = contents {
+        return draw_contents(frame, rest, contents);
+    }
 
     // On a small screen the graphs keep their height, and the text is cut from its end.
     let text = table("", &ratios(cache)) + &table("", &facts(cache));
@@ -101,6 +111,27 @@ pub fn draw(frame: &mut Frame, history: &History, selected: usize, trouble: Opti
     }
 }
 
+fn draw_contents(frame: &mut Frame, area: Rect, contents: &Contents) {
+    let tables = match &contents.latest {
+        None => return frame.render_widget("Reading the contents...", area),
+        Some(Err(error)) => return frame.render_widget(error.to_string().red(), area),
+        Some(Ok(tables)) => tables,
+    };
+    let panes = [
+        (" sites ", &tables.sites),
+        (" next victims ", &tables.victims),
+    ];
+    for ((title, text), area) in panes
+        .into_iter()
+        .zip(Layout::vertical([Fill(1); 2]).areas::<2>(area))
+    {
+        frame.render_widget(
+            Paragraph::new(text.as_str()).block(Block::bordered().title(title)),
+            area,
+        );
+    }
+}
+
 fn header(history: &History, trouble: Option<&str>) -> Vec<Line<'static>> {
     let report = &history.latest;
     let latency = history
@@ -109,7 +140,10 @@ fn header(history: &History, trouble: Option<&str>) -> Vec<Line<'static>> {
     let load = counted(report.connections.into(), "connection") + &latency.unwrap_or_default();
     let mut lines = vec![
         Line::from(headline(report).bold()),
-        Line::from(vec![load.into(), "    ↑↓ cache   q quit".dim()]),
+        Line::from(vec![
+            load.into(),
+            "    ↑↓ cache   c contents   q quit".dim(),
+        ]),
     ];
     let problems = trouble
         .map(String::from)

@@ -103,6 +103,15 @@ impl Selected {
             (Event::Remove { .. }, Some(key)) => cache.remove(key, Reason::Other),
             (Event::Left { reason, .. }, Some(key)) => cache.remove(key, reason),
             (Event::Keep { .. }, Some(key)) => _ = cache.keep(key),
+            (Event::Name { name, .. }, Some(key)) => cache.name(key, name),
+            (Event::Fetching { key, name }, _) => {
+                self.slot.purges.borrow().note_fetching(key, name, &cache);
+            }
+            (Event::Ready { purge }, _) => self.slot.purges.borrow().note_ready(purge),
+            (Event::Purged { key: word }, Some(key)) => {
+                self.slot.purges.borrow().note_purged(word, &cache);
+                cache.purged(key);
+            }
             (Event::Fallbacks { count }, _) => cache.count_fallbacks(count),
             (Event::InTransit { bytes }, _) => cache.set_in_transit(bytes),
             (Event::Resync, _) => self.resync = Some(cache.begin_resync()),
@@ -120,6 +129,7 @@ impl Selected {
                 Some(key),
             ) => cache.have_until(key, size, refs, Some(lifetime))?,
             (Event::Resynced, _) => {
+                self.slot.purges.borrow().note_resynced();
                 if !self
                     .resync
                     .take()

@@ -7,6 +7,8 @@ use crate::cache::{Demand, Evicted};
 
 /// The cost of naming a victim, in events. A victim's data is rarely in the CPU's caches.
 const VICTIM_COST: usize = 8;
+/// The cost of a victim in a cache with names, whose name has to be decompressed.
+const NAMED_VICTIM_COST: usize = 32;
 /// The capacity that the buffer of victims' keys keeps between requests.
 const KEY_BUFFER_BYTES: usize = 64 * 1024;
 
@@ -36,25 +38,32 @@ impl Session {
             pieces,
         } = eviction;
         let mut keys = std::mem::take(&mut self.victims);
-        let max = (demand.max - done.count).min(SLICE_EVENTS / VICTIM_COST);
+        let slot = &self.selected().slot;
+        let cost = match slot.cache.borrow().keeps_names() {
+            true => NAMED_VICTIM_COST,
+            false => VICTIM_COST,
+        };
+        let max = (demand.max - done.count).min(SLICE_EVENTS / cost);
         let slice = Demand {
             bytes: demand.bytes - done.bytes,
             max,
             ..*demand
         };
-        let evicted = self
-            .selected()
-            .slot
-            .cache
-            .borrow_mut()
-            .evict(slice, |key, _| {
-                keys.push(b' ');
-                keys.extend_from_slice(key);
-            });
+        let evicted = slot.cache.borrow_mut().evict(slice, |key, _| {
+            keys.push(b' ');
+            keys.extend_from_slice(key);
+        });
+        let purges = slot.purges.borrow();
+        if purges.serial().is_some() {
+            for key in keys.split(|&byte| byte == b' ').skip(1) {
+                purges.note_victim(key, &slot.cache.borrow());
+            }
+        }
+        drop(purges);
         self.daemon
             .changed
             .update(|changed| changed || evicted.count > 0);
-        self.spent += evicted.count * VICTIM_COST;
+        self.spent += evicted.count * cost;
         done.count += evicted.count;
         done.bytes = done.bytes.saturating_add(evicted.bytes);
 

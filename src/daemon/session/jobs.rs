@@ -5,6 +5,7 @@ use tokio::task::yield_now;
 
 use super::Session;
 use super::eviction::Eviction;
+use crate::cache::Pattern;
 use crate::daemon::state::ForgetError;
 use crate::daemon::tuning::Change;
 
@@ -19,6 +20,11 @@ pub enum Job {
     Report,
     Save,
     Forget(String),
+    List {
+        pattern: Pattern,
+        from: u32,
+    },
+    Purge(Pattern),
 }
 
 impl Session {
@@ -35,10 +41,9 @@ impl Session {
                 self.daemon.changed.set(true);
             }
             Job::Change { change, all } => self.change(&change, all).await,
-            Job::Report => match serde_json::to_string(&self.daemon.report().await) {
-                Ok(json) => self.outbox.reply(Reply::Ok(&json)),
-                Err(error) => self.refuse(Code::Syntax, &error),
-            },
+            Job::Report => self.answer_with_json(&self.daemon.report().await),
+            Job::List { pattern, from } => self.list(&pattern, from).await,
+            Job::Purge(pattern) => self.purge(pattern).await,
             Job::Save if self.daemon.saver.is_none() => {
                 self.refuse(Code::SaveFailed, &"evictd was started without --state-dir");
             }

@@ -3,8 +3,10 @@
 mod events;
 mod eviction;
 mod jobs;
+mod names;
 mod queries;
 
+use std::cell::RefCell;
 use std::fmt::Display;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -12,9 +14,11 @@ use std::time::{Duration, Instant};
 use arrayvec::ArrayVec;
 use evictd_protocol::{Code, Malformed, Reply, Request};
 use memchr::memchr;
+use rustix::net::UCred;
 
 use self::jobs::Job;
 use super::outbox::Outbox;
+use super::purge::Purge;
 use super::slot::Slot;
 use super::socket::Socket;
 use super::state::Daemon;
@@ -52,6 +56,10 @@ pub struct Session {
     answered: u32,
     /// A reusable buffer for one time slice's victim keys, so that `EVICT` allocates nothing.
     victims: Vec<u8>,
+    /// The credentials of the process that connected.
+    peer: Option<UCred>,
+    /// Set once the peer has been found to have the right.
+    may_see_names: bool,
 }
 
 /// The cache that a connection has selected.
@@ -59,6 +67,8 @@ struct Selected {
     slot: Rc<Slot>,
     resync: Option<Resync>,
     is_feeding: bool,
+    /// The running purge that this connection has started. Dropping it stops the purge.
+    purge: Option<Rc<RefCell<Purge>>>,
 }
 
 impl Drop for Selected {
@@ -79,7 +89,7 @@ struct Line<'a> {
 }
 
 impl Session {
-    pub fn new(daemon: Rc<Daemon>) -> Self {
+    pub fn new(daemon: Rc<Daemon>, peer: Option<UCred>) -> Self {
         daemon.connections.update(|count| count + 1);
         Self {
             selected: None,
@@ -89,6 +99,8 @@ impl Session {
             spent: 0,
             answered: 0,
             victims: Vec::new(),
+            peer,
+            may_see_names: false,
             daemon,
         }
     }
@@ -224,6 +236,7 @@ fn select(slot: Rc<Slot>, is_feeding: bool, unix_ms: u64) -> Selected {
     Selected {
         slot,
         resync: None,
+        purge: None,
         is_feeding,
     }
 }

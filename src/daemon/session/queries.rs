@@ -7,7 +7,7 @@ use evictd_protocol::{Code, Mode, Query, Reply, Specs, VERSION};
 use super::eviction::Eviction;
 use super::jobs::Job;
 use super::{FORGOTTEN, Pause, SLICE_EVENTS, Session, select};
-use crate::cache::{Demand, Key};
+use crate::cache::{Demand, Key, Pattern};
 use crate::daemon::report::CacheReport;
 use crate::daemon::slot::Slot;
 use crate::daemon::state::NoRoom;
@@ -21,6 +21,8 @@ impl Session {
         match query {
             Query::Evict { .. }
             | Query::Stats
+            | Query::List { .. }
+            | Query::Purge { .. }
             | Query::Limits(_)
             | Query::Suspend { .. }
             | Query::Explain { .. }
@@ -96,8 +98,16 @@ impl Session {
                     "evicts=evictd"
                 };
                 drop(cache);
-                self.answer(reply);
+                let names = self.name_fields();
+                self.answer(&format!("{reply}{names}"));
             }
+            Query::Unnamed { max } => self.answer_unnamed(max),
+            Query::Purges { max } => self.answer_purges(max),
+            Query::List { pattern, from } => {
+                let pattern = Pattern::new(pattern);
+                return Some(Pause::Job(Job::List { pattern, from }));
+            }
+            Query::Purge { pattern } => return Some(Pause::Job(Job::Purge(Pattern::new(pattern)))),
             Query::Suspend { reason } => {
                 let reason = (!reason.is_empty()).then(|| reason.to_owned());
                 self.selected().slot.suspended.replace(reason);

@@ -15,8 +15,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 const MAGIC: &[u8; 8] = b"EVICTDSN";
-/// The format version written. All earlier ones are read.
-const VERSION: u32 = 3;
+/// The latest format version. All earlier ones are read.
+const VERSION: u32 = 4;
+/// The version written when no cache keeps names, so that the releases before names can open it.
+const VERSION_WITHOUT_NAMES: u32 = 3;
 /// The largest record, which bounds what a corrupt file can make the loader allocate.
 const MAX_FRAME_BYTES: usize = 64 << 20;
 
@@ -62,9 +64,13 @@ pub struct Writer<W> {
 }
 
 impl<W: Write> Writer<W> {
-    pub fn new(mut out: W) -> io::Result<Self> {
+    pub fn new(mut out: W, has_names: bool) -> io::Result<Self> {
         out.write_all(MAGIC)?;
-        out.write_all(&VERSION.to_le_bytes())?;
+        let version = match has_names {
+            true => VERSION,
+            false => VERSION_WITHOUT_NAMES,
+        };
+        out.write_all(&version.to_le_bytes())?;
         Ok(Self {
             out,
             checksum: Hasher::new(),

@@ -17,8 +17,8 @@ pub use self::saver::{Saver, SnapshotReport};
 pub use self::state_dir::StateDir;
 use super::slot::Slot;
 use super::tuning::{Change, Tuning};
-use crate::cache::Restorer;
 use crate::cache::records::Part;
+use crate::cache::{NameRecords, Restorer};
 
 /// The records of a file: `Start`; then for each cache its `Part`s, a `Cache` and optionally a
 /// `Feeder`; then `End`. Format version 1 has no `Feeder`.
@@ -41,6 +41,11 @@ enum Record {
     Feeder {
         cache: String,
         feeder: String,
+    },
+    /// Version 4: any number of these follow a `Cache`.
+    Names {
+        cache: String,
+        names: NameRecords,
     },
 }
 
@@ -73,6 +78,10 @@ pub fn load(from: impl Read) -> Result<Contents, LoadError> {
             Record::Feeder { cache, feeder } => {
                 let slot: &Rc<Slot> = slots.get(&cache).ok_or_else(out_of_order)?;
                 slot.feeder.replace(Some(feeder));
+            }
+            Record::Names { cache, names } => {
+                let slot = slots.get(&cache).ok_or_else(out_of_order)?;
+                slot.cache.borrow_mut().restore_names(names);
             }
             Record::Cache {
                 name,

@@ -16,6 +16,7 @@ use tokio::task::{spawn_blocking, yield_now};
 use super::frames::Writer;
 use super::state_dir::StateDir;
 use super::{Contents, LoadError, Record, load};
+use crate::daemon::slot::Slot;
 
 /// The most records, of up to about a megabyte each, that wait for a slow disk before copying
 /// pauses.
@@ -86,13 +87,19 @@ impl Saver {
             return Ok(());
         }
         let began = Instant::now();
+        let contents = contents();
+        let has_names = (contents.slots.values()).any(|slot| slot.cache.borrow().keeps_names());
         let (sender, receiver) = mpsc::channel(QUEUED_RECORDS);
         // The writer holds the lock and returns it, so that neither copying nor writing overlaps
         // the next snapshot.
-        let writer =
-            spawn_blocking(move || (state_dir.replace(|out| write(receiver, out)), state_dir));
+        let writer = spawn_blocking(move || {
+            (
+                state_dir.replace(|out| write(receiver, has_names, out)),
+                state_dir,
+            )
+        });
         // Copying fails only if the writer has failed, and the writer reports the cause.
-        let _ = copy_caches(contents(), sender).await;
+        let _ = copy_caches(contents, has_names, sender).await;
         let written = writer
             .await
             .map_err(io::Error::other)
@@ -146,6 +153,7 @@ fn unix_seconds(time: SystemTime) -> Option<u64> {
 
 async fn copy_caches(
     contents: Contents,
+    has_names: bool,
     out: mpsc::Sender<Record>,
 ) -> Result<(), mpsc::error::SendError<Record>> {
     let Contents {
@@ -178,12 +186,34 @@ async fn copy_caches(
             let cache = slot.name.clone();
             out.send(Record::Feeder { cache, feeder }).await?;
         }
+        if has_names {
+            copy_names(&slot, &out).await?;
+        }
     }
     out.send(Record::End).await
 }
 
-fn write(mut records: mpsc::Receiver<Record>, out: impl Write) -> io::Result<()> {
-    let mut writer = Writer::new(out)?;
+async fn copy_names(
+    slot: &Slot,
+    out: &mpsc::Sender<Record>,
+) -> Result<(), mpsc::error::SendError<Record>> {
+    let record = |names| Record::Names {
+        cache: slot.name.clone(),
+        names,
+    };
+    let mut cursor = 0;
+    let mut next_names = || slot.cache.borrow().name_records(&mut cursor);
+    while let Some(names) = next_names() {
+        out.send(record(names)).await?;
+        yield_now().await;
+    }
+    // Last, so that it includes the objects that were evicted during the walk.
+    let victims = slot.cache.borrow().victim_name_records();
+    out.send(record(victims)).await
+}
+
+fn write(mut records: mpsc::Receiver<Record>, has_names: bool, out: impl Write) -> io::Result<()> {
+    let mut writer = Writer::new(out, has_names)?;
     while let Some(record) = records.blocking_recv() {
         writer.record(&record)?;
         if matches!(record, Record::End) {

@@ -185,6 +185,15 @@ impl Daemon {
         Ok(serde_json::from_str(self.connect()?.ask(Query::Report)?)?)
     }
 
+    /// The lines of `evictd ls --json` with these arguments.
+    pub fn ls(&self, arguments: &[&str]) -> Result<Vec<serde_json::Value>> {
+        let lines = self.run(&[&["ls", "--json"], arguments].concat())?;
+        lines
+            .lines()
+            .map(|it| Ok(serde_json::from_str(it)?))
+            .collect()
+    }
+
     pub fn pid(&self) -> Result<u32> {
         Ok(self
             .process
