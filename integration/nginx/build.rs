@@ -23,13 +23,13 @@ const FIELDS: &[(&str, &str)] = &[
     ("ngx_event_pipe_t", "length temp_file"),
     (
         "ngx_http_cache_t",
-        "key main valid_sec updating_sec error_sec last_modified etag header_start body_start \
+        "keys key main valid_sec updating_sec error_sec last_modified etag header_start body_start \
          length min_uses error buf file_cache",
     ),
     ("ngx_http_core_main_conf_t", "variables_hash"),
     (
         "ngx_http_file_cache_header_t",
-        "valid_sec updating_sec error_sec date",
+        "valid_sec updating_sec error_sec date header_start",
     ),
     (
         "ngx_http_file_cache_node_t",
@@ -88,7 +88,7 @@ const BIT_FIELDS: &[(&str, &str, &str)] = &[
     (
         "node",
         "ngx_http_file_cache_node_t",
-        "count uses error exists",
+        "count uses error exists updating",
     ),
     ("pipe", "ngx_event_pipe_t", "upstream_done upstream_eof"),
     (

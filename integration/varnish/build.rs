@@ -10,7 +10,8 @@ const SPEC: &str = "evictd.vcc";
 const FUNCTIONS: &str = "HSH_(DerefObjCore|Kill|Snipe)|Lck__(Lock|Unlock)|LRU_NukeOne|\
     Obj(CheckFlag|GetAttr|GetLen|Slim|SubscribeEvents|UnsubscribeEvents)|Pool_Sumstat|SML_FreeBuf|\
     STV__iter|THR_Get(Busyobj|Worker)|VRT_(BACKEND_string|STEVEDORE_string|fail|priv_task|\
-    r_bereq_backend|r_bereq_is_bgfetch|r_beresp_was_304|r_obj_hits)|VSL_(Flush|Init|Setup)|\
+    r_bereq_(backend|is_bgfetch|uncacheable|url)|r_req_url|r_beresp_was_304|r_obj_hits)|\
+    VSL_(Flush|Init|Setup)|\
     dl(addr|close|open|sym)|http_Get(ContentLength|Hdr|Status)";
 
 fn main() -> Result<(), Box<dyn Error>> {

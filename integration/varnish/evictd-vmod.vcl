@@ -3,6 +3,10 @@
 
 import evictd as vmod_evictd;
 
+sub vcl_backend_fetch {
+    vmod_evictd.note_request();
+}
+
 sub vcl_backend_response {
     vmod_evictd.note_fetch();
 }

@@ -3,6 +3,7 @@
 
 mod doctor;
 mod every_module;
+mod names;
 mod nginx;
 mod packages;
 mod varnish;

@@ -9,6 +9,7 @@ mod hits;
 mod layout;
 mod lifecycle;
 mod memory;
+mod names;
 mod refusals;
 mod storm;
 

@@ -1,9 +1,9 @@
 //! One cache zone as its governor sees it: size, limits and contents.
 
-use evictd_plugin::{Contents, Digest, EntryState, Event, Gauge, Limits};
+use evictd_plugin::{Contents, Digest, EntryState, Event, Gauge, Limits, NameSource};
 
 use crate::nginx::log::{self, Level};
-use crate::nginx::zone::{End, Node, Usage, Zone};
+use crate::nginx::zone::{End, Node, Usage, Zone, read_name};
 use crate::walk::{BATCH_NODES, Walk};
 
 /// The limit that `min_free` sets moves with every write to the disk. It is reported to the daemon
@@ -132,6 +132,8 @@ impl Contents for Cache {
     const HOST: &str = "nginx";
     // No hook sees the loader, a worker from before the module, or another module's purges.
     const IS_AUDITED: bool = true;
+    const CAN_PURGE: bool = true;
+    const CAN_FIND_NAMES: bool = true;
 
     fn gauge(&self) -> Gauge {
         let Usage { bytes, nodes, .. } = self.usage;
@@ -189,6 +191,10 @@ impl Contents for Cache {
             events.extend(self.listing.batch().iter().filter_map(have));
             self.listing.is_over()
         })
+    }
+
+    fn name_source(&self, key: &Digest) -> Option<NameSource<Digest>> {
+        Some(NameSource::File(self.zone.file(key), read_name))
     }
 
     fn log(&self, message: &str) {

@@ -5,7 +5,7 @@
 //! in between. That race is rare for the oldest node, but not for evictd's victims.
 
 use std::fs;
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Write};
 
 use evictd_plugin::{Digest, failpoint};
 
@@ -20,6 +20,8 @@ pub enum Target {
     Key(Digest),
     /// The file of this key. Its node stays, with its count of uses.
     FileOf(Digest),
+    /// The file of this key, even while requests hold its node. They have the file open and read on.
+    Purged(Digest),
     /// The oldest node, if `inactive` is up.
     Inactive,
     Oldest,
@@ -39,7 +41,7 @@ pub fn delete(zone: &Zone, target: Target) -> Option<Deleted> {
         let node = select(&mut zone, target)?;
         failpoint("deletion");
         match target {
-            Target::FileOf(_) => zone.forget_file(&node.key),
+            Target::FileOf(_) | Target::Purged(_) => zone.forget_file(&node.key),
             _ => zone.free(&node.key),
         }
         node
@@ -48,7 +50,19 @@ pub fn delete(zone: &Zone, target: Target) -> Option<Deleted> {
     Some(Deleted { node, was_lost })
 }
 
+/// Zeroes the format version at the start of a file, so that nginx takes the file for a miss. Until
+/// its loader has run, nginx looks for files that have no node, and `open_file_cache` still finds
+/// them after they were deleted. Requests that are reading the body are not affected.
+pub fn spoil_header(zone: &Zone, key: &Digest) {
+    let file = fs::File::options().write(true).open(zone.file(key));
+    // Deleting the file comes next, and reports any trouble.
+    let _ = file.and_then(|mut file| file.write_all(&[0; size_of::<usize>()]));
+}
+
 fn select(zone: &mut Locked, target: Target) -> Option<Node> {
+    if let Target::Purged(key) = target {
+        return zone.find(&key);
+    }
     if let Target::Key(key) | Target::FileOf(key) = target {
         return zone.find(&key).filter(|node| !node.is_busy);
     }

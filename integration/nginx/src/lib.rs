@@ -14,6 +14,7 @@ mod cache;
 mod cross_check;
 mod deletion;
 mod empty_nodes;
+mod fetches;
 mod folder_lock;
 mod lost_files;
 mod manager;

@@ -9,8 +9,9 @@ use evictd_plugin::{Choice, Contents, Digest, Event, Feeder, Governor, Reason, S
 
 use crate::cache::Cache;
 use crate::cross_check::CrossCheck;
-use crate::deletion::{Deleted, Target, delete};
+use crate::deletion::{Deleted, Target, delete, spoil_header};
 use crate::empty_nodes::EmptyNodes;
+use crate::fetches::{Fetches, has_unloaded_files};
 use crate::lost_files::LostFiles;
 use crate::nginx::zone::{Zone, unix_time};
 use crate::rate_limit::RateLimit;
@@ -45,6 +46,7 @@ pub struct Manager {
     cross_check: CrossCheck,
     lost_files: LostFiles,
     empty_nodes: EmptyNodes,
+    fetches: Fetches,
     /// Whether the next tick should come soon.
     is_busy: bool,
     has_warned_of_keys_zone: bool,
@@ -71,6 +73,7 @@ impl Manager {
             cross_check: CrossCheck::default(),
             lost_files: LostFiles::new(),
             empty_nodes: EmptyNodes::default(),
+            fetches: Fetches::default(),
             is_busy: false,
             has_warned_of_keys_zone: false,
             lost_events_at: None,
@@ -84,6 +87,7 @@ impl Manager {
         let began = Instant::now();
         self.is_busy = false;
         self.drain_ring(began);
+        self.confirm_purge(began);
         self.drop_lost_files();
         self.measure();
         self.age_empty_nodes();
@@ -98,6 +102,8 @@ impl Manager {
             self.cache.measure();
         }
         self.governor.tick(&mut self.cache, now);
+        let wants_names = self.governor.outbox.names.is_wanted();
+        self.shared.ring.wants_names.store(wants_names, Relaxed);
 
         self.is_busy |= self.lost_files.is_sweeping() || self.empty_nodes.is_walking();
         let delay = self.governor.next_tick_delay(self.cache.gauge());
@@ -144,6 +150,7 @@ impl Manager {
                 &mut self.cache,
                 &mut self.governor,
                 &mut self.lost_files,
+                &mut self.fetches,
             );
         });
         self.is_busy |= has_stored || drained.records > ring::SLOTS / 8;
@@ -162,6 +169,10 @@ impl Manager {
 
     /// Says whether there may be more to delete.
     fn delete_one(&mut self, now: Instant) -> bool {
+        if let Some(key) = self.governor.next_purge() {
+            self.purge(key);
+            return true;
+        }
         if self.remove(Target::Inactive) {
             return true;
         }
@@ -183,6 +194,40 @@ impl Manager {
             Choice::Lru if self.governor.is_starting() && may_wait => false,
             Choice::Later if may_wait => false,
             Choice::Later | Choice::Lru => self.remove(Target::Oldest),
+        }
+    }
+
+    /// Confirms a purge once every object that nginx could serve has been reported.
+    fn confirm_purge(&mut self, now: Instant) {
+        let zone = self.cache.zone;
+        let latest = self.governor.unconfirmed_purge();
+        if let Some((purge, fetches)) = self.fetches.prepare(latest, &zone)
+            && !has_unloaded_files(&zone)
+        {
+            // A fetch that was awaited may have ended since the ring was drained.
+            self.drain_ring(now);
+            self.governor.confirm_purge(purge, fetches);
+        }
+    }
+
+    fn purge(&mut self, key: Digest) {
+        let zone = self.cache.zone;
+        // Asked first, so that a fetch which ends in between cannot store the file again.
+        let is_being_fetched = self.fetches.is_running(&key, &zone);
+        if self.cache.usage().is_loading {
+            spoil_header(&zone, &key);
+        }
+        let deleted = delete(&zone, Target::Purged(key));
+        if let Some(deleted) = deleted.filter(|it| it.node.file_bytes.is_some()) {
+            self.note_deleted(&deleted);
+            // Under `min_uses` the node keeps its count, so that the next request stores the file.
+            if !self.cache.counts_uses() {
+                zone.lock().free_if_empty(&key);
+            }
+        }
+        match is_being_fetched {
+            true => self.governor.postpone_purge(key),
+            false => self.governor.purged(key),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU32;
 
-use evictd_plugin::{Digest, Lifetime, Origin};
+use evictd_plugin::{Digest, Lifetime, Name, Origin};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outcome {
@@ -29,11 +29,15 @@ pub enum Outcome {
     Lost,
     /// `proxy_cache_bypass` has stored a reply, replacing any cached copy.
     Bypassed,
+    /// The origin has begun a reply that may be stored. The record holds a part of its name.
+    FetchBegan,
+    /// A fetch that was announced so has ended, and its outcome has been reported.
+    FetchEnded,
 }
 
 impl Outcome {
     /// In the order of their discriminants.
-    const ALL: [Self; 12] = [
+    const ALL: [Self; 14] = [
         Self::Hit,
         Self::FarRangeHit,
         Self::HitOnError,
@@ -46,6 +50,8 @@ impl Outcome {
         Self::Found,
         Self::Lost,
         Self::Bypassed,
+        Self::FetchBegan,
+        Self::FetchEnded,
     ];
 }
 
@@ -64,6 +70,33 @@ pub struct Record {
     pub latency_ms: u32,
     pub origin: Option<Origin>,
     pub lifetime: Option<Lifetime>,
+    /// Of [`Outcome::FetchBegan`], which has no other field but the key.
+    pub name_part: Option<NamePart>,
+}
+
+/// Up to 32 bytes of a name.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct NamePart {
+    offset: u16,
+    /// The length of the whole name.
+    length: u16,
+    text: [u8; 32],
+}
+
+impl NamePart {
+    pub fn offset(&self) -> usize {
+        self.offset.into()
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        let left = usize::from(self.length.saturating_sub(self.offset));
+        &self.text[..left.min(self.text.len())]
+    }
+
+    /// The length of the whole name, if this is its last part.
+    pub fn name_length(&self) -> Option<usize> {
+        Some(self.offset() + self.bytes().len()).filter(|&end| end == self.length.into())
+    }
 }
 
 /// An encoded record. With its checksum it fills one cache line.
@@ -88,13 +121,40 @@ impl Record {
             latency_ms: 0,
             origin: None,
             lifetime: None,
+            name_part: None,
         }
+    }
+
+    /// The records that announce a fetch and carry its name.
+    pub fn of_fetch(key: Digest, name: &Name) -> impl Iterator<Item = Self> {
+        let name = name.bytes();
+        (0..name.len().max(1)).step_by(32).map(move |offset| Self {
+            name_part: Some(NamePart {
+                offset: offset as u16,
+                length: name.len() as u16,
+                text: std::array::from_fn(|at| name.get(offset + at).copied().unwrap_or(0)),
+            }),
+            ..Self::new(key, Outcome::FetchBegan)
+        })
     }
 
     #[inline]
     pub fn encode(&self) -> Words {
         let pair = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
         let key = u128::from_le_bytes(self.key.0);
+        if let Some(part) = self.name_part {
+            let tagged = (self.outcome as u64) << 48 | pair(part.length.into(), part.offset.into());
+            let text = |at: usize| u64::from_le_bytes(part.text.as_chunks().0[at]);
+            return [
+                key as u64,
+                (key >> 64) as u64,
+                tagged,
+                text(0),
+                text(1),
+                text(2),
+                text(3),
+            ];
+        }
         let flags = (u64::from(self.is_background) * BACKGROUND)
             | (u64::from(self.lifetime.is_some()) * HAS_LIFETIME);
         let lifetime = self.lifetime.unwrap_or_default();
@@ -111,9 +171,24 @@ impl Record {
 
     pub fn decode([low, high, tagged, room, fetch, fresh, stale]: Words) -> Option<Self> {
         let seconds = |word: u64| f32::from_bits(word as u32);
+        let key = Digest((u128::from(high) << 64 | u128::from(low)).to_le_bytes());
+        let outcome = *Outcome::ALL.get(usize::from((tagged >> 48) as u8))?;
+        if outcome == Outcome::FetchBegan {
+            let text = [room, fetch, fresh, stale].map(u64::to_le_bytes);
+            let name_part = Some(NamePart {
+                offset: tagged as u16,
+                length: (tagged >> 32) as u16,
+                text: text.as_flattened().try_into().ok()?,
+            });
+            return Some(Self {
+                name_part,
+                ..Self::new(key, outcome)
+            });
+        }
         Some(Self {
-            key: Digest((u128::from(high) << 64 | u128::from(low)).to_le_bytes()),
-            outcome: *Outcome::ALL.get(usize::from((tagged >> 48) as u8))?,
+            key,
+            outcome,
+            name_part: None,
             is_background: tagged & BACKGROUND != 0,
             bytes: tagged & LOW_48_BITS,
             size: room & LOW_48_BITS,
@@ -137,7 +212,14 @@ mod tests {
     #[test]
     fn each_outcome_is_decoded_as_it_was_encoded_with_all_its_fields_and_with_none() {
         let key = Digest(std::array::from_fn(|at| 200 + at as u8));
-        for outcome in Outcome::ALL {
+        let name = Name::new(&[b'x'; 70]);
+        for part in Record::of_fetch(key, &name) {
+            assert_eq!(Record::decode(part.encode()), Some(part));
+        }
+        for outcome in Outcome::ALL
+            .into_iter()
+            .filter(|&it| it != Outcome::FetchBegan)
+        {
             let full = Record {
                 key,
                 outcome,
@@ -146,6 +228,7 @@ mod tests {
                 size: LOW_48_BITS - 1,
                 min_uses: u16::MAX,
                 latency_ms: u32::MAX,
+                name_part: None,
                 origin: Origin::named(b"example.com"),
                 lifetime: Some(Lifetime {
                     ttl: 1.5,

@@ -3,6 +3,7 @@
 use evictd_plugin::{Access, Digest, Event, Fetch, Governor, Reason};
 
 use crate::cache::Cache;
+use crate::fetches::Fetches;
 use crate::lost_files::LostFiles;
 use crate::record::{Outcome, Record};
 
@@ -11,6 +12,7 @@ pub fn report(
     cache: &mut Cache,
     governor: &mut Governor<Digest>,
     lost_files: &mut LostFiles,
+    fetches: &mut Fetches,
 ) {
     let (key, outcome) = (record.key, record.outcome);
     cache.note_min_uses(record.min_uses);
@@ -45,10 +47,18 @@ pub fn report(
             if outcome == Outcome::Stored {
                 cache.note_stored(record.size);
             }
+            if let Some(name) = fetches.name(&key) {
+                governor.outbox.names.push(key, name);
+            }
             admit(record)
         }
         Outcome::MainKeyRead => Event::Touch { key },
         Outcome::Bypassed => purged,
+        Outcome::FetchBegan => {
+            let parts = record.name_part.into_iter();
+            return parts.for_each(|part| fetches.add_part(key, part, &cache.zone));
+        }
+        Outcome::FetchEnded => return fetches.end(&key),
         Outcome::Lost => {
             lost_files.note_loss();
             lost_files.suspect(key);

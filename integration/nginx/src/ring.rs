@@ -4,8 +4,8 @@
 //! any point. A slot ends in a checksum of its position and contents, by which the reader rejects a
 //! record that is unfinished, torn, or from another lap.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use evictd_plugin::Digest;
@@ -36,6 +36,9 @@ fn checksum(position: u64, words: Words) -> u64 {
 pub struct Ring {
     /// How many positions have been taken.
     taken: AtomicU64,
+    /// Set by the reader while the daemon keeps names. It lies in the padding before the slots, so
+    /// the size is that of earlier releases, whose shared memory a reload hands on.
+    pub wants_names: AtomicBool,
     slots: [Slot; SLOTS as usize],
 }
 
@@ -136,6 +139,7 @@ mod tests {
         let run = || {
             test(&Ring {
                 taken: AtomicU64::new(0),
+                wants_names: AtomicBool::new(false),
                 slots: std::array::from_fn(|_| Slot::default()),
             })
         };

@@ -3,6 +3,7 @@
 use evictd_protocol::{Access, Fetch, Lifetime, Reason};
 
 use crate::identity::Origin;
+use crate::names::NameQueue;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Event<K> {
@@ -56,6 +57,10 @@ pub enum Event<K> {
         lifetime: Option<Lifetime>,
     },
     Resynced,
+    /// An object was deleted for `evictd purge`.
+    Purged {
+        key: K,
+    },
 }
 
 impl<K> Event<K> {
@@ -85,6 +90,7 @@ impl<K> Event<K> {
             | Self::Hit { key, .. }
             | Self::Miss { key, .. }
             | Self::Touch { key }
+            | Self::Purged { key }
             | Self::Size { key, .. }
             | Self::Latency { key, .. }
             | Self::Remove { key, .. }
@@ -98,6 +104,7 @@ impl<K> Event<K> {
 pub struct Outbox<K> {
     events: Vec<Event<K>>,
     is_open: bool,
+    pub names: NameQueue<K>,
 }
 
 impl<K> Default for Outbox<K> {
@@ -105,6 +112,7 @@ impl<K> Default for Outbox<K> {
         Self {
             events: Vec::new(),
             is_open: false,
+            names: NameQueue::default(),
         }
     }
 }

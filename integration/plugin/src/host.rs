@@ -6,6 +6,7 @@ use evictd_protocol::Limits;
 
 use crate::event::Event;
 use crate::key::Key;
+use crate::names::NameSource;
 
 /// How full a cache is, in bytes.
 #[derive(Clone, Copy, Debug)]
@@ -58,6 +59,12 @@ pub trait Contents {
     /// does better.
     const CAN_DEFER: bool = true;
 
+    /// Whether the host deletes the keys of [`Governor::next_purge`](crate::Governor::next_purge).
+    const CAN_PURGE: bool = false;
+
+    /// Whether [`Self::name_source`] can find names, so that the daemon is asked which it lacks.
+    const CAN_FIND_NAMES: bool = false;
+
     fn gauge(&self) -> Gauge;
 
     /// The stock proxy's limits. The daemon measures its gain against an LRU cache with these
@@ -74,6 +81,11 @@ pub trait Contents {
     /// Appends up to `count` `Have` events, and returns whether the listing is complete.
     fn list(&mut self, count: usize, events: &mut Vec<Event<Self::Key>>) -> bool;
     fn log(&self, message: &str);
+
+    /// Where the name of an object in the cache can be had. It must not wait for the disk.
+    fn name_source(&self, _key: &Self::Key) -> Option<NameSource<Self::Key>> {
+        None
+    }
 
     fn warn(&self, message: &str) {
         self.log(&format!("WARNING: {message}"));

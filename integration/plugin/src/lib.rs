@@ -14,8 +14,10 @@ mod identity;
 mod key;
 mod link;
 mod mode;
+mod names;
 mod peer;
 mod stock;
+mod swap_file;
 mod victims;
 
 pub use barrier::{Barrier, failpoint};
@@ -27,4 +29,6 @@ pub use identity::{Feeder, Origin};
 pub use key::{Digest, Key, hex};
 pub use link::Settings;
 pub use mode::Mode;
+pub use names::{Name, NameSource};
 pub use stock::StockLru;
+pub use swap_file::SwapMetadata;

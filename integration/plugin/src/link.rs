@@ -16,9 +16,11 @@ use evictd_protocol::{self as protocol, Client, Limits, socket};
 use nix::sys::signal::{SigSet, SigmaskHow};
 
 use crate::event::Event;
+use crate::governor::Ready;
 use crate::identity::Feeder;
 use crate::key::Key;
 use crate::mode::Mode;
+use crate::names::{NameSource, Wanted};
 use crate::peer::Peer;
 
 /// The interval for reconnecting, reading the mode file and repeating `LIMITS`. The reply to
@@ -49,6 +51,11 @@ pub struct Batch<K> {
     pub suspension: Option<String>,
     pub keeps: Vec<K>,
     pub events: Vec<Event<K>>,
+    pub names: Vec<(K, NameSource<K>)>,
+    pub ready: Option<Ready<K>>,
+    /// How many keys to ask for with `UNNAMED`, and with `PURGES`.
+    pub max_unnamed: u32,
+    pub max_purges: u32,
     pub fallbacks: u64,
     pub wants_count: bool,
     pub demand: Option<Demand>,
@@ -56,6 +63,9 @@ pub struct Batch<K> {
     pub count: Option<u64>,
     /// Filled in by the link: the answer to `demand`.
     pub victims: Vec<K>,
+    /// Filled in by the link: the answers to `UNNAMED` and `PURGES`.
+    pub unnamed: Vec<K>,
+    pub purges: Vec<K>,
     /// Filled in by the link: the daemon's latest warning about an event.
     pub warning: Option<String>,
 }
@@ -67,11 +77,17 @@ impl<K> Default for Batch<K> {
             suspension: None,
             keeps: Vec::new(),
             events: Vec::new(),
+            names: Vec::new(),
+            ready: None,
+            max_unnamed: 0,
+            max_purges: 0,
             fallbacks: 0,
             wants_count: false,
             demand: None,
             count: None,
             victims: Vec::new(),
+            unnamed: Vec::new(),
+            purges: Vec::new(),
             warning: None,
         }
     }
@@ -84,6 +100,7 @@ pub struct Demand {
 }
 
 /// A message from the link to the governor.
+#[expect(clippy::large_enum_variant, reason = "nearly every notice is a batch")]
 pub enum Notice<K> {
     Up {
         mode: Mode,
@@ -94,6 +111,7 @@ pub enum Notice<K> {
     Done(Batch<K>),
     /// Whether the daemon has handed eviction back to the proxy.
     Defers(bool),
+    Wanted(Wanted),
     Down(Mode, String),
 }
 
@@ -211,6 +229,7 @@ impl<K: Key> Link<K> {
 
         let mut peer = Peer::new(client);
         let (mut polled, mut defers) = (Instant::now(), false);
+        let mut wanted = None;
         loop {
             thread::park_timeout(POLL);
             let now = Instant::now();
@@ -227,6 +246,11 @@ impl<K: Key> Link<K> {
             }
             if std::mem::replace(&mut defers, peer.defers) != defers {
                 self.notices.send(Notice::Defers(defers))?;
+            }
+            if let Some(latest) = peer.wanted
+                && wanted.replace(latest) != Some(latest)
+            {
+                self.notices.send(Notice::Wanted(latest))?;
             }
         }
     }

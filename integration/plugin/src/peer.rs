@@ -1,10 +1,17 @@
 //! Translates batches to protocol lines and back, for a daemon of this release or an earlier one.
 
+use std::time::{Duration, Instant};
+
 use evictd_protocol::{self as protocol, Client, ClientError, Code, Event as Line, Limits, Query};
 
 use crate::event::Event;
 use crate::key::Key;
 use crate::link::{Batch, Demand};
+use crate::names::{Name, NameSource, Wanted};
+
+/// How long one batch may read cache files for names. At five batches a second, that keeps the disk
+/// busy for at most a tenth of the time. The daemon asks again for the names that were skipped.
+const READING_TIME: Duration = Duration::from_millis(20);
 
 pub struct Peer {
     client: Client,
@@ -14,6 +21,8 @@ pub struct Peer {
     is_old: bool,
     /// Whether the daemon's latest reply handed eviction back to the proxy.
     pub defers: bool,
+    /// `None` until the daemon has answered `LIMITS`.
+    pub wanted: Option<Wanted>,
 }
 
 impl Peer {
@@ -23,6 +32,7 @@ impl Peer {
             limits: None,
             is_old: false,
             defers: false,
+            wanted: None,
         }
     }
 
@@ -31,8 +41,18 @@ impl Peer {
             return self.client.ask(Query::Ping).map(drop);
         };
         match self.client.ask(Query::Limits(limits)) {
-            Ok(fields) => self.defers = protocol::field(fields, "evicts") == Some("proxy"),
-            Err(error) if error.is(Code::UnknownVerb) => self.is_old = true,
+            Ok(fields) => {
+                let field = |name| protocol::field(fields, name);
+                self.defers = field("evicts") == Some("proxy");
+                self.wanted = Some(Wanted {
+                    names: field("names") == Some("true"),
+                    has_unnamed: field("unnamed").is_some_and(|count| count != "0"),
+                    purge: field("purge").and_then(|number| number.parse().ok()),
+                });
+            }
+            Err(error) if error.is(Code::UnknownVerb) => {
+                (self.is_old, self.wanted) = (true, Some(Wanted::default()));
+            }
             Err(error) => return Err(error),
         }
         Ok(())
@@ -70,6 +90,8 @@ impl Peer {
                 false => Ok(()),
             })?;
         }
+        self.deliver_names(batch)?;
+        let client = &mut self.client;
         if batch.fallbacks > 0 {
             client.send(Line::Fallbacks {
                 count: batch.fallbacks,
@@ -89,6 +111,54 @@ impl Peer {
         batch.warning = client.take_warning();
         Ok(())
     }
+
+    /// Sends and asks for all that concerns names and purges. None of it reaches a daemon that has
+    /// not asked for it.
+    fn deliver_names<K: Key>(&mut self, batch: &mut Batch<K>) -> Result<(), ClientError> {
+        let (client, began) = (&mut self.client, Instant::now());
+        let are_wanted = self.wanted.is_some_and(|wanted| wanted.names);
+        for (key, source) in batch.names.drain(..).filter(|_| are_wanted) {
+            let name = match source {
+                NameSource::Known(name) => Some(name),
+                NameSource::File(path, read) if began.elapsed() < READING_TIME => read(&path, &key),
+                NameSource::File(..) => None,
+            };
+            if let Some(name) = name {
+                send_name(client, &key, &name, |key, name| Line::Name { key, name })?;
+            }
+        }
+        if let Some(ready) = batch.ready.take() {
+            for (key, name) in &ready.fetches {
+                send_name(client, key, name, |key, name| Line::Fetching { key, name })?;
+            }
+            client.send(Line::Ready { purge: ready.purge })?;
+        }
+        if batch.max_unnamed > 0 {
+            let keys = client.unnamed(batch.max_unnamed)?.keys();
+            batch.unnamed.extend(keys.filter_map(K::parse));
+        }
+        if batch.max_purges > 0 {
+            let keys = client.purges(batch.max_purges)?.keys();
+            batch.purges.extend(keys.filter_map(K::parse));
+            // The reply tells at once of the purge's end, or of another's start.
+            self.state_limits()?;
+        }
+        Ok(())
+    }
+}
+
+fn send_name<K: Key>(
+    client: &mut Client,
+    key: &K,
+    name: &Name,
+    line: impl for<'a> Fn(&'a [u8], &'a [u8]) -> Line<'a>,
+) -> Result<(), ClientError> {
+    // A word of the protocol cannot be empty, but nginx's cache key can.
+    let name = match name.bytes() {
+        [] => "-".into(),
+        bytes => protocol::escape_name(bytes),
+    };
+    client.send(line(key.text().as_ref(), name.as_bytes()))
 }
 
 /// Rewrites an event for a daemon without `LIMITS`. That daemon would treat every refresh as a
@@ -140,6 +210,7 @@ fn send<K: Key>(client: &mut Client, event: &Event<K>) -> Result<(), ClientError
         Event::Latency { latency_ms, .. } => Line::Latency { key, latency_ms },
         Event::InTransit { bytes } => Line::InTransit { bytes },
         Event::Resync => Line::Resync,
+        Event::Purged { .. } => Line::Purged { key },
         Event::Have {
             size,
             refs,

@@ -117,7 +117,7 @@ impl<K: Key> Victims<K> {
             match event {
                 Event::Hit { key, .. } | Event::Touch { key } => self.give_back(key),
                 // The named version is gone, whether or not a new one has replaced it.
-                Event::Admit { key, .. } | Event::Remove { key, .. } => {
+                Event::Admit { key, .. } | Event::Remove { key, .. } | Event::Purged { key } => {
                     self.forget(key);
                 }
                 _ => {}

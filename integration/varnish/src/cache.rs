@@ -89,10 +89,14 @@ impl<'a> Cache<'a> {
     pub fn tick(&mut self, now: Instant) -> Option<Duration> {
         self.reporter.remove_departed(now);
         let Reporter {
-            contents, governor, ..
+            contents,
+            governor,
+            purger,
+            ..
         } = &mut self.reporter;
         let account = contents.account;
         contents.compare_with_stock(now);
+        purger.tick(contents, governor);
         governor.tick(contents, now);
         let is_in_charge = governor.is_in_charge() && !contents.is_paused;
         account.allow_overdraft(is_in_charge);

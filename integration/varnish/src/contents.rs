@@ -152,6 +152,18 @@ impl<'a> StorageContents<'a> {
         victims.iter().map(|victim| victim.key).collect()
     }
 
+    /// Deletes every copy of `key`, even under its readers.
+    pub fn purge(&mut self, key: &Key) {
+        // A hidden copy would be served again once the newer one is gone.
+        self.evict_superseded();
+        let victim = self.account.reserve().remove(key);
+        for copy in self.catalog.copies(key).chain(victim) {
+            SHARED.registry.kill(copy.handle, copy.key);
+        }
+        self.catalog.remove(key);
+        self.stock.remove(key);
+    }
+
     pub fn evict_superseded(&mut self) {
         for (handle, key) in std::mem::take(&mut self.superseded) {
             SHARED.registry.kill(handle, key);
@@ -216,6 +228,7 @@ impl Contents for StorageContents<'_> {
     const HOST: &'static str = "Varnish";
     /// Requests that waited for a fetch are woken at once, but each has to wait for a thread.
     const SETTLING: Duration = Duration::from_millis(20);
+    const CAN_PURGE: bool = true;
 
     fn gauge(&self) -> Gauge {
         let used = if self.is_paused {

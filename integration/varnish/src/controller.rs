@@ -90,6 +90,11 @@ fn govern(worker: &Worker, cross_check: &mut CrossCheck) {
             cache.tick(now)
         };
         let delay = caches.iter_mut().flatten().filter_map(tick).min();
+        let governors = || caches.iter().flatten().map(|it| &it.reporter.governor);
+        SHARED.naming.set(
+            governors().any(|it| it.outbox.names.is_wanted()),
+            governors().any(Governor::lacks_names),
+        );
         SHARED.inbox.wait(delay.unwrap_or(TICK));
     }
 }
@@ -112,6 +117,7 @@ fn start<'a>(account: &'a Account, worker: &'a Worker, mode_file: &Path) -> Opti
 
 /// Leaves each storage to Varnish's LRU, at the size that the operator has set.
 fn release_storages(worker: &Worker) {
+    SHARED.naming.set(false, false);
     for account in &SHARED.accounts {
         account.reserve().take_all();
         account.allow_overdraft(false);

@@ -25,6 +25,9 @@ mod controller;
 mod cross_check;
 mod inbox;
 mod log;
+mod naming;
+#[cfg(not(test))]
+mod purger;
 mod report;
 #[cfg(not(test))]
 mod reporter;

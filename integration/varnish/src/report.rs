@@ -3,7 +3,7 @@
 use std::hash::Hasher;
 use std::time::UNIX_EPOCH;
 
-use evictd_plugin::{Digest, Origin};
+use evictd_plugin::{Digest, Name, Origin};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 pub type Key = Digest;
@@ -112,6 +112,8 @@ pub struct Fetch {
     pub latency_ms: f32,
     pub origin: Option<Origin>,
     pub lifetime: Lifetime,
+    /// As in [`Report::FetchBegan`], if that was reported.
+    pub id: Option<Key>,
 }
 
 #[derive(Debug)]
@@ -142,6 +144,12 @@ pub enum Report {
         /// When it last moved in the LRU list, if its state was that of a victim of LRU.
         victim_since: Option<f64>,
     },
+    /// A fetch whose reply may be stored has begun. Reported only while names are wanted.
+    FetchBegan { id: Key, name: Name },
+    /// Follows any other report of that fetch.
+    FetchEnded { id: Key },
+    /// The name of an object that was hit.
+    Name { key: Key, name: Name },
 }
 
 #[cfg(test)]

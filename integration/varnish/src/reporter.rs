@@ -6,6 +6,7 @@ use evictd_plugin::{Access, Contents, Event, Governor, Outbox, Reason};
 use foldhash::HashMap;
 
 use crate::contents::StorageContents;
+use crate::purger::Purger;
 use crate::report::{Fetch, Handle, Key, Report, Stored};
 
 /// The most running fetches whose followers are counted. At this limit the table is cleared, which
@@ -15,6 +16,7 @@ const FOLLOWED_LIMIT: usize = 4096;
 pub struct Reporter<'a> {
     pub contents: StorageContents<'a>,
     pub governor: Governor<Key>,
+    pub purger: Purger,
     /// A departure counts as an eviction by LRU only if the object last moved in the LRU list
     /// before this time. Varnish does not say why an object goes, but LRU takes only the oldest,
     /// and only when an allocation has failed.
@@ -29,6 +31,7 @@ impl<'a> Reporter<'a> {
         Self {
             contents,
             governor,
+            purger: Purger::default(),
             lru_horizon: f64::NEG_INFINITY,
             followers: HashMap::default(),
         }
@@ -47,7 +50,10 @@ impl<'a> Reporter<'a> {
                 bytes,
                 has_failed,
             } => self.miss(key, bytes, has_failed, false),
-            Report::Purge { key } => self.purge(key),
+            Report::Purge { .. } | Report::FetchBegan { .. } | Report::FetchEnded { .. } => {
+                self.apply_from_other_storage(report);
+            }
+            Report::Name { key, ref name } => self.governor.outbox.names.offer(key, name.clone()),
             Report::Replacement { key, handle } => {
                 self.keep(key);
                 self.depart(key, handle, Reason::Expired, now);
@@ -86,6 +92,8 @@ impl<'a> Reporter<'a> {
                 has_failed: true,
             } => self.miss(key, bytes, true, true),
             Report::Purge { key } => self.purge(key),
+            Report::FetchBegan { id, ref name } => self.purger.fetch_began(id, name),
+            Report::FetchEnded { id } => self.purger.fetch_ended(&id),
             _ => {}
         }
     }
@@ -176,6 +184,9 @@ impl<'a> Reporter<'a> {
             if is_primary {
                 self.adopt(&object);
             }
+        }
+        if let Some(name) = fetch.id.and_then(|id| self.purger.fetch_stored(id, key)) {
+            self.governor.outbox.names.push(key, name);
         }
         let followers = self.followers.remove(&(key, object.handle)).unwrap_or(0);
         for _ in 0..followers {

@@ -8,6 +8,7 @@ use crate::account::Account;
 use crate::cross_check::Activity;
 use crate::inbox::Inbox;
 use crate::log::log;
+use crate::naming::Naming;
 use crate::report::Report;
 use crate::varnish::registry::Registry;
 use crate::varnish::storage::Storage;
@@ -22,6 +23,7 @@ pub struct Shared {
     pub inbox: Inbox<(usize, Report)>,
     pub activity: Activity,
     pub vcls: Vcls,
+    pub naming: Naming,
     pub is_attached: AtomicBool,
 }
 
@@ -38,6 +40,7 @@ impl Shared {
             inbox: Inbox::new(),
             activity: Activity::default(),
             vcls: Vcls::default(),
+            naming: Naming::new(),
             is_attached: AtomicBool::new(false),
         }
     }

@@ -6,20 +6,10 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
+use evictd_plugin::SwapMetadata;
 
 use crate::attach::purge::Purge;
 use crate::attach::{hex, split_once, words};
-
-/// A file's first byte. The length of the metadata follows, then type-length-value fields.
-const MAGIC: u8 = 3;
-/// The field type `STORE_META_KEY_MD5`.
-const KEY_FIELD: u8 = 3;
-/// The field type `STORE_META_URL`.
-const URL_FIELD: u8 = 4;
-/// The field type `STORE_META_VARY_HEADERS`.
-const VARY_FIELD: u8 = 8;
-/// A file with more metadata is taken to be foreign.
-const MAX_METADATA_BYTES: usize = 256 * 1024;
 
 pub struct CacheDir {
     pub path: PathBuf,
@@ -87,35 +77,15 @@ impl CacheDir {
 }
 
 impl SwapFile {
-    fn parse(mut source: impl Read, size: u64, written: SystemTime) -> Option<Self> {
-        let mut prefix = [0; 5];
-        source.read_exact(&mut prefix).ok()?;
-        let (MAGIC, length @ ..=MAX_METADATA_BYTES, _) = field_head(&prefix)? else {
-            return None;
-        };
-        let mut metadata = vec![0; length.checked_sub(prefix.len())?];
-        source.read_exact(&mut metadata).ok()?;
-
-        let mut file = Self {
-            key: 0,
-            url: Vec::new(),
-            vary: Vec::new(),
+    fn parse(source: impl Read, size: u64, written: SystemTime) -> Option<Self> {
+        let SwapMetadata { key, url, vary } = SwapMetadata::read(source)?;
+        Some(Self {
+            key,
+            url,
+            vary,
             size,
             written,
-        };
-        let mut rest = metadata.as_slice();
-        while let Some((kind, length, after)) = field_head(rest) {
-            let value;
-            (value, rest) = after.split_at_checked(length)?;
-            let text = value.strip_suffix(b"\0").unwrap_or(value);
-            match kind {
-                KEY_FIELD => file.key = u128::from_be_bytes(value.try_into().ok()?),
-                URL_FIELD => file.url = text.to_vec(),
-                VARY_FIELD => file.vary = text.to_vec(),
-                _ => {}
-            }
-        }
-        Some(file)
+        })
     }
 
     /// The request that removes this very file.
@@ -142,12 +112,6 @@ impl SwapFile {
     }
 }
 
-fn field_head(bytes: &[u8]) -> Option<(u8, usize, &[u8])> {
-    let (&kind, rest) = bytes.split_first()?;
-    let (length, rest) = rest.split_first_chunk()?;
-    Some((kind, i32::from_ne_bytes(*length).try_into().ok()?, rest))
-}
-
 fn percent_decode(text: &[u8]) -> Option<Vec<u8>> {
     let mut pieces = text.split(|&byte| byte == b'%');
     let mut plain = pieces.next()?.to_vec();
@@ -162,6 +126,10 @@ fn percent_decode(text: &[u8]) -> Option<Vec<u8>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    const MAGIC: u8 = 3;
+    const URL_FIELD: u8 = 4;
+    const VARY_FIELD: u8 = 8;
 
     fn swap_file(url: &str, vary: &str) -> Vec<u8> {
         let field =

@@ -70,11 +70,7 @@ impl Client {
         object: &Object,
         headers: &[(&str, &str)],
     ) -> Result<bool> {
-        let target = if self.forward {
-            origin.url(object)
-        } else {
-            object.to_string()
-        };
+        let target = self.target(origin, object);
         let before = origin.fetches();
         let Response { status, body, .. } = self.request("GET", &target, headers)?;
         ensure!(status == 200, "GET {target}: status {status}");
@@ -82,6 +78,14 @@ impl Client {
             body.len() as u64 == object.size && body.iter().all(|&byte| byte == object.filler());
         ensure!(intact, "GET {target}: a wrong body of {} bytes", body.len());
         Ok(origin.fetches() == before)
+    }
+
+    /// What the request line names.
+    pub fn target(&self, origin: &Origin, object: &Object) -> String {
+        match self.forward {
+            true => origin.url(object),
+            false => object.to_string(),
+        }
     }
 
     /// Sends a request without a body. `Host` is the proxy's address unless `headers` has one.

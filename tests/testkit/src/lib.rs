@@ -5,6 +5,7 @@ pub mod daemon;
 mod head;
 pub mod http;
 pub mod module;
+pub mod names;
 pub mod origin;
 pub mod ports;
 pub mod process;

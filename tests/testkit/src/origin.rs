@@ -15,6 +15,8 @@ use crate::workload::Request;
 
 /// The request header that the replies of [`Object::vary`] depend on.
 pub const VARY_HEADER: &str = "X-Variant";
+/// The reply header with the number of earlier fetches, by which a client tells one copy from another.
+pub const SERIAL_HEADER: &str = "X-Serial";
 
 /// What the origin is to answer. Its `Display` is the path that asks for it.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -29,6 +31,8 @@ pub struct Object {
     pub no_store: bool,
     /// May be stored, but has to be revalidated each time, and is then another version.
     pub changing: bool,
+    /// Ends the path in `/site=N`, and has each reply carry [`SERIAL_HEADER`].
+    pub site: Option<u8>,
 }
 
 impl Object {
@@ -62,6 +66,11 @@ impl Object {
         }
     }
 
+    pub fn site(self, site: u8) -> Self {
+        let site = Some(site);
+        Self { site, ..self }
+    }
+
     pub fn no_store(self) -> Self {
         Self {
             no_store: true,
@@ -88,6 +97,7 @@ impl Object {
             object = match part.split_once('=') {
                 Some(("delay", ms)) => object.delay_ms(ms.parse().ok()?),
                 Some(("max-age", seconds)) => object.max_age(seconds.parse().ok()?),
+                Some(("site", site)) => object.site(site.parse().ok()?),
                 None if part == "vary" => object.vary(),
                 None if part == "chunked" => object.chunked(),
                 None if part == "no-store" => object.no_store(),
@@ -127,7 +137,8 @@ impl fmt::Display for Object {
         flags
             .iter()
             .filter(|(on, _)| *on)
-            .try_for_each(|(_, name)| write!(f, "/{name}"))
+            .try_for_each(|(_, name)| write!(f, "/{name}"))?;
+        self.site.map_or(Ok(()), |site| write!(f, "/site={site}"))
     }
 }
 
@@ -236,6 +247,9 @@ fn answer(out: &mut impl Write, request: &Head, object: &Object, serial: u64) ->
     }
     if object.vary {
         write!(out, "Vary: {VARY_HEADER}\r\n")?;
+    }
+    if object.site.is_some() {
+        write!(out, "{SERIAL_HEADER}: {serial}\r\n")?;
     }
     if unchanged {
         return write!(out, "\r\n");

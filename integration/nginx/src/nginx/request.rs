@@ -3,14 +3,14 @@
 //! For a reply that it will store, nginx strips the client's range and conditions and turns a HEAD
 //! into a GET. So a hit saves the whole body, or the whole slice, whatever the client got of it.
 
-use evictd_plugin::{Digest, Lifetime, Origin};
+use evictd_plugin::{Digest, Lifetime, Name, Origin};
 use ngx::ffi::{
     NGX_CONF_BITMASK_SET, NGX_HTTP_CACHE_BYPASS, NGX_HTTP_CACHE_EXPIRED, NGX_HTTP_CACHE_HIT,
     NGX_HTTP_CACHE_MISS, NGX_HTTP_CACHE_REVALIDATED, NGX_HTTP_CACHE_STALE, NGX_HTTP_CACHE_UPDATING,
     NGX_HTTP_INTERNAL_SERVER_ERROR, NGX_HTTP_NOT_MODIFIED, NGX_HTTP_PARTIAL_CONTENT,
     NGX_HTTP_UPSTREAM_FT_OFF, ngx_cached_time, ngx_http_cache_t, ngx_http_file_cache_header_t,
     ngx_http_file_cache_t, ngx_http_file_cache_valid, ngx_http_request_t, ngx_http_upstream_conf_t,
-    ngx_http_upstream_t, ngx_time, off_t, time_t,
+    ngx_http_upstream_t, ngx_str_t, ngx_time, off_t, time_t,
 };
 
 use super::layout::{cache, pipe, request, upstream};
@@ -59,6 +59,16 @@ impl Request<'_> {
 
     pub fn key(&self) -> Digest {
         Digest(self.cache.key)
+    }
+
+    /// The value of `proxy_cache_key`, if the origin's reply may be stored under it.
+    pub fn name_to_store(&self) -> Option<Name> {
+        let keys = &self.cache.keys;
+        upstream::CACHEABLE.is_set(self.upstream).then(|| {
+            let parts =
+                (0..keys.nelts).map(|at| unsafe { &*keys.elts.cast::<ngx_str_t>().add(at) });
+            Name::new(&parts.map(ngx_str_t::as_bytes).collect::<Vec<_>>().concat())
+        })
     }
 
     /// Whether a filter has put an error page in the place of the reply that was seen already.

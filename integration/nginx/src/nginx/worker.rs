@@ -6,7 +6,7 @@ use std::ptr;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 
-use evictd_plugin::{Barrier, failpoint};
+use evictd_plugin::{Barrier, Digest, failpoint};
 use ngx::ffi::{
     NGX_ERROR, ngx_http_request_t, ngx_http_top_header_filter, ngx_http_upstream_t, ngx_int_t,
     ngx_pool_cleanup_add,
@@ -115,6 +115,8 @@ fn report_header(request: Request, ring: &Ring) -> Source {
 struct Replaced {
     upstream: *mut ngx_http_upstream_t,
     finalizer: Finalizer,
+    /// The key under which the fetch was announced with its name, if it was.
+    announced: Option<Digest>,
 }
 
 unsafe extern "C" fn mark_as_replaced(_: *mut c_void) {}
@@ -132,6 +134,7 @@ unsafe fn hook_end_of_fetch(request: RawRequest) -> Option<()> {
         cleanup.data.cast::<Replaced>().write(Replaced {
             upstream,
             finalizer,
+            announced: guarded(request, announce_fetch),
         });
         cleanup.handler = Some(mark_as_replaced);
         (*upstream).finalize_request = Some(finalize);
@@ -151,9 +154,22 @@ unsafe extern "C" fn finalize(request: RawRequest, code: ngx_int_t) {
             .map(|cleanup| &*cleanup.data.cast::<Replaced>())
             .find(|replaced| replaced.upstream == (*request).upstream);
         if let Some(replaced) = replaced {
+            if let Some(key) = replaced.announced {
+                let ended = Record::new(key, Outcome::FetchEnded);
+                guarded(request, |_, _, ring| {
+                    ring.push(ended);
+                    Some(())
+                });
+            }
             (replaced.finalizer)(request, code);
         }
     }
+}
+
+fn announce_fetch(request: Request, _: &Zone, ring: &Ring) -> Option<Digest> {
+    let name = (ring.wants_names.load(Relaxed)).then(|| request.name_to_store())??;
+    Record::of_fetch(request.key(), &name).for_each(|record| ring.push(record));
+    Some(request.key())
 }
 
 fn report_fetch(request: Request, zone: &Zone, ring: &Ring) -> Option<()> {

@@ -2,6 +2,7 @@
 
 use std::ffi::{OsStr, c_void};
 use std::fs::File;
+use std::io::Read;
 use std::iter::successors;
 use std::mem::offset_of;
 use std::os::unix::ffi::OsStrExt;
@@ -10,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::ptr::NonNull;
 use std::time::Duration;
 
-use evictd_plugin::{Digest, Key};
+use evictd_plugin::{Digest, Key, Name};
 use ngx::ffi::{
     ngx_fs_available, ngx_http_file_cache_header_t, ngx_http_file_cache_node_t,
     ngx_http_file_cache_sh_t, ngx_http_file_cache_t, ngx_msec_t, ngx_pagesize,
@@ -19,7 +20,7 @@ use ngx::ffi::{
     ngx_time, off_t, time_t,
 };
 
-use super::layout::node::{COUNT, EXISTS, USES};
+use super::layout::node::{COUNT, EXISTS, UPDATING, USES};
 use crate::rate_limit;
 
 /// The leading bytes of a key that are its key in the red-black tree. The node holds the rest.
@@ -39,6 +40,8 @@ pub struct Node {
     pub former_bytes: u64,
     /// A request holds it: one that reads or replaces the file, or waits for `proxy_cache_lock`.
     pub is_busy: bool,
+    /// A request is fetching a new version, because the file has expired.
+    pub is_updating: bool,
     /// Requests for it, modulo 1024.
     pub uses: u32,
     /// The Unix time at which `inactive` expires it.
@@ -300,10 +303,10 @@ impl Locked<'_> {
         }
     }
 
-    /// Stops counting an idle node's file. The node keeps its place in the queue and its uses, so
+    /// Stops counting a node's file. The node keeps its place in the queue and its uses, so
     /// that under `min_uses` the next request stores the file again.
     pub fn forget_file(&mut self, key: &Digest) {
-        let Some(mut node) = self.idle(key) else {
+        let Some(mut node) = self.lookup(key) else {
             return;
         };
         let node = unsafe { node.as_mut() };
@@ -375,10 +378,25 @@ impl Locked<'_> {
             file_bytes: (EXISTS.is_set(fields)).then(|| self.zone.bytes(fields.fs_size)),
             former_bytes: self.zone.bytes(fields.valid_sec.saturating_neg().into()),
             is_busy: COUNT.is_set(fields),
+            is_updating: UPDATING.is_set(fields),
             uses: USES.get(fields),
             expires: fields.expire.into(),
         }
     }
+}
+
+/// Reads the value of `proxy_cache_key` from a cache file, where it follows the header on a line.
+pub fn read_name(file: &Path, _: &Digest) -> Option<Name> {
+    const LABEL: &[u8] = b"\nKEY: ";
+    const HEADER_BYTES: usize = size_of::<ngx_http_file_cache_header_t>();
+    let (mut start, limit) = (Vec::new(), HEADER_BYTES + LABEL.len() + Name::MAX_BYTES);
+    start.reserve_exact(limit);
+    let file = File::open(file).ok()?;
+    file.take(limit as u64).read_to_end(&mut start).ok()?;
+    let field = start.get(offset_of!(ngx_http_file_cache_header_t, header_start)..)?;
+    let line_end = usize::from(u16::from_ne_bytes(*field.first_chunk()?)).checked_sub(1)?;
+    let line = start.get(HEADER_BYTES..line_end.min(limit))?;
+    line.strip_prefix(LABEL).map(Name::new)
 }
 
 fn link_of(node: RawNode) -> *mut ngx_queue_t {

@@ -8,6 +8,7 @@
 mod arrivals;
 mod audit;
 mod margin;
+mod purging;
 #[cfg(test)]
 mod tests;
 
@@ -15,17 +16,20 @@ use std::io;
 use std::sync::mpsc::TryRecvError;
 use std::time::{Duration, Instant};
 
-use evictd_protocol::{Lifetime, Limits};
+use evictd_protocol::{Lifetime, Limits, Reason};
 
 use crate::event::{Event, Outbox};
-use crate::host::{Contents, Gauge};
+use crate::host::{Contents, EntryState, Gauge};
 use crate::key::Key;
 use crate::link::{self, Batch, Demand, Notice, Notices, Port, Settings};
 use crate::mode::Mode;
+use crate::names::Wanted;
 use crate::victims::Victims;
 use arrivals::Arrivals;
 use audit::Audit;
 use margin::Margin;
+use purging::Purging;
+pub use purging::Ready;
 
 /// How long the proxy waits for usable victims before it falls back to LRU.
 const VICTIM_TIMEOUT: Duration = Duration::from_secs(2);
@@ -43,10 +47,12 @@ const BATCH_EXCESS_DIVISOR: u64 = 64;
 /// A cache below this size can gain 1/64 of its capacity between two regular ticks, so it ticks
 /// faster while it needs victims.
 const LARGE_CACHE_BYTES: u64 = 32 << 20;
-/// The tick interval of a small cache that needs victims.
+/// The tick interval of a small cache that needs victims, and during a purge.
 const SMALL_CACHE_TICK: Duration = Duration::from_millis(10);
 /// The tick interval during a listing, and while the outbox or the headroom is filling up.
 const URGENT_TICK: Duration = Duration::from_millis(1);
+/// The most missing names that one batch looks for: 2,560 a second, if the disk is fast enough.
+const UNNAMED_PER_BATCH: u32 = 512;
 
 /// The answer when the proxy asks for a victim.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -79,6 +85,7 @@ struct Session<K> {
     /// Whether the daemon has handed eviction back to the proxy, because the proxy's own does
     /// better.
     defers: bool,
+    wanted: Wanted,
 }
 
 pub struct Governor<K> {
@@ -92,6 +99,7 @@ pub struct Governor<K> {
     arrivals: Arrivals<K>,
     margin: Margin,
     audit: Audit,
+    purging: Purging<K>,
     /// The number of outbox events already applied to `victims`.
     revised: usize,
     /// When the current wait for a usable victim began.
@@ -102,6 +110,7 @@ pub struct Governor<K> {
     has_waited_over_limit: bool,
     /// Evictions by the proxy's LRU that have not been reported to the daemon yet.
     fallbacks: u64,
+    has_connected: bool,
     last_failure: String,
     warned_at: Option<Instant>,
 }
@@ -124,11 +133,13 @@ impl<K: Key> Governor<K> {
             arrivals: Arrivals::new(),
             margin: Margin::default(),
             audit: Audit::default(),
+            purging: Purging::default(),
             revised: 0,
             wanting_since: None,
             is_overdue: false,
             has_waited_over_limit: false,
             fallbacks: 0,
+            has_connected: false,
             last_failure: String::new(),
             warned_at: None,
         }
@@ -139,7 +150,11 @@ impl<K: Key> Governor<K> {
         self.catch_up(contents, now);
         let gauge = contents.gauge();
         let demand = self.demand(gauge);
+        let is_purging = C::CAN_PURGE && self.is_purging();
+        let max_purges = if is_purging { self.purging.room() } else { 0 };
+        self.purging.retry_postponed();
         let may_delay = !self.is_under_pressure(gauge)
+            && !is_purging
             && demand.is_none_or(|demand| demand.bytes <= gauge.capacity / BATCH_EXCESS_DIVISOR);
         let Some(session) = &mut self.session else {
             return;
@@ -182,7 +197,20 @@ impl<K: Key> Governor<K> {
         batch.wants_count =
             C::IS_AUDITED && session.phase == Phase::Synced && self.audit.begin(now, expected);
         batch.demand = demand.filter(|_| session.phase == Phase::Synced);
+        batch.max_purges = max_purges;
+        batch.max_unnamed = 0;
+        // The daemon drops the name of an object that it has not heard of yet.
+        if session.phase == Phase::Synced {
+            batch.names = self.outbox.names.take();
+            batch.ready = self.purging.ready.take();
+            if C::CAN_FIND_NAMES && session.wanted.has_unnamed {
+                batch.max_unnamed = UNNAMED_PER_BATCH;
+            }
+        }
         if batch.events.is_empty()
+            && batch.names.is_empty()
+            && batch.ready.is_none()
+            && batch.max_unnamed + batch.max_purges == 0
             && batch.limits.is_none()
             && batch.suspension.is_none()
             && batch.keeps.is_empty()
@@ -204,6 +232,10 @@ impl<K: Key> Governor<K> {
             Phase::Unsynced => None,
             Phase::Listing => Some(URGENT_TICK),
             Phase::Synced if self.is_under_pressure(gauge) => Some(URGENT_TICK),
+            Phase::Synced if !self.purging.keys.is_empty() && self.is_purging() => {
+                Some(URGENT_TICK)
+            }
+            Phase::Synced if self.is_purging() => Some(SMALL_CACHE_TICK),
             Phase::Synced => (gauge.capacity < LARGE_CACHE_BYTES && self.demand(gauge).is_some())
                 .then_some(SMALL_CACHE_TICK),
         }
@@ -340,6 +372,18 @@ impl<K: Key> Governor<K> {
         is_due
     }
 
+    /// Whether the daemon keeps names, and lacks some.
+    pub fn lacks_names(&self) -> bool {
+        self.wanted().has_unnamed
+    }
+
+    fn wanted(&self) -> Wanted {
+        self.session
+            .as_ref()
+            .map(|it| it.wanted)
+            .unwrap_or_default()
+    }
+
     fn phase(&self) -> Option<Phase> {
         self.session.as_ref().map(|session| session.phase)
     }
@@ -403,6 +447,10 @@ impl<K: Key> Governor<K> {
                 }
                 Ok(Notice::Done(batch)) => self.answered(batch, contents, now),
                 Ok(Notice::Defers(defers)) => self.defer(defers && C::CAN_DEFER, contents),
+                Ok(Notice::Wanted(wanted)) => {
+                    self.outbox.names.is_wanted = wanted.names;
+                    self.session.iter_mut().for_each(|it| it.wanted = wanted);
+                }
                 Ok(Notice::Down(mode, why)) => self.disconnected(mode, why, contents),
                 Err(TryRecvError::Empty) => return,
                 Err(TryRecvError::Disconnected) => {
@@ -436,6 +484,7 @@ impl<K: Key> Governor<K> {
             ),
         });
         self.last_failure.clear();
+        self.outbox.names.is_wanted |= !std::mem::replace(&mut self.has_connected, true);
         self.mode = mode;
         let batch = Some(Batch::default());
         self.session = Some(Session {
@@ -447,6 +496,7 @@ impl<K: Key> Governor<K> {
             limits: None,
             suspension: String::new(),
             defers: false,
+            wanted: Wanted::default(),
         });
         self.wanting_since = None;
         self.resync();
@@ -472,7 +522,9 @@ impl<K: Key> Governor<K> {
             self.last_failure = why;
         }
         self.mode = mode;
+        self.outbox.names.is_wanted &= self.has_connected;
         self.session = None;
+        self.outbox.names.settle(false);
         self.resync();
     }
 
@@ -486,6 +538,17 @@ impl<K: Key> Governor<K> {
             return;
         };
         self.fallbacks -= batch.fallbacks;
+        self.outbox.names.settle(true);
+        for key in batch.unnamed.drain(..) {
+            if contents.entry_state(&key) == EntryState::Absent {
+                // It could never be named, and would make every purge fail.
+                let reason = Reason::Other;
+                self.outbox.push(Event::Remove { key, reason });
+            } else if let Some(source) = contents.name_source(&key) {
+                self.outbox.names.push_source(key, source);
+            }
+        }
+        self.purging.keys.extend(batch.purges.drain(..));
         let mut was_useful = false;
         for key in batch.victims.drain(..) {
             let (entry_state, settles_at) =
@@ -514,6 +577,7 @@ impl<K: Key> Governor<K> {
     /// Discards queued events and held victims, and lists the cache's contents again.
     pub fn resync(&mut self) {
         self.outbox.close();
+        self.purging = Purging::default();
         self.revised = 0;
         self.victims.give_back_all();
         if let Some(session) = &mut self.session {

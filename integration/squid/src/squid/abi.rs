@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::ffi::CStr;
 use std::ptr::{self, NonNull};
 
-use evictd_plugin::{Digest, Origin};
+use evictd_plugin::{Digest, Name, Origin};
 
 use super::policy::{Entry, Policy, This, field};
 use super::symbols::Symbols;
@@ -93,13 +93,32 @@ impl Abi {
 
     /// The host of the entry's URL, where that is known.
     pub unsafe fn origin(&self, entry: Entry) -> Option<Origin> {
+        let url = unsafe { self.url(entry) }?;
+        Origin::named(url.split(|&byte| byte == b'/').nth(2)?)
+    }
+
+    /// The entry's URL, which is known while the entry is in memory or in use.
+    pub unsafe fn name(&self, entry: Entry) -> Option<Name> {
+        unsafe { self.url(entry) }.map(Name::new)
+    }
+
+    /// The result is valid until Squid runs again.
+    unsafe fn url(&self, entry: Entry) -> Option<&[u8]> {
         let symbols = &self.symbols;
-        let url = unsafe {
-            // Squid's getter would set a placeholder if the URL were missing.
+        unsafe {
+            // Asking for a URL that is not there would set one.
             let mem = (self.mem_object(entry)).filter(|&mem| (symbols.mem_has_url)(mem))?;
-            CStr::from_ptr((symbols.mem_url)(mem))
-        };
-        Origin::named(url.to_bytes().split(|&byte| byte == b'/').nth(2)?)
+            Some(CStr::from_ptr((symbols.mem_url)(mem)).to_bytes())
+        }
+    }
+
+    /// The 25 bits after the flags, which in every known Squid are the number of the entry's file.
+    /// The caller has to verify that.
+    pub unsafe fn likely_file_number(&self, entry: Entry) -> i32 {
+        unsafe {
+            let word = entry.0.add(self.entry_flags + size_of::<u16>());
+            word.cast::<i32>().read_unaligned() & ((1 << 25) - 1)
+        }
     }
 
     /// The entry that Squid holds under `key`. Unlike Squid's own lookups, this does not count as a

@@ -43,6 +43,15 @@ impl Cache {
         &self.members.store
     }
 
+    pub fn governor(&mut self) -> &mut Governor<Key> {
+        &mut self.governor
+    }
+
+    /// See [`Members::unannounced`].
+    pub fn unannounced(&self, in_use: impl Iterator<Item = Entry>) -> impl Iterator<Item = Entry> {
+        self.members.unannounced(in_use)
+    }
+
     pub unsafe fn add(&mut self, entry: Entry, _: Slot) {
         self.settle();
         self.count = self.count.wrapping_add(1);

@@ -13,6 +13,9 @@ use super::policy::{Callback, Entry, Policy, Slot, Walker};
 
 /// The interval of the timer that always runs.
 pub const HEARTBEAT: Duration = Duration::from_millis(250);
+/// The most entries that a purge releases in one tick. Squid waits if many more files than this are
+/// queued for `unlinkd`.
+const RELEASES_PER_TICK: usize = 16;
 
 /// Takes over Squid's caches.
 pub fn install(plugin: Plugin) {
@@ -186,6 +189,9 @@ fn tick() {
         // SAFETY: the entry has just been found, idle, in the memory cache.
         unsafe { store.drop_from_memory(entry) };
     }
+    let releases = std::iter::from_fn(|| barrier::with(Plugin::next_purge).flatten());
+    // SAFETY: each entry has just been found alive.
+    (releases.take(RELEASES_PER_TICK)).for_each(|release| unsafe { release.run() });
     barrier::with(|plugin| schedule_early_tick(plugin, plugin.next_tick_delay()));
 }
 

@@ -6,7 +6,13 @@
 //! `arriving`. That is safe because all are members, and Squid never frees a member before
 //! [`Members::left`] is called for it.
 
-use evictd_plugin::{Access, Contents, EntryState, Event, Gauge, Limits, Outbox, Reason};
+use std::fs::File;
+use std::path::Path;
+
+use evictd_plugin::{
+    Access, Contents, EntryState, Event, Gauge, Limits, Name, NameSource, Outbox, Reason,
+    SwapMetadata,
+};
 use foldhash::{HashMap, HashSet};
 
 use super::abi::Key;
@@ -287,6 +293,13 @@ impl Members {
         }
     }
 
+    /// The live entries that the daemon has not been told of: members, and those of `in_use`.
+    pub fn unannounced(&self, in_use: impl Iterator<Item = Entry>) -> impl Iterator<Item = Entry> {
+        // SAFETY: an entry that is in use is alive.
+        let others = in_use.filter(|&entry| unsafe { self.store.slot(entry).is_none() });
+        self.arriving.keys().copied().chain(others)
+    }
+
     pub fn find(&self, key: Key) -> Option<Entry> {
         // SAFETY: entries in Squid's table are alive.
         self.store
@@ -322,6 +335,11 @@ impl Members {
             }
             self.announced[0].insert(key);
             self.replaced.remove(&key);
+            if outbox.names.is_wanted()
+                && let Some(name) = self.store.abi.name(entry)
+            {
+                outbox.names.push(key, name);
+            }
             if outbox.is_open() {
                 self.report_transit_memory(key, outbox);
                 outbox.push(self.copies.admission(entry, key, size));
@@ -387,6 +405,8 @@ impl Members {
 impl Contents for Members {
     type Key = Key;
     const HOST: &str = "Squid";
+    const CAN_PURGE: bool = true;
+    const CAN_FIND_NAMES: bool = true;
 
     fn gauge(&self) -> Gauge {
         self.room.gauge(self.arriving_bytes)
@@ -429,9 +449,24 @@ impl Contents for Members {
         self.cursor.is_none()
     }
 
+    fn name_source(&self, &key: &Key) -> Option<NameSource<Key>> {
+        let entry = self.find(key)?;
+        // SAFETY: what `find` returns is alive.
+        unsafe {
+            let known = self.store.abi.name(entry).map(NameSource::Known);
+            known.or_else(|| Some(NameSource::File(self.store.file(entry)?, read_name)))
+        }
+    }
+
     fn log(&self, message: &str) {
         log(&format!("{}: {message}", self.name));
     }
+}
+
+/// Squid reuses the numbers of files, so the file must prove to be that of `key`.
+fn read_name(file: &Path, key: &Key) -> Option<Name> {
+    let metadata = SwapMetadata::read(File::open(file).ok()?)?;
+    (metadata.key.to_be_bytes() == key.0).then(|| Name::new(&metadata.url))
 }
 
 unsafe fn entry_of(node: *mut Node<Entry>) -> Option<Entry> {

@@ -15,6 +15,7 @@ mod members;
 mod peek;
 mod plugin;
 mod policy;
+mod purger;
 mod records;
 mod report;
 mod requests;

@@ -16,6 +16,7 @@ use super::log::log;
 use super::measure::{self, Measurer};
 use super::members::Members;
 use super::policy::{Entry, Policy, Slot, is_member};
+use super::purger::{Purger, Release};
 use super::records::Records;
 use super::requests::Requests;
 use super::retry::Retry;
@@ -53,6 +54,7 @@ pub struct Plugin {
     copies: &'static Copies,
     visits: Visits,
     caches: Vec<Cache>,
+    purger: Option<Purger>,
     /// The number and total size of Squid's directories at the last check for new caches.
     dirs_seen: usize,
     capacity_seen: u64,
@@ -141,6 +143,10 @@ impl Plugin {
             copies,
             visits: Visits::new(abi, sources, requests),
             caches: Vec::new(),
+            purger: or_warn(
+                Purger::new(abi, transactions),
+                "`evictd purge` cannot delete",
+            ),
             dirs_seen: 0,
             capacity_seen: abi.symbols.total_capacity(),
             retry: Retry::default(),
@@ -185,7 +191,10 @@ impl Plugin {
 
     pub unsafe fn add(&mut self, cache: usize, entry: Entry, slot: Slot) {
         self.settle(0);
-        unsafe { self.caches[cache].add(entry, slot) }
+        unsafe {
+            self.purger.iter_mut().for_each(|it| it.note_stored(entry));
+            self.caches[cache].add(entry, slot);
+        }
     }
 
     pub unsafe fn referenced(&mut self, cache: usize, entry: Entry, slot: Slot) {
@@ -249,7 +258,14 @@ impl Plugin {
 
     pub fn tick(&mut self, now: Instant) {
         self.settle(TICK_VISITS);
+        if let Some(purger) = &mut self.purger {
+            purger.confirm(&mut self.caches);
+        }
         self.caches.iter_mut().for_each(|cache| cache.tick(now));
+    }
+
+    pub fn next_purge(&mut self) -> Option<Release> {
+        self.purger.as_mut()?.next(&mut self.caches)
     }
 
     pub fn take_excess_victim(&mut self) -> Option<(Store, Entry)> {

@@ -1,6 +1,8 @@
 //! Squid's caches: which exist, how full each is, and how much space an entry takes in it.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, OsStr, c_char, c_int};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::ptr;
 
 use evictd_plugin::Gauge;
@@ -8,6 +10,7 @@ use evictd_plugin::Gauge;
 use super::abi::{Abi, PAGE_BYTES};
 use super::peek::{Peek, UFS_DIR};
 use super::policy::{Entry, Policy, Slot, This, field};
+use super::symbols::find;
 use crate::layout::Layout;
 
 /// Memory is trimmed in batches, which aim to keep it at most `cache_mem / SLACK_SHARE` over `cache_mem`.
@@ -26,6 +29,8 @@ enum Medium {
         block_bytes: u64,
         entry_repl: usize,
         entry_swap_file_sz: usize,
+        /// `UFSSwapDir::fullPath`, if Squid exports it.
+        full_path: Option<unsafe extern "C" fn(This, c_int, *mut c_char) -> *const c_char>,
     },
 }
 
@@ -80,6 +85,7 @@ impl Store {
                     .into(),
                 entry_repl: layout.get("entry_repl")?,
                 entry_swap_file_sz: layout.get("entry_swap_file_sz")?,
+                full_path: find(&[c"_ZNK2Fs3Ufs10UFSSwapDir8fullPathEiPc"]).ok(),
             };
             let policy = field(dir, layout.get("disk_repl")?);
             Self::new(abi, policy, medium, "cache_replacement_policy")
@@ -227,6 +233,27 @@ impl Store {
             (symbols.entry_lock)(entry.0.as_ptr(), c"evictd".as_ptr());
             (symbols.entry_unlock)(entry.0.as_ptr(), c"evictd".as_ptr());
             symbols.mem_pages_max.write(pages);
+        }
+    }
+
+    /// The file of a live member of a directory.
+    pub unsafe fn file(&self, entry: Entry) -> Option<PathBuf> {
+        let Medium::Disk {
+            dir,
+            index,
+            full_path: Some(full_path),
+            ..
+        } = self.medium
+        else {
+            return None;
+        };
+        unsafe {
+            let number = self.abi.likely_file_number(entry);
+            (self.abi.symbols.entry_has_disk)(entry.0.as_ptr(), index, number).then(|| {
+                // Without a buffer, Squid returns a static one.
+                let path = CStr::from_ptr(full_path(dir, number, ptr::null_mut()));
+                OsStr::from_bytes(path.to_bytes()).into()
+            })
         }
     }
 }

@@ -6,18 +6,20 @@ use std::ffi::{CStr, c_char, c_uint, c_void};
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
-use evictd_plugin::{Origin, failpoint};
+use evictd_plugin::{Name, Origin, failpoint};
 
 use super::object::{Object, Worker};
 use super::sys;
 use crate::account::Account;
 use crate::barrier::{always, guard};
-use crate::report::{Fetch, Handle, Report, clock, key_of, key_of_pass};
+use crate::report::{Fetch, Handle, Key, Report, clock, key_of, key_of_pass};
 use crate::shared::SHARED;
 
 thread_local! {
     /// Facts about this thread's fetch, from its call of `note_fetch` to its end.
     static NOTE: Cell<Option<Note>> = const { Cell::new(None) };
+    /// The id under which this thread's fetch has reported its name.
+    static FETCH_ID: Cell<Option<Key>> = const { Cell::new(None) };
 }
 
 #[derive(Clone, Copy)]
@@ -58,29 +60,51 @@ pub fn overdraft_of_fetch() -> u64 {
     NOTE.get().map_or(0, limit)
 }
 
+/// Has [`fetch_ended`] called at the end of the fetch of `ctx`, and returns that fetch.
+unsafe fn hook_end_of_fetch(ctx: *const sys::vrt_ctx) -> Option<*mut sys::busyobj> {
+    unsafe {
+        let fetch = Some((*ctx).bo).filter(|fetch| !fetch.is_null())?;
+        let slot = sys::VRT_priv_task(ctx, (&raw const FETCH_CALLBACKS).cast()).as_mut()?;
+        // Varnish calls back only for a slot that holds something.
+        (slot.priv_, slot.methods) = (fetch.cast(), &FETCH_CALLBACKS.0);
+        Some(fetch)
+    }
+}
+
+/// Reports the name of a fetch, once. In `vcl_backend_fetch` the request is still as it was hashed.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn vmod_note_request(ctx: *const sys::vrt_ctx) {
+    // SAFETY: Varnish passes the context of a running subroutine.
+    guard(|| unsafe {
+        if FETCH_ID.get().is_none()
+            && let Some(id) = SHARED.naming.new_fetch()
+            && let Some(fetch) = hook_end_of_fetch(ctx)
+            && sys::VRT_r_bereq_uncacheable(ctx) == 0
+        {
+            let name = name_of((*fetch).bereq, sys::VRT_r_bereq_url(ctx));
+            if (SHARED.inbox).offer((FIRST_ACCOUNT, Report::FetchBegan { id, name })) {
+                FETCH_ID.set(Some(id));
+            }
+        }
+    });
+}
+
 /// `vcl` is the VCL's private data, whose `len` holds its overdraft limit.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn vmod_note_fetch(ctx: *const sys::vrt_ctx, vcl: *mut sys::vmod_priv) {
     // SAFETY: Varnish passes the context of a running subroutine, whose fetch holds its object.
     guard(|| unsafe {
-        let fetch = (*ctx).bo;
-        if fetch.is_null() {
-            return;
-        }
-        let Some(slot) = sys::VRT_priv_task(ctx, (&raw const FETCH_CALLBACKS).cast()).as_mut()
-        else {
+        let Some(fetch) = hook_end_of_fetch(ctx) else {
             return;
         };
-        // Varnish calls back only for a slot that holds something.
-        (slot.priv_, slot.methods) = (fetch.cast(), &FETCH_CALLBACKS.0);
-        let mut host = ptr::null();
-        sys::http_GetHdr((*fetch).bereq, c"\x05Host:".as_ptr().cast(), &mut host);
+        // After a rollback, or with the VCL of an earlier release, the name is still to be reported.
+        vmod_note_request(ctx);
         let backend = sys::VRT_BACKEND_string(sys::VRT_r_bereq_backend(ctx));
         NOTE.set(Some(Note {
             object: Object::new((*fetch).fetch_objcore).map(Object::handle),
             is_background: sys::VRT_r_bereq_is_bgfetch(ctx) != 0,
             is_revalidation: sys::VRT_r_beresp_was_304(ctx) != 0,
-            origin: Origin::named(&[bytes_of(backend), bytes_of(host)].join(&b' ')),
+            origin: Origin::named(&[bytes_of(backend), host_of((*fetch).bereq)].join(&b' ')),
             overdraft_bytes: (*vcl).len.try_into().ok(),
         }));
     });
@@ -105,8 +129,13 @@ unsafe extern "C" fn vmod_note_delivery(ctx: *const sys::vrt_ctx) {
         let length = object.body_length(&worker);
         SHARED.inbox.offer(match account_of(object) {
             Some((index, _)) => {
+                let key = object.key(&worker);
+                if SHARED.naming.wants_name_of_hit(&key) {
+                    let name = name_of((*request).http, sys::VRT_r_req_url(ctx));
+                    SHARED.inbox.offer((index, Report::Name { key, name }));
+                }
                 let hit = Report::Hit {
-                    key: object.key(&worker),
+                    key,
                     handle: object.handle(),
                     length,
                 };
@@ -145,6 +174,13 @@ unsafe extern "C" fn fetch_ended(_: *const sys::vrt_ctx, fetch: *mut c_void) {
         // SAFETY: it is the fetch that `note_fetch` has put there, and runs on this thread.
         guard(|| unsafe { report_fetch(fetch.cast(), note) });
     }
+    if let Some(id) = FETCH_ID.take().filter(|_| SHARED.is_attached.load(Relaxed)) {
+        guard(|| {
+            SHARED
+                .inbox
+                .push((FIRST_ACCOUNT, Report::FetchEnded { id }))
+        });
+    }
 }
 
 unsafe fn report_fetch(fetch: *mut sys::busyobj, note: Note) {
@@ -180,6 +216,7 @@ unsafe fn report_fetch(fetch: *mut sys::busyobj, note: Note) {
                 latency_ms: (((*fetch).t_prev - (*fetch).t_first) * 1000.0).max(0.0) as f32,
                 origin: note.origin,
                 lifetime: object.lifetime(),
+                id: FETCH_ID.get(),
             };
             let report = (index, Report::Store(Box::new((stored, facts))));
             if (SHARED.registry).register(object, stored.key, || SHARED.inbox.offer(report)) {
@@ -253,6 +290,19 @@ pub unsafe extern "C" fn object_event(
             SHARED.inbox.push((index, report));
         }
     });
+}
+
+/// An object's name: the Host header and the URL of the request for it.
+unsafe fn name_of(request: *mut sys::http, url: *const c_char) -> Name {
+    unsafe { Name::new(&[host_of(request), bytes_of(url)].concat()) }
+}
+
+unsafe fn host_of<'a>(request: *mut sys::http) -> &'a [u8] {
+    let mut host = ptr::null();
+    unsafe {
+        sys::http_GetHdr(request, c"\x05Host:".as_ptr().cast(), &mut host);
+        bytes_of(host)
+    }
 }
 
 unsafe fn bytes_of<'a>(text: *const c_char) -> &'a [u8] {
