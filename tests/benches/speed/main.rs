@@ -7,6 +7,7 @@ mod echo;
 mod events;
 mod footprint;
 mod modules;
+mod names;
 #[path = "../parts/mod.rs"]
 mod parts;
 mod redis;
@@ -47,7 +48,7 @@ struct Plan {
 
 type Part = fn(&Plan, &mut Table) -> Result<()>;
 
-const PARTS: [(&str, Part); 11] = [
+const PARTS: [(&str, Part); 12] = [
     ("squid", squid::measure),
     ("whole-cost", whole_cost::measure),
     ("nginx", modules::measure::<Nginx>),
@@ -59,6 +60,7 @@ const PARTS: [(&str, Part); 11] = [
     ("round-trip", round_trip::measure),
     ("stalls", stalls::measure),
     ("memory", footprint::measure),
+    ("names", names::measure),
 ];
 
 /// The build of the last release, which `make bench` makes from the history.

@@ -78,7 +78,11 @@ fn resync(_: &Daemon, wire: &mut Wire, count: u64) -> Result<()> {
 
 /// The longest waits in milliseconds, for the daemon and for an echo, while `job` runs.
 /// Each probe is a hit on one of `count` objects, and then the query.
-fn worst_waits(daemon: &Daemon, count: u64, job: impl FnOnce() -> Result<()>) -> Result<[f64; 2]> {
+pub fn worst_waits(
+    daemon: &Daemon,
+    count: u64,
+    job: impl FnOnce() -> Result<()>,
+) -> Result<[f64; 2]> {
     let (mut to_daemon, (mut to_echo, _echo)) = (Wire::connect(&daemon.socket())?, echo::start()?);
     let mut random = fastrand::Rng::with_seed(1);
     let is_done = AtomicBool::new(false);

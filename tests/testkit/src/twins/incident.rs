@@ -16,6 +16,8 @@ pub enum Incident {
     /// Resizes the cache to this multiple of its first size.
     Resize(f64),
     Ban(u64),
+    /// Purges the images whose number ends in this digit.
+    PurgeByName(u64),
     DeleteFiles,
     KillDaemon,
     StartDaemon,
@@ -55,6 +57,9 @@ pub fn incidents(scenario: &Scenario) -> Vec<(f64, Incident)> {
             }
             Feature::Bans => {
                 all.extend([at / 2.0, at, later].map(|at| (at, Ban(dice.u64(..BAN_GROUPS)))))
+            }
+            Feature::NamePurges => {
+                all.extend([at / 2.0, at].map(|at| (at, PurgeByName(dice.u64(..10)))))
             }
             Feature::DeletedFiles => all.push((at - 0.1, DeleteFiles)),
             Feature::DaemonKilled => all.extend([(at, KillDaemon), (later, StartDaemon)]),

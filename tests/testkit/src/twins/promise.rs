@@ -13,7 +13,8 @@ use super::scenario::{Feature, Proxy, Scenario};
 use crate::process::run;
 
 /// A promise is for a cache of one size that evictd governs throughout.
-pub const UNFORESEEN: [Feature; 6] = [
+pub const UNFORESEEN: [Feature; 7] = [
+    Feature::NamePurges,
     Feature::Soak,
     Feature::Resize,
     Feature::DaemonKilled,

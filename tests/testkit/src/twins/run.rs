@@ -78,8 +78,9 @@ impl<'a> Run<'a> {
         let origins = (0..sides).map(|_| CountingOrigin::start(Arc::clone(&site)));
         let origins = origins.collect::<Result<Vec<_>>>()?;
         let (evictd, folder) = (options.evictd()?, options.libraries()?);
+        let flags = scenario.has(Feature::NamePurges).then_some("--names");
         let daemon = (!options.stock)
-            .then(|| Daemon::start(evictd, &[]))
+            .then(|| Daemon::start(evictd, flags.as_slice()))
             .transpose()?;
         let socket = daemon.as_ref().map(Daemon::socket);
         let twins = side_by_side(origins.iter().enumerate(), |(side, origin)| {
@@ -131,6 +132,9 @@ impl<'a> Run<'a> {
             self.send(options, &requests[sent..stop], sent);
             sent = stop;
             match incident {
+                Some(Incident::PurgeByName(digit)) => {
+                    self.purge_by_name(digit, &requests[..sent])?
+                }
                 Some(incident) => self
                     .undergo(incident)
                     .with_context(|| format!("at {incident:?}"))?,
@@ -216,6 +220,29 @@ impl<'a> Run<'a> {
             self.spans.begin(reading);
         }
         Ok(())
+    }
+
+    /// Changes some of the images that `sent` has asked for, and purges them from every proxy.
+    fn purge_by_name(&self, digit: u64, sent: &[Request]) -> Result<()> {
+        self.site.state().name_purges[digit as usize] += 1;
+        let ids = sent
+            .iter()
+            .flat_map(|it| [Some(it.object.id), it.object.includes]);
+        let ids = ids
+            .flatten()
+            .filter(|id| id.image_digit() == Some(digit))
+            .collect();
+        let purge = |(side, twin): (usize, &dyn Twin)| {
+            let pattern = format!("*{digit}.jpg");
+            let daemon = self.daemon.as_ref().filter(|_| side == 1);
+            match daemon.map(|daemon| daemon.run(&["purge", &pattern])) {
+                Some(Ok(_)) => Ok(()),
+                // It may fail only once the daemon or the plugin has been away.
+                Some(Err(error)) if self.spans.is_unbroken => Err(error),
+                _ => twin.purge_each(&ids),
+            }
+        };
+        side_by_side(self.twins.iter().map(Box::as_ref).enumerate(), purge).map(drop)
     }
 
     fn end_span(&mut self) -> Result<()> {

@@ -115,6 +115,8 @@ pub enum Feature {
     Purges,
     /// Varnish: groups of objects change and are banned
     Bans,
+    /// Some images change, and `evictd purge` deletes them; a stock proxy is purged by other means
+    NamePurges,
     /// nginx: the cache's files are deleted by hand
     DeletedFiles,
     /// The daemon is killed, and started again 2 seconds later
@@ -149,7 +151,7 @@ impl Feature {
             ShortLifetimes | MixedLifetimes | Tiny | Chunked => 30,
             Private | Conditional | Head | Ranges | Vary | Parallel | Scans | MovingHotSet => 25,
             LifetimesBySize | SlowClients | Outage => 20,
-            Loop | SlowOrigin | Reload | Resize | Purges => 15,
+            Loop | SlowOrigin | Reload | Resize | Purges | NamePurges => 15,
             // Squid does not allow for it: it goes on serving the part that it has in memory.
             DeletedFiles => only(Proxy::Nginx, 15),
             DaemonKilled | Watch | Off | Detach => 10,

@@ -61,6 +61,11 @@ impl Id {
         self.1.is_multiple_of(3)
     }
 
+    /// The last digit of an image's number, by which purges by name choose their objects.
+    pub fn image_digit(self) -> Option<u64> {
+        self.is_image().then_some(self.1 % 10)
+    }
+
     pub fn ban_group(self) -> u64 {
         self.1 % BAN_GROUPS
     }
@@ -143,6 +148,8 @@ pub struct State {
     pub health: Health,
     pub purges: HashMap<Id, u64>,
     pub bans: [u64; BAN_GROUPS as usize],
+    /// By [`Id::image_digit`].
+    pub name_purges: [u64; 10],
 }
 
 pub struct Site {
@@ -249,7 +256,9 @@ impl Site {
             None if object.changes_on_demand() => {
                 let state = self.state();
                 let purges = state.purges.get(&object.id).unwrap_or(&0);
-                purges + state.bans[object.id.ban_group() as usize]
+                let digit = object.id.image_digit();
+                let name_purges = digit.map_or(0, |it| state.name_purges[it as usize]);
+                purges + state.bans[object.id.ban_group() as usize] + name_purges
             }
             None => 0,
         }

@@ -4,6 +4,7 @@ mod nginx;
 mod squid;
 mod varnish;
 
+use std::collections::HashSet;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -82,6 +83,12 @@ pub trait Twin: Send + Sync {
     /// What the request line names.
     fn target(&self, id: Id) -> String {
         id.to_string()
+    }
+
+    /// Purges objects as an operator without evictd does.
+    fn purge_each(&self, ids: &HashSet<Id>) -> Result<()> {
+        let mut client = self.client();
+        (ids.iter()).try_for_each(|&id| client.request("PURGE", &self.target(id), &[]).map(drop))
     }
 
     fn purge_method(&self) -> &'static str {

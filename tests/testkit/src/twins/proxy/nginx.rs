@@ -1,6 +1,8 @@
 //! nginx in the twin trial.
 
-use std::fs;
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::io::Read;
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
@@ -241,6 +243,24 @@ impl Twin for NginxTwin {
     /// Stock nginx has no purge. Operators instead bypass the cache, which stores the new version.
     fn purge_method(&self) -> &'static str {
         "GET"
+    }
+
+    /// Searches every cache file for its key, and deletes those that match.
+    fn purge_each(&self, ids: &HashSet<Id>) -> Result<()> {
+        for file in cache_files(&self.cache_folder()?) {
+            let mut start = Vec::new();
+            // The cache manager may delete a file at any time.
+            let _ = File::open(&file).and_then(|it| it.take(1024).read_to_end(&mut start));
+            let start = String::from_utf8_lossy(&start);
+            let key = start.lines().find_map(|line| line.strip_prefix("KEY: "));
+            if key
+                .and_then(Id::from_path)
+                .is_some_and(|id| ids.contains(&id))
+            {
+                let _ = fs::remove_file(file);
+            }
+        }
+        Ok(())
     }
 
     fn keep_trimming(&self) -> Result<()> {
