@@ -36,7 +36,15 @@ fn leads_from_a_stock_proxy_to_an_attached_one<P: ModuleHost>(user: &str) -> Res
         assert_says(&rig, "start evictd with --socket-group", false)?;
         chown(&socket, None, Some(1))?;
         rig.load_module()?;
-        rig.wait_for_log("cannot connect")?;
+        rig.wait_for_log("Permission denied")?;
+        // nginx leaves out warnings by default.
+        let is_shown = |line: &str| line.contains("[error]") || line.contains("WARNING");
+        let log = rig.proxy.log();
+        assert!(
+            log.lines()
+                .any(|line| line.contains("Permission denied") && is_shown(line)),
+            "{log}"
+        );
         assert_says(&rig, &format!("user {user} may not open"), false)?;
         let entry = format!("user:{user}:rw");
         run(Command::new("setfacl").args(["-m", &entry]).arg(&socket))?;

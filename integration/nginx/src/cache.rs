@@ -204,6 +204,10 @@ impl Contents for Cache {
     fn warn(&self, message: &str) {
         log::write(Level::Warn, &format!("{}: {message}", self.name));
     }
+
+    fn error(&self, message: &str) {
+        log::write(Level::Error, &format!("{}: {message}", self.name));
+    }
 }
 
 /// `nginx:ZONE`, in the characters and the length that the protocol allows. The daemon numbers any

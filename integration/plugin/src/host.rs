@@ -90,4 +90,9 @@ pub trait Contents {
     fn warn(&self, message: &str) {
         self.log(&format!("WARNING: {message}"));
     }
+
+    /// Has to show at the proxy's default log level.
+    fn error(&self, message: &str) {
+        self.warn(message);
+    }
 }

@@ -6,13 +6,13 @@
 
 use std::error::Error;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use evictd_protocol::{self as protocol, Client, Limits, socket};
+use evictd_protocol::{self as protocol, Client, ClientError, Limits, socket};
 use nix::sys::signal::{SigSet, SigmaskHow};
 
 use crate::event::Event;
@@ -113,6 +113,8 @@ pub enum Notice<K> {
     Defers(bool),
     Wanted(Wanted),
     Down(Mode, String),
+    /// Down, because the socket's permissions keep the proxy out. Only the operator can end that.
+    Denied(Mode, String),
 }
 
 /// The governor's handle for sending the batches of one session.
@@ -184,14 +186,34 @@ struct Link<K> {
 
 type Failure = Box<dyn Error>;
 
+/// A new socket gets its group a moment after it appears, so a denial counts only if it is repeated.
+fn connect(socket: &Path) -> Result<Client, ClientError> {
+    Client::connect(socket, TIMEOUT).or_else(|error| {
+        if !is_denial(&error) {
+            return Err(error);
+        }
+        thread::sleep(POLL);
+        Client::connect(socket, TIMEOUT)
+    })
+}
+
+fn is_denial(error: &ClientError) -> bool {
+    matches!(error, ClientError::Connect { cause, .. } if cause.kind() == io::ErrorKind::PermissionDenied)
+}
+
 impl<K: Key> Link<K> {
     /// Reconnects until the governor is dropped.
     fn run(mut self) {
         while self.has_governor() {
             if let Err(failure) = self.session() {
-                let _ = self
-                    .notices
-                    .send(Notice::Down(self.mode, failure.to_string()));
+                let notice = match failure.downcast_ref().is_some_and(is_denial) {
+                    true => Notice::Denied(
+                        self.mode,
+                        format!("{failure}; `evictd doctor` says how to let this user in"),
+                    ),
+                    false => Notice::Down(self.mode, failure.to_string()),
+                };
+                let _ = self.notices.send(notice);
                 thread::sleep(POLL);
             }
         }
@@ -217,7 +239,7 @@ impl<K: Key> Link<K> {
             (Mode::Watch, _) => protocol::Mode::Watch,
             _ => protocol::Mode::Govern,
         };
-        let mut client = Client::connect(&socket::find(socket.as_deref())?, TIMEOUT)?;
+        let mut client = connect(&socket::find(socket.as_deref())?)?;
         let name = client.feed(cache, announced, &feeder.to_string())?;
         let renamed = (name != cache).then(|| name.to_owned());
         let (port, batches) = Port::new();

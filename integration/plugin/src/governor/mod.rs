@@ -451,13 +451,15 @@ impl<K: Key> Governor<K> {
                     self.outbox.names.is_wanted = wanted.names;
                     self.session.iter_mut().for_each(|it| it.wanted = wanted);
                 }
-                Ok(Notice::Down(mode, why)) => self.disconnected(mode, why, contents),
+                Ok(Notice::Down(mode, why)) => self.disconnected(mode, why, contents, C::log),
+                Ok(Notice::Denied(mode, why)) => self.disconnected(mode, why, contents, C::error),
                 Err(TryRecvError::Empty) => return,
                 Err(TryRecvError::Disconnected) => {
                     return self.disconnected(
                         Mode::Off,
                         "the plugin's thread has ended".into(),
                         contents,
+                        C::log,
                     );
                 }
             }
@@ -516,9 +518,15 @@ impl<K: Key> Governor<K> {
         }
     }
 
-    fn disconnected<C: Contents<Key = K>>(&mut self, mode: Mode, why: String, contents: &C) {
+    fn disconnected<C: Contents<Key = K>>(
+        &mut self,
+        mode: Mode,
+        why: String,
+        contents: &C,
+        log: fn(&C, &str),
+    ) {
         if why != self.last_failure {
-            contents.log(&format!("{why}; {} evicts by LRU", C::HOST));
+            log(contents, &format!("{why}; {} evicts by LRU", C::HOST));
             self.last_failure = why;
         }
         self.mode = mode;
