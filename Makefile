@@ -190,7 +190,7 @@ deny: ## check the dependencies against deny.toml (DENY_CHECKS="bans licenses so
 
 ##@ Long tests
 
-.PHONY: crash-test fuzz squid-soak module-soak test-boot test-cargo-install test-previous-release
+.PHONY: crash-test fuzz squid-soak module-soak test-boot test-newcomer test-cargo-install test-previous-release
 
 crash-test: ## kill -9 the daemon 200 times, often during a snapshot, and check each restart
 	EVICTD_CRASHES=200 $(CARGO) test --locked --workspace --test daemon crashes -- --nocapture
@@ -249,6 +249,10 @@ endif
 ifneq ($(filter upgrade,$(or $(SCENARIOS),upgrade)),)
 test-boot: $(RELEASED_BUILD)
 endif
+
+test-newcomer: ## as root: run `make demo` and `make test` in a fresh Debian under systemd, and see that no service is left
+	$(NEED) debootstrap git
+	$(PACKAGING)/boot-test/run-newcomer $(TEST_PACKAGES)
 
 test-cargo-install: ## install the committed tree with cargo install --git, and try the result
 	CARGO="$(CARGO)" $(PACKAGING)/test-cargo-install

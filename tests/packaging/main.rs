@@ -2,6 +2,7 @@
 //! `make test-boot` does the rest.
 
 mod install;
+mod need_packages;
 mod package;
 mod rpm;
 mod units;
