@@ -169,13 +169,13 @@ vmod-unit-tests: vmod-headers
 	$(VMOD_CARGO) test --locked
 
 # All three proxies, unless the caller names one.
-TWINS_PROXIES = $(if $(filter file,$(origin PROXY)),squid nginx varnish,$(PROXY))
+PROXIES = $(if $(filter file,$(origin PROXY)),squid nginx varnish,$(PROXY))
 
 twins: ## seeded scenarios through a stock proxy and one with evictd (PROXY=, SEEDS=1-50, JOBS=6, FLAGS=--help)
-	$(NEED) build-essential $(TWINS_PROXIES)
-	$(MAKE) build $(foreach proxy,$(TWINS_PROXIES),$(MODULE_OF_$(proxy)))
+	$(NEED) build-essential $(PROXIES)
+	$(MAKE) build $(foreach proxy,$(PROXIES),$(MODULE_OF_$(proxy)))
 	$(CARGO) build --release --locked --workspace --example twins
-	@$(EXAMPLES)/twins $(addprefix --proxy ,$(TWINS_PROXIES)) \
+	@$(EXAMPLES)/twins $(addprefix --proxy ,$(PROXIES)) \
 		$(addprefix --seeds ,$(SEEDS)) $(addprefix --jobs ,$(JOBS)) $(FLAGS)
 
 DENY_CHECKS = advisories bans licenses sources
@@ -190,7 +190,7 @@ deny: ## check the dependencies against deny.toml (DENY_CHECKS="bans licenses so
 
 ##@ Long tests
 
-.PHONY: crash-test fuzz squid-soak module-soak test-boot test-newcomer test-cargo-install test-previous-release
+.PHONY: crash-test fuzz squid-soak module-soak test-boot test-newcomer test-containers test-cargo-install test-previous-release
 
 crash-test: ## kill -9 the daemon 200 times, often during a snapshot, and check each restart
 	EVICTD_CRASHES=200 $(CARGO) test --locked --workspace --test daemon crashes -- --nocapture
@@ -253,6 +253,11 @@ endif
 test-newcomer: ## as root: run `make demo` and `make test` in a fresh Debian under systemd, and see that no service is left
 	$(NEED) debootstrap git
 	$(PACKAGING)/boot-test/run-newcomer $(TEST_PACKAGES)
+
+test-containers: ## build each proxy's image with podman, then try it and its replacement (PROXY=, PROFILE=release, PODMAN=)
+	$(NEED) mmdebstrap podman uidmap
+	$(CARGO) build --locked --workspace --example container_trial
+	integration/containers/test "$(TARGET_DIR)/debug/examples/container_trial" $(PROXIES)
 
 test-cargo-install: ## install the committed tree with cargo install --git, and try the result
 	CARGO="$(CARGO)" $(PACKAGING)/test-cargo-install

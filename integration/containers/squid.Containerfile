@@ -1,0 +1,25 @@
+# Squid with evictd. Build it from the top of the source tree; docs/containers.md has the arguments.
+#   docker build -f integration/containers/squid.Containerfile -t evictd-squid .
+ARG BASE=ubuntu/squid
+ARG RUST=rust:slim
+
+FROM $RUST AS rust
+
+# Built in the base itself, against its very proxy and C library.
+FROM $BASE AS build
+RUN id -u >/tmp/base-user
+USER root
+RUN apt-get update && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
+    build-essential ca-certificates
+COPY . /src
+ARG PROFILE=release
+RUN --mount=type=bind,from=rust,source=/usr/local,target=/rust --mount=type=cache,id=evictd,target=/cache \
+    /src/integration/containers/build squid
+
+# The base's user, ports and stop signal stay.
+FROM $BASE
+COPY --from=build /out /
+ENV STATE_DIRECTORY=/var/lib/evictd EVICTD_SOCKET=/dev/shm/evictd/evictd.sock
+VOLUME /var/lib/evictd
+ENTRYPOINT ["evictd", "run", "--", "start-proxy", "squid"]
+CMD []
