@@ -64,7 +64,7 @@ fn assert_left_alone(program: &Path, cause: &str) -> Result<()> {
 #[test]
 fn a_fork_is_left_alone_and_named() -> Result<()> {
     let (label, renamed) = (b"nginx version: nginx/", b"nginx version: other/");
-    let mut program = fs::read("/usr/sbin/nginx")?;
+    let mut program = fs::read(evictd_testkit::process::find_program("nginx"))?;
     let at = memchr::memmem::find(&program, label).context("no version")?;
     program[at..][..label.len()].copy_from_slice(renamed);
     let folder = tempfile::tempdir()?;

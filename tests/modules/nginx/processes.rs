@@ -264,7 +264,7 @@ fn a_second_master_waits_for_the_first_to_end_and_takes_over_its_cache() -> Resu
         .replace(&rig.proxy.addr().to_string(), &addr.to_string())
         .replace("nginx.pid", "second.pid");
     fs::write(&conf, text)?;
-    let mut command = Command::new("/usr/sbin/nginx");
+    let mut command = Command::new(&rig.proxy.program);
     command
         .arg("-c")
         .arg(conf)

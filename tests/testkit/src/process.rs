@@ -1,8 +1,9 @@
 //! Child processes that do not outlive their test, and waiting with a deadline.
 
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
-use std::{fs, thread};
+use std::{env, fs, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 pub use rustix::process::Signal;
@@ -82,6 +83,15 @@ pub fn children(pid: u32) -> Vec<u32> {
         .filter_map(|thread| fs::read_to_string(thread.path().join("children")).ok())
         .collect();
     lists.split_whitespace().flat_map(str::parse).collect()
+}
+
+/// Looks for a program on the `PATH`, then in /usr/sbin, which an ordinary user's `PATH` may lack. If
+/// it is in neither, the path returned does not exist.
+pub fn find_program(name: &str) -> PathBuf {
+    let folders = env::var_os("PATH").unwrap_or_default();
+    let found =
+        (env::split_paths(&folders).map(|folder| folder.join(name))).find(|it| it.is_file());
+    found.unwrap_or_else(|| Path::new("/usr/sbin").join(name))
 }
 
 /// Runs a command that must succeed, and returns what it printed.

@@ -12,7 +12,7 @@ use super::{StockProxy, bytes_on_disk, flags, open_folder};
 use crate::http::Client;
 use crate::origin::{Object, Origin};
 use crate::ports::free_addr;
-use crate::process::{Process, Signal, children, run, wait_until};
+use crate::process::{Process, Signal, children, find_program, run, wait_until};
 
 pub struct Nginx {
     master: Option<Process>,
@@ -63,7 +63,7 @@ impl Nginx {
             protocol: "proxy",
             levels: "1:2",
             partition: None,
-            program: "/usr/sbin/nginx".into(),
+            program: find_program("nginx"),
             main: String::new(),
             keys_zone: "8m",
             limits: format!("inactive=30d max_size={size}"),

@@ -13,10 +13,8 @@ use super::{StockProxy, flags, open_folder};
 use crate::http::Client;
 use crate::origin::Origin;
 use crate::ports::free_addr;
-use crate::process::{Process, Signal, children, run, signal, wait_until};
+use crate::process::{Process, Signal, children, find_program, run, signal, wait_until};
 
-const VARNISHD: &str = "/usr/sbin/varnishd";
-const VINYLD: &str = "/usr/sbin/vinyld";
 /// The guide's settings, and a ban lurker that tests need not wait a minute for.
 const FOR_EVICTD: [(&str, &str); 3] = [
     ("vsl_mask", "+ExpKill"),
@@ -113,15 +111,15 @@ impl Varnish {
     }
 
     pub(crate) fn tool(&self, name: &str) -> Command {
-        let mut command = Command::new(name);
+        let mut command = Command::new(find_program(name));
         command.arg("-n").arg(self.path("instance"));
         command
     }
 
     fn launch(&mut self) -> Result<()> {
         // Vinyl Cache has the tools under their former names too, but its service runs `vinyld`.
-        let is_vinyl = Path::new(VINYLD).exists();
-        let mut command = self.tool(if is_vinyl { VINYLD } else { VARNISHD });
+        let is_vinyl = find_program("vinyld").exists();
+        let mut command = self.tool(if is_vinyl { "vinyld" } else { "varnishd" });
         // It does not end until its idle threads have released their VCL, which takes them a minute.
         command.args(is_vinyl.then_some("-pdebug=+vclrel"));
         command.args(["-F", "-T", "127.0.0.1:0", "-a", &self.addr.to_string()]);

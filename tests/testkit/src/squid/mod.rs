@@ -20,14 +20,14 @@ use tempfile::TempDir;
 
 use crate::http::Client;
 use crate::ports::free_addr;
-use crate::process::{Process, Signal, children, run, signal, wait_until};
+use crate::process::{Process, Signal, children, find_program, run, signal, wait_until};
 
 const RUN_DIR: &str = "/run/squid";
 const PLUGIN: &str = "libevictd_squid.so";
 
-/// The Squid under test: `EVICTD_TEST_SQUID`, else Debian's.
+/// The Squid under test: `EVICTD_TEST_SQUID`, else the machine's.
 pub fn binary() -> PathBuf {
-    env::var_os("EVICTD_TEST_SQUID").map_or_else(|| "/usr/sbin/squid".into(), PathBuf::from)
+    env::var_os("EVICTD_TEST_SQUID").map_or_else(|| find_program("squid"), PathBuf::from)
 }
 
 /// Whether Squid can run as several processes, which meet in a folder that only root can give it.
