@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::finding::{Finding, Level};
-use super::processes::Process;
+use super::processes::{Process, is_in_container};
 use super::proxy::{Fed, examine_each, obstacle};
 use super::squid_build::{self, NOT_YET, PLUGIN};
 use super::tail::tail;
@@ -25,7 +25,8 @@ pub fn examine(only: Option<u32>, socket: Option<&Path>, report: Option<&Report>
     let mut findings = examine_each(masters, only, "the master of a Squid", |master| {
         Squid::new(master, &all).examine(socket, report)
     });
-    if findings.is_empty() {
+    // A container without a running Squid is another proxy's.
+    if findings.is_empty() && !is_in_container() {
         findings.push(Finding::ok("no Squid is running"));
         findings.extend(squid_build::examine(
             USUAL_PROGRAM.as_ref(),
