@@ -8,7 +8,7 @@ use std::{env, fs};
 const LAYOUT: &str = "src/varnish/layout.h";
 const SPEC: &str = "evictd.vcc";
 const FUNCTIONS: &str = "HSH_(DerefObjCore|Kill|Snipe)|Lck__(Lock|Unlock)|LRU_NukeOne|\
-    Obj(CheckFlag|GetAttr|GetLen|Slim|SubscribeEvents|UnsubscribeEvents)|Pool_Sumstat|SML_FreeBuf|\
+    Obj(CheckFlag|GetLen|Slim|SubscribeEvents|UnsubscribeEvents)|Pool_Sumstat|SML_FreeBuf|\
     STV__iter|THR_Get(Busyobj|Worker)|VRT_(BACKEND_string|STEVEDORE_string|fail|priv_task|\
     r_bereq_(backend|is_bgfetch|uncacheable|url)|r_req_url|r_beresp_was_304|r_obj_hits)|\
     VSL_(Flush|Init|Setup)|\

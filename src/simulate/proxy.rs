@@ -15,7 +15,7 @@ const SQUID_FILL: f64 = 0.9;
 const SQUID_OVERHEAD_BYTES: u32 = 4096;
 /// Bytes of capacity that Varnish's module charges for each object beyond the number that LRU would
 /// hold.
-const VARNISH_OVERHEAD_BYTES: u32 = 900;
+const VARNISH_OVERHEAD_BYTES: u32 = 700;
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]

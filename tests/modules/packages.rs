@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
+use evictd_testkit::attach::Varnish;
 use evictd_testkit::process::run;
 
 use crate::EVICTD;
@@ -58,7 +59,7 @@ fn the_nginx_package_is_tied_to_the_abi_of_nginx() -> Result<()> {
 
 #[test]
 fn the_varnish_package_is_tied_to_the_abi_of_varnish() -> Result<()> {
-    let (package, abi) = match Path::new("/usr/sbin/vinyld").exists() {
+    let (package, abi) = match Varnish::is_vinyl() {
         true => ("vinyl-cache", "vinylabi-strict-"),
         false => ("varnish", "varnishabi-strict-"),
     };

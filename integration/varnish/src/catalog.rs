@@ -10,44 +10,20 @@ use std::time::{Duration, Instant};
 use evictd_plugin::Reason;
 use foldhash::HashMap;
 
+use crate::records::{Record, Records};
 use crate::report::{Handle, Key, Stored};
 
 /// How long a departure is held back. Varnish drops a stale copy just before its replacement is
 /// reported, and the daemon should see a new version of one object instead of a removal.
 const REPLACEMENT_DELAY: Duration = Duration::from_millis(100);
 
-/// A key's primary copy.
-struct Record {
-    handle: Handle,
-    size: u64,
-    origin_bytes: u64,
-    has_validator: bool,
-    kept_until: f64,
-    has_departed: bool,
-    /// The number of the last listing that included it, or during which it was admitted.
-    listing: u32,
-}
-
-impl Record {
-    fn copy(&self, key: Key) -> Stored {
-        Stored {
-            key,
-            handle: self.handle,
-            size: self.size,
-            origin_bytes: self.origin_bytes,
-            has_validator: self.has_validator,
-            kept_until: self.kept_until,
-        }
-    }
-}
-
 #[derive(Default)]
 pub struct Catalog {
-    records: HashMap<Key, Record>,
+    /// Each key's primary copy.
+    records: Records,
     /// The other copies of a key, the oldest first.
     newer: HashMap<Key, Vec<Stored>>,
     bytes: u64,
-    listing: u32,
     departures: VecDeque<(Instant, Key, Reason)>,
 }
 
@@ -58,19 +34,19 @@ impl Catalog {
     }
 
     pub fn objects(&self) -> u64 {
-        self.records.len() as u64
+        self.records.all().len() as u64
     }
 
     /// The primary copy of `key`. It may have just departed.
     pub fn get(&self, key: &Key) -> Option<Stored> {
-        Some(self.records.get(key)?.copy(*key))
+        Some(self.records.get(key)?.copy())
     }
 
     /// The copies of `key` that have not departed, the oldest first.
     pub fn copies(&self, key: &Key) -> impl Iterator<Item = Stored> {
         let oldest = self.records.get(key).filter(|it| !it.has_departed);
         let newer = self.newer.get(key).into_iter().flatten().copied();
-        oldest.map(|it| it.copy(*key)).into_iter().chain(newer)
+        oldest.map(Record::copy).into_iter().chain(newer)
     }
 
     pub fn find(&self, key: &Key, handle: Handle) -> Option<Stored> {
@@ -79,18 +55,9 @@ impl Catalog {
 
     /// Replaces all copies of a key.
     pub fn set(&mut self, oldest: Stored, newer: Vec<Stored>) {
-        let listing = self.records.get(&oldest.key).map(|it| it.listing);
+        let is_listed = self.records.get(&oldest.key).is_some_and(|it| it.is_listed);
         self.remove(&oldest.key);
-        let record = Record {
-            handle: oldest.handle,
-            size: oldest.size,
-            origin_bytes: oldest.origin_bytes,
-            has_validator: oldest.has_validator,
-            kept_until: oldest.kept_until,
-            has_departed: false,
-            listing: listing.unwrap_or(self.listing.wrapping_sub(1)),
-        };
-        self.records.insert(oldest.key, record);
+        self.records.add(Record::new(oldest, is_listed));
         self.bytes += oldest.size + size_of_all(&newer);
         if !newer.is_empty() {
             self.newer.insert(oldest.key, newer);
@@ -98,7 +65,7 @@ impl Catalog {
     }
 
     pub fn remove(&mut self, key: &Key) {
-        self.bytes -= self.records.remove(key).map_or(0, |it| it.size);
+        self.bytes -= self.records.remove(key).map_or(0, |it| it.copy().size);
         self.bytes -= self.newer.remove(key).map_or(0, |it| size_of_all(&it));
     }
 
@@ -139,22 +106,21 @@ impl Catalog {
     }
 
     pub fn start_listing(&mut self) {
-        self.listing = self.listing.wrapping_add(1);
+        self.records.iter_mut().for_each(|it| it.is_listed = false);
     }
 
     /// Marks `key` as sent to the daemon. Returns its primary copy, unless the current listing has
     /// it already.
     pub fn list(&mut self, key: &Key) -> Option<Stored> {
         let record = self.records.get_mut(key)?;
-        (std::mem::replace(&mut record.listing, self.listing) != self.listing)
-            .then(|| record.copy(*key))
+        (!std::mem::replace(&mut record.is_listed, true)).then(|| record.copy())
     }
 
     /// The objects that the listing has missed. An object joins Varnish's LRU list only when the
     /// last client that streamed it is done.
     pub fn unlisted(&self) -> impl Iterator<Item = Stored> {
-        let unlisted = (self.records.iter()).filter(|(_, it)| it.listing != self.listing);
-        unlisted.map(|(&key, record)| record.copy(key))
+        let unlisted = self.records.all().iter().filter(|it| !it.is_listed);
+        unlisted.map(Record::copy)
     }
 }
 
@@ -170,7 +136,7 @@ mod tests {
     fn copy(key: u8, handle: usize, size: u64) -> Stored {
         Stored {
             key: Digest([key; 16]),
-            handle: Handle(handle),
+            handle: Handle::new(handle),
             size,
             origin_bytes: 0,
             has_validator: false,

@@ -16,9 +16,9 @@ use crate::varnish::storage::nuke_limit;
 use crate::varnish::walk::{Visited, Walk};
 
 /// Bytes of memory that an object takes outside the storage. Measured with Varnish 7.1 on amd64:
-/// 620 for its objcore, objhead and chunk headers in a malloc storage, and 190 to 300 in the
+/// 620 for its objcore, objhead and chunk headers in a malloc storage, and 80 in the
 /// module's tables.
-const OVERHEAD_BYTES: u32 = 900;
+const OVERHEAD_BYTES: u32 = 700;
 /// The most copies of one key that are kept while evictd governs.
 const COPY_LIMIT: usize = 4;
 
@@ -179,7 +179,7 @@ impl<'a> StorageContents<'a> {
         if is_complete {
             self.sweep = Walk::default();
         }
-        let unreported = visited.iter().filter(|visited| visited.key.is_none());
+        let unreported = visited.iter().filter(|visited| !visited.is_identified);
         unreported
             .filter_map(|visited| self.adopt(visited))
             .collect()
@@ -205,8 +205,7 @@ impl<'a> StorageContents<'a> {
 
     fn list_visited(&mut self, visited: &Visited) -> Option<Event<Key>> {
         // Use the key that is known, since a file storage has to page an object in to identify it.
-        let known = visited
-            .key
+        let known = (SHARED.registry.key(visited.handle))
             .filter(|key| self.catalog.find(key, visited.handle).is_some());
         let key = known.or_else(|| Some(self.adopt(visited)?.key))?;
         Some(have(&self.catalog.list(&key)?, visited.hits))

@@ -28,6 +28,7 @@ mod log;
 mod naming;
 #[cfg(not(test))]
 mod purger;
+mod records;
 mod report;
 #[cfg(not(test))]
 mod reporter;

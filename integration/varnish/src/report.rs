@@ -27,8 +27,19 @@ pub fn key_of_pass(hash: &[u8; 32]) -> Key {
 }
 
 /// The address of an object. Only the registry knows whether the object is still there.
+/// It is held as bytes, so that the tables' entries need no padding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Handle(pub usize);
+pub struct Handle([u8; size_of::<usize>()]);
+
+impl Handle {
+    pub fn new(address: usize) -> Self {
+        Self(address.to_ne_bytes())
+    }
+
+    pub fn address(self) -> usize {
+        usize::from_ne_bytes(self.0)
+    }
+}
 
 /// One copy of an object in a storage.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -78,7 +78,7 @@ mod tests {
     fn victim(number: u64) -> Stored {
         Stored {
             key: key_of(&[0; 32], &number.to_le_bytes()),
-            handle: Handle(number as usize),
+            handle: Handle::new(number as usize),
             size: number,
             origin_bytes: 0,
             has_validator: false,

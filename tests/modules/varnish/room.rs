@@ -164,11 +164,11 @@ fn objects_beyond_the_number_that_lru_would_hold_pay_for_their_memory() -> Resul
     let mut rig = synced(Rig::stock(EVICTD, POLICY, STORAGE, Site::Plain)?)?;
     fetch_all(&mut rig, 0..2000, 10)?;
     agree_on(&rig, 2000)?;
-    // LRU would now hold ten objects. The 2,000 fit the storage, but not with 900 bytes more for each.
+    // LRU would now hold ten objects. The 2,000 fit the storage, but not with 700 bytes more for each.
     fetch_all(&mut rig, 5000..5011, LARGE)?;
     rig.wait_until("the objects' whole cost to fit", |rig| {
         let objects = rig.proxy.counter("MAIN.n_object").unwrap_or(STORAGE);
-        rig.proxy.stored_bytes() + 900 * objects <= STORAGE + STORAGE / 20
+        rig.proxy.stored_bytes() + 700 * objects <= STORAGE + STORAGE / 20
     })?;
     assert!(rig.proxy.counter("MAIN.n_object")? > 300);
     Ok(())

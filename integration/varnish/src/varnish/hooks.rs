@@ -129,7 +129,7 @@ unsafe extern "C" fn vmod_note_delivery(ctx: *const sys::vrt_ctx) {
         let length = object.body_length(&worker);
         SHARED.inbox.offer(match account_of(object) {
             Some((index, _)) => {
-                let key = object.key(&worker);
+                let key = object.key();
                 if SHARED.naming.wants_name_of_hit(&key) {
                     let name = name_of((*request).http, sys::VRT_r_req_url(ctx));
                     SHARED.inbox.offer((index, Report::Name { key, name }));
@@ -196,7 +196,7 @@ unsafe fn report_fetch(fetch: *mut sys::busyobj, note: Note) {
         let has_failed = sys::http_GetStatus((*fetch).beresp) >= 500;
         let bytes = (*fetch).acct.beresp_bodybytes;
         let stale = Object::new((*fetch).stale_oc)
-            .and_then(|stale| Some((account_of(stale)?.0, stale.key(&worker), stale)));
+            .and_then(|stale| Some((account_of(stale)?.0, stale.key(), stale)));
         let mut place = None;
         if let Some((index, account)) =
             account_of(object).filter(|_| is_whole && object.is_cached())
@@ -219,7 +219,7 @@ unsafe fn report_fetch(fetch: *mut sys::busyobj, note: Note) {
                 id: FETCH_ID.get(),
             };
             let report = (index, Report::Store(Box::new((stored, facts))));
-            if (SHARED.registry).register(object, stored.key, || SHARED.inbox.offer(report)) {
+            if (SHARED.registry).register(object, || SHARED.inbox.offer(report)) {
                 place = Some((index, stored.key));
             }
             if account.count_store(stored.size) {

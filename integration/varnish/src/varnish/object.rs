@@ -68,7 +68,7 @@ impl Object {
     }
 
     pub fn handle(self) -> Handle {
-        Handle(self.0.expose_provenance())
+        Handle::new(self.0.expose_provenance())
     }
 
     pub fn stevedore(self) -> *const sys::stevedore {
@@ -164,18 +164,36 @@ impl Object {
 
     /// # Safety
     ///
-    /// The caller must have a reference of Varnish's to it, or be sure that expiry has.
-    pub unsafe fn key(self, worker: &Worker) -> Key {
+    /// It must lie in a malloc or file storage, and the caller or expiry must have a reference to it.
+    pub unsafe fn key(self) -> Key {
+        unsafe { key_of(self.hash(), self.vary()) }
+    }
+
+    /// Varnish's hash of the request.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::key`], while the result is used.
+    pub unsafe fn hash<'a>(self) -> &'a [u8; 32] {
         unsafe {
             let head = (*self.0).objhead;
             assert_eq!((*head).magic, sys::OBJHEAD_MAGIC);
-            let mut length = 0;
-            let vary = sys::ObjGetAttr(worker.0, self.0, sys::OA_VARY, &mut length);
-            let vary = match vary.is_null() {
-                true => &[],
-                false => slice::from_raw_parts(vary.cast(), length as usize),
-            };
-            key_of(&(*head).digest, vary)
+            &(*head).digest
+        }
+    }
+
+    /// The request headers that it varies by. They lie in the storage, which may have to page them in.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::hash`].
+    pub unsafe fn vary<'a>(self) -> &'a [u8] {
+        unsafe {
+            let stored = self.stored();
+            match (*stored).variable_vary.cast::<u8>() {
+                vary if vary.is_null() => &[],
+                vary => slice::from_raw_parts(vary, (*stored).length_vary as usize),
+            }
         }
     }
 
@@ -207,7 +225,7 @@ impl Object {
                 u64::from((*chunk).size)
             });
             Stored {
-                key: self.key(worker),
+                key: self.key(),
                 handle: self.handle(),
                 size: sizes.sum(),
                 origin_bytes: sys::ObjGetLen(worker.0, self.0),

@@ -7,7 +7,7 @@ use super::registry::Registry;
 use super::storage::Storage;
 use super::sys::Held;
 use crate::account::DISORDER_SECONDS;
-use crate::report::{Handle, Key};
+use crate::report::Handle;
 
 /// Objects visited under one hold of the list's lock: some tens of microseconds.
 const STEP: usize = 128;
@@ -51,8 +51,8 @@ pub fn recent_hits(storage: &Storage) -> Vec<(Handle, u64)> {
 #[derive(Clone, Copy)]
 pub struct Visited {
     pub handle: Handle,
-    /// `None` if the module has never seen it before.
-    pub key: Option<Key>,
+    /// False if the module has never seen it before.
+    pub is_identified: bool,
     pub hits: u64,
     moved_at: f64,
 }
@@ -104,12 +104,16 @@ impl Walk {
             {
                 next = object.next_in_lru();
                 self.last_step
-                    .extend(registry.register_found(object).map(|key| Visited {
-                        handle: object.handle(),
-                        key,
-                        hits: object.hits(),
-                        moved_at: object.moved_at(),
-                    }));
+                    .extend(
+                        registry
+                            .register_found(object)
+                            .map(|is_identified| Visited {
+                                handle: object.handle(),
+                                is_identified,
+                                hits: object.hits(),
+                                moved_at: object.moved_at(),
+                            }),
+                    );
             }
             next.is_none()
         }

@@ -103,6 +103,11 @@ impl Varnish {
         fs::read_to_string(self.path("log")).unwrap_or_default()
     }
 
+    /// Whether this machine's Varnish is Vinyl Cache.
+    pub fn is_vinyl() -> bool {
+        find_program("vinyld").exists()
+    }
+
     /// A `vmod_path` of `folder` and the folder of the bundled modules.
     pub(crate) fn vmod_path(folder: &Path) -> String {
         let lib = format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH);
@@ -118,7 +123,7 @@ impl Varnish {
 
     fn launch(&mut self) -> Result<()> {
         // Vinyl Cache has the tools under their former names too, but its service runs `vinyld`.
-        let is_vinyl = find_program("vinyld").exists();
+        let is_vinyl = Self::is_vinyl();
         let mut command = self.tool(if is_vinyl { "vinyld" } else { "varnishd" });
         // It does not end until its idle threads have released their VCL, which takes them a minute.
         command.args(is_vinyl.then_some("-pdebug=+vclrel"));

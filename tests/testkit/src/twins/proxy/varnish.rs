@@ -20,7 +20,7 @@ use crate::twins::traffic::Request;
 /// From integration/varnish/README.md.
 pub const STATED_MEMORY: StatedMemory = StatedMemory {
     fixed: 2 << 20,
-    per_object: 300,
+    per_object: 120,
 };
 const SNIPPET_NAME: &str = "evictd-vmod.vcl";
 const SNIPPET: &str = include_str!("../../../../../integration/varnish/evictd-vmod.vcl");
@@ -215,7 +215,11 @@ impl Twin for VarnishTwin {
     fn access_log(&self) -> Result<PathBuf> {
         let path = self.varnish.path("access.log");
         let mut command = self.varnish.tool("varnishncsa");
-        run(command.args(["-d", "-F", LOG_FORMAT, "-w"]).arg(&path))?;
+        let format = match Varnish::is_vinyl() {
+            true => &LOG_FORMAT.replace("Varnish:", "Vinyl:"),
+            false => LOG_FORMAT,
+        };
+        run(command.args(["-d", "-F", format, "-w"]).arg(&path))?;
         Ok(path)
     }
 
