@@ -3,7 +3,7 @@
 use evictd_plugin::{Contents, Digest, EntryState, Event, Gauge, Limits, NameSource};
 
 use crate::nginx::log::{self, Level};
-use crate::nginx::zone::{End, Node, Usage, Zone, read_name};
+use crate::nginx::zone::{End, Node, Usage, Zone, read_name, unix_time};
 use crate::walk::{BATCH_NODES, Walk};
 
 /// The limit that `min_free` sets moves with every write to the disk. It is reported to the daemon
@@ -14,6 +14,9 @@ const UNLIMITED_BYTES: u64 = 1 << 48;
 
 /// Entries of `Cache::lifetime_sent`. They take 32 KiB, and cover the objects of most hits.
 const LIFETIME_SENT_SLOTS: usize = 4096;
+/// How much older a file may be than its record says: ages are in whole seconds, and the record has
+/// waited in the ring.
+const AGE_ERROR_SECONDS: f32 = 2.0;
 
 pub struct Cache {
     pub zone: Zone,
@@ -24,6 +27,8 @@ pub struct Cache {
     /// A direct-mapped table of the keys whose lifetime was sent since the last listing. A listing
     /// has no lifetimes, so an object's first hit after it carries one.
     lifetime_sent: Vec<u64>,
+    /// The Unix time of the last step of a listing.
+    listed_at: i64,
     usage: Usage,
     /// The bytes that `max_size` and `min_free` allow now.
     room: u64,
@@ -49,6 +54,7 @@ impl Cache {
             deletable,
             listing: Walk::new(End::Oldest),
             lifetime_sent: vec![0; LIFETIME_SENT_SLOTS],
+            listed_at: unix_time(),
             usage,
             room: zone.max_bytes(),
             reported_room: zone.max_bytes(),
@@ -108,8 +114,12 @@ impl Cache {
         self.min_uses.is_some_and(|(_, most)| most > 1)
     }
 
-    /// Whether the daemon may lack the lifetime of `key`, which the caller then tells it.
-    pub fn needs_lifetime(&mut self, key: &Digest) -> bool {
+    /// Whether the daemon may lack the lifetime of `key`, whose file is `age` seconds old. The caller
+    /// then sends it. A file that was stored after the last listing had its lifetime in its `ADMIT`.
+    pub fn needs_lifetime(&mut self, key: &Digest, age: f32) -> bool {
+        if age + AGE_ERROR_SECONDS < (unix_time() - self.listed_at) as f32 {
+            return false;
+        }
         let word = u128::from_le_bytes(key.0) as u64;
         std::mem::replace(
             &mut self.lifetime_sent[word as usize % LIFETIME_SENT_SLOTS],
@@ -186,6 +196,7 @@ impl Contents for Cache {
             })
         };
         self.lifetime_sent.fill(0);
+        self.listed_at = unix_time();
         (0..count.div_ceil(BATCH_NODES)).any(|_| {
             self.listing.advance(&self.zone);
             events.extend(self.listing.batch().iter().filter_map(have));

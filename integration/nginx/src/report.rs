@@ -33,7 +33,9 @@ pub fn report(
     };
     let event = match outcome {
         Outcome::Hit | Outcome::FarRangeHit | Outcome::HitOnError => {
-            let lifetime = access.lifetime.filter(|_| cache.needs_lifetime(&key));
+            let lifetime = access
+                .lifetime
+                .filter(|it| cache.needs_lifetime(&key, it.age));
             let access = Access { lifetime, ..access };
             Event::Hit { key, access }
         }

@@ -17,6 +17,7 @@ impl Barrier {
         }
     }
 
+    #[inline]
     pub fn has_failed(&self) -> bool {
         self.has_failed.load(Relaxed)
     }

@@ -137,8 +137,11 @@ impl<'a> Reporter<'a> {
     }
 
     fn hit(&mut self, key: Key, handle: Handle, length: Option<u64>) {
-        self.keep(key);
-        let copy = self.contents.catalog.find(&key, handle);
+        // Most hits take one lookup: only an object that the catalog lacks can be in the reserve.
+        let copy = self.contents.catalog.find(&key, handle).or_else(|| {
+            self.keep(key);
+            self.contents.catalog.find(&key, handle)
+        });
         if let Some(copy) = &copy {
             self.contents.note_use(copy);
         } else if length.is_none() {
