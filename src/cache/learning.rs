@@ -45,7 +45,7 @@ impl Cache {
         }
     }
 
-    /// Call at each tick, before its event takes effect.
+    /// Call for each request, before its event takes effect.
     #[inline]
     pub(super) fn train(&mut self) {
         let (Some(learner), Some(model)) = (&mut self.learner, &mut self.traffic.model) else {
@@ -77,6 +77,8 @@ impl Cache {
             let mean = self.traffic.requested_size.get().unwrap_or(0.0).max(1.0);
             let weight = 1.0 - SAMPLE_SHARE_BY_BYTES
                 + SAMPLE_SHARE_BY_BYTES * object.read_bytes() as f32 / mean as f32;
+            let has_been_full = self.counters.evictions > 0 || self.counters.evicted_by_proxy > 0;
+            let weight = weight / learner.slowdown(self.store.table().len(), has_been_full);
             learner.observe(model, fingerprint, weight, object.features());
         }
     }

@@ -269,7 +269,7 @@ impl Cache {
                 .capacity
                 .making_room(self.bytes(), demand.bytes),
         }
-        let admits_by_size = self.shadow_set.is_tuning() && !self.defers();
+        let admits_by_size = self.shadow_set.is_tuning();
         let mut evicted = Evicted::default();
         while evicted.bytes < demand.bytes
             && evicted.count < demand.max
@@ -332,7 +332,8 @@ impl Cache {
             }
             None => {
                 self.check_room()?;
-                self.tick();
+                // A listing is no traffic, and must not use up the learner's warm-up.
+                self.tick_without_training();
                 let object = Object {
                     refs: refs.unwrap_or(1).max(1),
                     expiry,
@@ -377,11 +378,15 @@ impl Cache {
     }
 
     fn tick(&mut self) {
+        self.tick_without_training();
+        self.train();
+    }
+
+    fn tick_without_training(&mut self) {
         self.traffic.clock += 1;
         if self.traffic.clock == 1 {
             self.list_comparisons();
         }
-        self.train();
         self.shadow_set.tick(self.store.table(), &self.traffic);
     }
 

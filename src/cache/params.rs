@@ -11,11 +11,14 @@ pub const ELECTION_PERIOD: u64 = 512;
 /// Sampled requests between two checks of the guard. A loss calls an election at once. Empirical.
 pub const GUARD_PERIOD: u64 = 64;
 
-/// Scores decay over this number of sampled requests for each object in the largest shadow. Empirical.
-pub const SCORE_WINDOW_PER_OBJECT: f64 = 4.0;
+/// Scores decay over this number of sampled requests. With fewer, chance would move the weights. A
+/// shadow holds 1,000 to 4,000 objects at any sampling rate, so in a large cache this is 12 to 50 requests
+/// for each object. Empirical.
+pub const SCORE_WINDOW: f64 = 50_000.0;
 
-/// The shortest window of the scores, in sampled requests. With less, chance would decide in a tiny cache. Empirical.
-pub const MIN_SCORE_WINDOW: f64 = 50_000.0;
+/// The cost of an outage decays over this number of sampled requests for each object in the largest
+/// shadow. Empirical.
+pub const OUTAGE_WINDOW_PER_OBJECT: f64 = 4.0;
 
 /// The shortest window of the cost of an outage, in sampled requests. An outage meets the cache as it
 /// is at that moment, so old requests say little. Empirical.

@@ -64,7 +64,7 @@ impl Shadow {
         }
     }
 
-    /// A shadow for the tuner. It admits by size as `auto` does, and has no history: it gets an
+    /// A shadow for the tuner. It admits by size where `auto` would, and has no history: it gets an
     /// object's past from the store that runs `auto`.
     pub fn candidate(spec: &Spec) -> Self {
         Self {
@@ -326,7 +326,7 @@ impl Shadow {
             held,
             wanted: (held.saturating_sub(self.capacity(conditions))).max(lacks_keys.into()),
             stored,
-            admits_by_size: self.admits_by_size && self.stock_limits(conditions).is_none(),
+            admits_by_size: self.admits_by_size,
         }
     }
 

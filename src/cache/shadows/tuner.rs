@@ -152,10 +152,10 @@ impl Tuner {
 
     fn decay(&mut self) {
         let objects = self.shadows().map(|it| it.store.table().len()).max();
-        let window = objects.unwrap_or(0) as f64 * SCORE_WINDOW_PER_OBJECT;
-        let kept_with = |shortest| 1.0 - ELECTION_PERIOD as f64 / window.max(shortest);
-        let kept = kept_with(MIN_SCORE_WINDOW);
-        self.guard.decay(kept, kept_with(MIN_OUTAGE_WINDOW));
+        let outage_window = objects.unwrap_or(0) as f64 * OUTAGE_WINDOW_PER_OBJECT;
+        let kept_in = |window| 1.0 - ELECTION_PERIOD as f64 / window;
+        let kept = kept_in(SCORE_WINDOW);
+        (self.guard).decay(kept, kept_in(outage_window.max(MIN_OUTAGE_WINDOW)));
         self.requested *= kept;
         self.forecast.missed *= kept;
         self.baseline.missed *= kept;

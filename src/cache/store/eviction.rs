@@ -28,10 +28,12 @@ impl Store {
     #[inline]
     pub fn evict(
         &mut self,
-        pressure: Pressure,
+        mut pressure: Pressure,
         traffic: &Traffic,
         named: impl FnOnce(&[u8], u64),
     ) -> Option<Victim> {
+        // LRU stays plain LRU, or `auto` could neither see nor undo a loss that its admission causes.
+        pressure.admits_by_size &= self.spec().needs_model();
         self.prefetch_victims();
         self.report_expiries(traffic);
         let rejected = pressure
@@ -99,8 +101,8 @@ impl Store {
     }
 
     /// A large new object that is evicted before all others. Either it exceeds the whole cache, or the
-    /// store admits by size and the object is on its first request, of a size that has not been reused,
-    /// and not on probation.
+    /// store admits by size and the object is on its first request, is larger than all other objects
+    /// without a hit together, is of a size that has not been reused, and is not on probation.
     fn rejected(&mut self, pressure: Pressure, traffic: &Traffic) -> Option<Id> {
         while let Some(fingerprint) = self.size_admission.next_arrival() {
             let Some(id) = self.table.find_fingerprint(fingerprint) else {
@@ -116,7 +118,9 @@ impl Store {
             if pressure.admits_by_size && refs == 1 {
                 let is_on_probation = traffic.limits.is_some_and(|limits| limits.passes_ranges)
                     && (self.probation).grant(fingerprint, size, &self.table, traffic.clock);
-                if !self.size_admission.is_size_reused(size) && !is_on_probation {
+                // The object itself is among those without a hit.
+                let displaces_hits = size > self.table.bytes_without_hit() / 2;
+                if !self.size_admission.is_size_reused(size) && !is_on_probation && displaces_hits {
                     return Some(id);
                 }
             }

@@ -2,8 +2,9 @@
 //! afterwards.
 //!
 //! A new object is large if it takes more than a hundredth of the cache, and more than two objects of
-//! average size. A large new object gets no protection from eviction. Under `auto` it is evicted first,
-//! unless objects of about its size have been requested twice.
+//! average size. A large new object gets no protection from eviction. Under `auto` it is evicted first
+//! if it would displace objects that have had hits, unless objects of about its size have been
+//! requested twice.
 
 use std::collections::VecDeque;
 

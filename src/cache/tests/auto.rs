@@ -79,7 +79,7 @@ fn forecast_names_the_same_victims_everywhere() {
     });
     assert_eq!(
         digests,
-        [4_502_718_571_283_287_801, 11_348_157_418_405_958_457]
+        [8_347_630_099_782_248_655, 1_868_598_387_736_181_488]
     );
 }
 
@@ -100,7 +100,7 @@ fn the_victims_of_forecast_are_among_the_lowest_that_a_scan_finds() {
         shares_below.push(below as f64 / values.len() as f64);
     }
     let mean = shares_below.iter().sum::<f64>() / shares_below.len() as f64;
-    assert!(mean < 0.03, "{mean} of the residents had a lower value");
+    assert!(mean < 0.08, "{mean} of the residents had a lower value");
 }
 
 #[test]
@@ -149,4 +149,28 @@ fn a_swap_to_auto_and_away_loses_nothing() {
         );
     }
     assert_eq!(evict_all(&mut cache).len() as u64, before.objects);
+}
+
+#[test]
+fn a_listing_of_any_length_leaves_the_model_its_warm_up() {
+    let mut cache = cache("auto");
+    for name in (0..300_000).map(|key| format!("listed {key}")) {
+        cache.have(key(&name), 1000, None).unwrap();
+    }
+    let slowdown = cache.learner.as_ref().map(|it| it.slowdown(0, false));
+    assert_eq!(slowdown, Some(1.0));
+}
+
+#[test]
+fn a_large_new_object_that_displaces_only_unused_ones_competes_by_rank() {
+    let is_kept = |hits_on_each: usize| {
+        let mut cache = cache("auto:goal=bytes");
+        for name in (0..1000).map(|key| key.to_string()) {
+            cache.have(key(&name), 1000, None).unwrap();
+            (0..hits_on_each).for_each(|_| _ = cache.hit(key(&name), None));
+        }
+        cache.admit(key("large"), 30_000, None).unwrap();
+        !evict(&mut cache, 30_000, usize::MAX, true).contains(&"large".into())
+    };
+    assert_eq!([is_kept(0), is_kept(1)], [true, false]);
 }

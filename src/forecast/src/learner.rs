@@ -104,7 +104,21 @@ impl Learner {
         }
     }
 
-    /// Call once for each tick.
+    fn is_mature(&self) -> bool {
+        self.ticks >= WARMUP_STEP_TICKS * MAX_SAMPLING_INTERVAL
+    }
+
+    /// The number by which a cache should divide the weights that it gives to [`Learner::observe`].
+    #[inline]
+    pub fn slowdown(&self, objects: usize, has_been_full: bool) -> f32 {
+        match (self.is_mature(), has_been_full) {
+            (false, _) => 1.0,
+            (true, false) => MAX_SLOWDOWN,
+            (true, true) => (objects as f32 / FULL_RATE_OBJECTS as f32).clamp(1.0, MAX_SLOWDOWN),
+        }
+    }
+
+    /// Call once for each request.
     #[inline]
     pub fn tick(&mut self, model: &mut Model, now: u64, cache: &dyn LabelSource) {
         self.ticks = self.ticks.wrapping_add(1);
@@ -144,10 +158,11 @@ impl Learner {
         }
         if steps_before / STEPS_PER_COPY != self.steps / STEPS_PER_COPY {
             let is_known = |samples: &&Samples| samples.count >= MIN_TRAINED_SAMPLES;
-            model.copy(
-                &self.network,
-                self.buckets.iter().take_while(is_known).count(),
-            );
+            let known = self.buckets.iter().take_while(is_known).count();
+            let rate = (AVERAGING_OBJECTS / objects.max(1) as f32)
+                .max(UNAVERAGED_STEPS / (self.steps as f32 + 1.0))
+                .clamp(MIN_AVERAGING_RATE, 1.0);
+            model.follow(&self.network, known, rate);
         }
     }
 
@@ -157,7 +172,7 @@ impl Learner {
         let one_in =
             (objects as u64 / SHORT_BUCKET_DIVISOR / end_of(bucket)).clamp(1, MAX_THINNING);
         let draw = u64::from(scramble(features.last_used ^ end_of(bucket)));
-        self.ticks < WARMUP_STEP_TICKS * MAX_SAMPLING_INTERVAL || (draw * one_in) >> u32::BITS == 0
+        !self.is_mature() || (draw * one_in) >> u32::BITS == 0
     }
 
     /// Takes one gradient step on the new sample, and one on a random earlier sample of the bucket

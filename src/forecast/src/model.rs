@@ -13,7 +13,7 @@ const FIRST_TICKS: f32 = crate::FIRST_TICKS as f32;
 /// buckets, so a hazard curve has at most one interval fewer.
 const AHEAD: usize = 16;
 
-/// Predicts hazards from the weights as they were last copied from training.
+/// Predicts hazards from the weights that follow those being trained.
 #[derive(Clone)]
 pub struct Model {
     layer: Layer,
@@ -36,19 +36,26 @@ impl Default for Model {
             shifts: ShiftDetector::default(),
             vectors: pulp::Arch::new(),
         };
-        model.copy(&Network::new(), 0);
+        model.follow(&Network::new(), 0, 1.0);
         model
     }
 }
 
 impl Model {
-    pub(crate) fn copy(&mut self, network: &Network, known: usize) {
-        (self.layer, self.known) = (network.layer, known);
+    /// Moves each weight the share `rate` of the way to the trained one. This is the averaging of Polyak
+    /// and Juditsky, "Acceleration of Stochastic Approximation by Averaging" (1992), with exponential weights.
+    pub(crate) fn follow(&mut self, network: &Network, known: usize, rate: f32) {
+        self.known = known;
+        let follow = |weight: &mut f32, trained: f32| *weight += (trained - *weight) * rate;
+        let hidden = self.layer.as_flattened_mut().iter_mut();
+        for (weight, &trained) in hidden.zip(network.layer.as_flattened()) {
+            follow(weight, trained);
+        }
         for (activation, row) in self.outputs.iter_mut().enumerate() {
             let shared = network.shared.weights[activation];
             let (trained, rest) = row.split_at_mut(known.max(1));
             for (weight, own) in trained.iter_mut().zip(&network.own) {
-                *weight = shared + own.weights[activation];
+                follow(weight, shared + own.weights[activation]);
             }
             rest.fill(trained[trained.len() - 1]);
         }

@@ -50,6 +50,18 @@ pub const INITIAL_LOGIT: f32 = -3.0;
 /// Steps between two updates of the inference copy from the trained network. Chosen for speed.
 pub const STEPS_PER_COPY: u64 = 256;
 
+/// The inference copy is a moving average of the trained weights. Each update has the weight
+/// `AVERAGING_OBJECTS / objects`, so a cache of up to this size takes the weights as they are. A larger
+/// one compares ranks that were made far apart, and loses hits if the model jitters meanwhile. Empirical.
+pub const AVERAGING_OBJECTS: f32 = 512.0;
+
+/// The lowest weight of an update, which bounds how far the inference copy lags. Empirical.
+pub const MIN_AVERAGING_RATE: f32 = 0.03;
+
+/// The weight of an update is also at least `UNAVERAGED_STEPS / steps`, so that the average soon forgets
+/// the untrained weights. Empirical.
+pub const UNAVERAGED_STEPS: f32 = 2048.0;
+
 // The sample of references that is trained on.
 
 /// Requests for each warm-up step. Each step lengthens the sampling interval by 1, so that a new model
@@ -59,6 +71,14 @@ pub const WARMUP_STEP_TICKS: u64 = 8192;
 /// The sampling interval of a mature model: it follows one reference of average weight in 32. A
 /// shorter interval costs CPU in proportion. Empirical.
 pub const MAX_SAMPLING_INTERVAL: u64 = 32;
+
+/// After the warm-up, a cache with more objects than this multiplies the sampling interval by `objects /
+/// FULL_RATE_OBJECTS`. Its objects stay longer in proportion, so a turnover still yields as many samples.
+pub const FULL_RATE_OBJECTS: usize = 32_768;
+
+/// The most that the sampling interval is multiplied by. It also applies to a cache that has never been
+/// full, which needs no victims yet. Chosen for speed.
+pub const MAX_SLOWDOWN: f32 = 4.0;
 
 /// The share of the sample that is drawn in proportion to bytes, the rest being uniform. A few large
 /// objects decide the byte hit ratio. Empirical.
@@ -75,7 +95,7 @@ pub const MAX_THINNING: u64 = 8;
 /// applies to the pending samples and to the replay buffer alike. Empirical.
 pub const MIN_SAMPLES_PER_BUCKET: usize = 8192;
 
-/// The upper end of that aim, which bounds the learner's memory: a sample takes about 40 bytes.
+/// The upper end of that aim, which bounds the learner's memory: a sample takes 32 bytes.
 pub const MAX_SAMPLES_PER_BUCKET: usize = 16_384;
 
 /// Samples that may enter a bucket in a burst, ahead of their even pace. Empirical.
@@ -162,7 +182,7 @@ pub const MAX_RERANKS: usize = 32;
 
 /// A rank stays valid for at least `MIN_VALID_SHARE * objects / max(1, displaced objects)` ticks,
 /// since so short a stay matters little to a cache of that size. Chosen for speed.
-pub const MIN_VALID_SHARE: f32 = 1.0 / 16.0;
+pub const MIN_VALID_SHARE: f32 = 1.0 / 4.0;
 
 /// The fewest ticks for which a rank stays valid in a cache of any size. Chosen for speed.
 pub const MIN_VALID_TICKS: u64 = 4;
