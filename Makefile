@@ -317,13 +317,9 @@ bench: release-modules ## measure speed and memory beside the peers (PARTS="even
 	$(PEER_VENV)/bin/pip install --quiet libcachesim==0.3.5
 	$(CARGO) build --release --locked --workspace --features internals
 	BENCH_PYTHON=$(PEER_VENV)/bin/python $(CARGO_BENCH) speed -- $(PARTS)
-bench: export BENCH_RELEASED = $(RELEASED_DIR)/target/release/evictd
-ifneq ($(filter long-trace reading events,$(or $(PARTS),reading)),)
-bench: $(RELEASED_DIR)/target/release/evictd
-endif
 
-auto-tables: ## print auto's hit ratios on real and generated traffic (PARTS="traces generated aging")
-	$(CARGO_BENCH) quality -- $(or $(PARTS),traces generated aging)
+auto-tables: ## print auto's hit ratios on real and generated traffic (PARTS="traces margins generated aging")
+	$(CARGO_BENCH) quality -- $(or $(PARTS),traces margins generated aging)
 
 paper-tables: ## repeat each paper's main comparison (PARTS="aging recovery origins" for LPPB-R's aging)
 	$(CARGO_BENCH) quality -- $(or $(PARTS),papers)

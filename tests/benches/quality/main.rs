@@ -4,6 +4,7 @@
 
 mod aging;
 mod generated;
+mod margins;
 mod papers;
 #[path = "../parts/mod.rs"]
 mod parts;
@@ -14,8 +15,9 @@ use anyhow::Result;
 
 type Part = fn() -> Result<()>;
 
-const PARTS: [(&str, Part); 6] = [
+const PARTS: [(&str, Part); 7] = [
     ("traces", real::tables),
+    ("margins", margins::table),
     ("generated", generated::auto_table),
     ("aging", aging::default_table),
     ("recovery", aging::recovery_table),

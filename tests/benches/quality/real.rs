@@ -18,7 +18,7 @@ pub const TRACES: [&str; 6] = [
     "cloudphysics",
 ];
 /// In the folder `more`, which has a `peer.tsv` of its own.
-const LONG_TRACES: [&str; 2] = ["cran-2014-05", "lpdaac"];
+pub const LONG_TRACES: [&str; 3] = ["cran-2014-05", "lpdaac", "mooncake-2024"];
 /// In `more` too: the first trace, with a column of origins.
 pub const ORIGINS: &str = "bu95-b19-origins";
 pub const PERCENTS: [u64; 2] = [1, 10];

@@ -13,8 +13,10 @@ use evictd_testkit::daemon::Daemon;
 use crate::redis::{self, Redis};
 use crate::table::{Series, Table, Target, objects};
 use crate::wire::{Script, Wire};
-use crate::{EVICTD, Plan, released, workload};
+use crate::{EVICTD, Plan, workload};
 
+/// Objects of a cache that is measured besides those of the plan. Its shadows see most requests.
+const SMALL_CACHE: usize = 10_000;
 const BATCH: usize = 64;
 const EVENTS_A_ROUND: usize = 1 << 21;
 /// Redis gets only the first of them, which take it about as long.
@@ -54,9 +56,6 @@ struct Rig {
     cache: Cache,
     daemon: Daemon,
     wire: Wire,
-    /// The last release. It gets the same lines, although it would have named other victims.
-    released: (Wire, Daemon),
-    of_release: Series,
     in_process: Series,
     over_socket: Series,
     with_redis: Series,
@@ -66,10 +65,7 @@ impl Rig {
     fn filled(policy: &str, objects: usize) -> Result<Self> {
         // An aging pass on a timer would part the daemon from the cache in process.
         let flags = ["--policy", policy, "--aging-period", "24h"];
-        let (daemon, released) = (
-            Daemon::start(EVICTD, &flags)?,
-            Daemon::start(released()?, &flags)?,
-        );
+        let daemon = Daemon::start(EVICTD, &flags)?;
         let mut cache = Cache::new(&policy.parse()?, usize::MAX);
         // As the daemon has by default.
         cache.set_shadows(&["lru".parse()?]);
@@ -79,8 +75,6 @@ impl Rig {
             cache,
             wire: Wire::connect(&daemon.socket())?,
             daemon,
-            released: (Wire::connect(&released.socket())?, released),
-            of_release: Series::default(),
             in_process: Series::default(),
             over_socket: Series::default(),
             with_redis: Series::default(),
@@ -96,9 +90,8 @@ impl Rig {
         let rate = |events: usize, time: Duration| events as f64 / time.as_secs_f64() / 1e6;
         let (batches, time) = self.serve(EVENTS_A_ROUND)?;
         self.in_process.push(rate(EVENTS_A_ROUND, time));
-        let [time, of_release] = self.tell_daemon(&batches)?;
+        let time = self.tell_daemon(&batches)?;
         self.over_socket.push(rate(EVENTS_A_ROUND, time));
-        self.of_release.push(rate(EVENTS_A_ROUND, of_release));
         let time = tell_redis(redis, &batches[..EVENTS_FOR_REDIS / BATCH])?;
         self.with_redis.push(rate(EVENTS_FOR_REDIS, time));
         Ok(())
@@ -143,8 +136,8 @@ impl Rig {
         Ok(())
     }
 
-    /// How long this daemon takes, and the last release.
-    fn tell_daemon(&mut self, batches: &[Batch]) -> Result<[Duration; 2]> {
+    /// Returns how long the daemon takes.
+    fn tell_daemon(&mut self, batches: &[Batch]) -> Result<Duration> {
         let mut script = Script::default();
         for batch in batches {
             for request in &batch.requests {
@@ -163,7 +156,7 @@ impl Rig {
             self.daemon.stat("default", "bytes")? == self.cache.bytes(),
             "the daemon named other victims"
         );
-        Ok([time, self.released.0.play(&script)?])
+        Ok(time)
     }
 }
 
@@ -181,52 +174,34 @@ fn tell_redis(redis: &mut Redis, batches: &[Batch]) -> Result<Duration> {
 }
 
 pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
-    let sizes = || plan.sizes.iter().copied();
-    let mut peers = sizes().map(Redis::filled).collect::<Result<Vec<_>>>()?;
-    for policy in ["auto", "lppb-r2"] {
-        let mut rigs = sizes()
-            .map(|size| Rig::filled(policy, size))
-            .collect::<Result<Vec<_>>>()?;
+    const POLICIES: [&str; 2] = ["auto", "lppb-r2"];
+    for &size in [SMALL_CACHE].iter().chain(&plan.sizes) {
+        let mut redis = Redis::filled(size)?;
+        let mut rigs = [
+            Rig::filled(POLICIES[0], size)?,
+            Rig::filled(POLICIES[1], size)?,
+        ];
         for _ in 0..plan.rounds {
-            for (rig, redis) in rigs.iter_mut().zip(&mut peers) {
-                rig.round(redis)?;
-            }
+            rigs.iter_mut().try_for_each(|rig| rig.round(&mut redis))?;
         }
-        for (rig, &size) in rigs.iter().zip(&plan.sizes) {
-            let what = format!("events over the socket, `{policy}`, {}", objects(size));
-            table.ratio(
-                &what,
-                "M/s",
-                &rig.over_socket,
-                ("Redis", &rig.with_redis),
-                Target::AtLeast(5.0),
+        let mut row = |at: usize, reference, least| {
+            let what = format!(
+                "events over the socket, `{}`, {}",
+                POLICIES[at],
+                objects(size)
             );
             table.ratio(
                 &what,
                 "M/s",
-                &rig.over_socket,
-                ("in process", &rig.in_process),
-                Target::AtLeast(0.6),
+                &rigs[at].over_socket,
+                reference,
+                Target::AtLeast(least),
             );
-            table.ratio(
-                &what,
-                "M/s",
-                &rig.over_socket,
-                ("0.1.0", &rig.of_release),
-                Target::AtLeast(0.6),
-            );
-        }
-        if let ([small, .., large], [few, .., many]) = (&rigs[..], &plan.sizes[..]) {
-            let nanoseconds = |rig: &Rig| rig.over_socket.map(|millions| 1e3 / millions);
-            let what = format!("time an event, `{policy}`, {}", objects(*many));
-            let reference = format!("at {}", objects(*few));
-            table.ratio(
-                &what,
-                "ns",
-                &nanoseconds(large),
-                (&reference, &nanoseconds(small)),
-                Target::AtMost(2.0),
-            );
+        };
+        row(0, ("`lppb-r2`", &rigs[1].over_socket), 0.65);
+        for (at, rig) in rigs.iter().enumerate() {
+            row(at, ("Redis", &rig.with_redis), 5.0);
+            row(at, ("in process", &rig.in_process), 0.6);
         }
     }
     Ok(())

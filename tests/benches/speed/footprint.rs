@@ -55,7 +55,7 @@ pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
             "B",
             &auto,
             None,
-            at_most(112.0),
+            Target::AtMost(110.0),
         );
     }
     reuse_and_idle(plan.sizes[0] as u64, table)

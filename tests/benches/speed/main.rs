@@ -3,6 +3,7 @@
 //! Arguments name the parts to run. `BENCH_ROUNDS` and `BENCH_OBJECTS` (such as `100000,1000000`)
 //! make a run shorter.
 
+mod at_scale;
 mod echo;
 mod events;
 mod footprint;
@@ -21,7 +22,6 @@ mod wire;
 mod workload;
 
 use std::env;
-use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use evictd_testkit::attach::{Nginx, Varnish};
@@ -53,6 +53,7 @@ const PARTS: [(&str, Part); 12] = [
     ("whole-cost", whole_cost::measure),
     ("nginx", modules::measure::<Nginx>),
     ("varnish", modules::measure::<Varnish>),
+    ("at-scale", at_scale::measure),
     ("simulate", simulator::measure),
     ("long-trace", simulator::long_trace),
     ("reading", simulator::reading),
@@ -62,13 +63,6 @@ const PARTS: [(&str, Part); 12] = [
     ("memory", footprint::measure),
     ("names", names::measure),
 ];
-
-/// The build of the last release, which `make bench` makes from the history.
-fn released() -> Result<PathBuf> {
-    let path =
-        env::var_os("BENCH_RELEASED").context("BENCH_RELEASED is not set; use make bench")?;
-    Ok(path.into())
-}
 
 fn main() -> Result<()> {
     if echo::is_asked_for() {

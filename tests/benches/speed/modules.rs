@@ -30,7 +30,7 @@ pub fn measure<P: ModuleHost>(plan: &Plan, table: &mut Table) -> Result<()> {
     let [stock, module] = [0, 1].map(|side| Series::of(rounds.iter().map(|round| round[side])));
     let title = P::TITLE;
     let (what, peer) = (format!("{title}'s CPU a hit"), format!("stock {title}"));
-    table.ratio(&what, "µs", &module, (&peer, &stock), Target::AtMost(1.03));
+    table.ratio(&what, "µs", &module, (&peer, &stock), Target::AtMost(1.02));
     confine(process::id(), &all)
 }
 

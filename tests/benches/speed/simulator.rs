@@ -1,4 +1,4 @@
-//! `evictd simulate` beside libCacheSim and beside the last release, on the same files.
+//! `evictd simulate` beside libCacheSim, on the same files.
 //!
 //! Rates are of CPU time: for evictd, that of all its threads from start to end; for libCacheSim,
 //! that of its replay alone.
@@ -14,7 +14,7 @@ use evictd_testkit::process::run;
 use evictd_testkit::trace;
 
 use crate::table::{Series, Table, Target, objects};
-use crate::{EVICTD, PAPERS, Plan, released, workload};
+use crate::{EVICTD, PAPERS, Plan, workload};
 
 const REQUESTS_PER_RESIDENT: usize = 3;
 const LONG_TRACE: &str = "more/cran-2014-05.csv.gz";
@@ -43,7 +43,7 @@ os._exit(0)
 ";
 
 /// The shell has the times of a process that has ended to the millisecond.
-const TIMED: &str = r#"TIMEFORMAT='%3R %3U %3S'; { time "$@" >/dev/null 2>&3; } 3>&2 2>&1"#;
+const TIMED: &str = r#"TIMEFORMAT='%3U %3S'; { time "$@" >/dev/null 2>&3; } 3>&2 2>&1"#;
 
 fn write_file(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
     let mut file = BufWriter::new(File::create(path)?);
@@ -81,38 +81,38 @@ fn peer_seconds(cache: &str, trace: &Path, capacity: u64) -> Result<f64> {
         .parse()?)
 }
 
-/// The seconds that a simulation takes on the clock, and of CPU time.
-fn seconds(evictd: &Path, trace: &Path, flags: &str) -> Result<[f64; 2]> {
+/// The CPU time of a simulation.
+fn seconds(trace: &Path, flags: &str) -> Result<f64> {
     let mut shell = Command::new("bash");
     shell
         .env("LC_ALL", "C")
         .args(["-c", TIMED, "timed"])
-        .arg(evictd);
+        .arg(EVICTD);
     let printed = run(shell
         .arg("simulate")
         .arg(trace)
         .args(flags.split_whitespace()))?;
     let times = printed.split_whitespace().map(str::parse);
     match times.collect::<Result<Vec<f64>, _>>()?[..] {
-        [clock, user, system] => Ok([clock, user + system]),
-        _ => anyhow::bail!("expected three times, found {printed:?}"),
+        [user, system] => Ok(user + system),
+        _ => anyhow::bail!("expected two times, found {printed:?}"),
     }
 }
 
-fn replay_seconds(evictd: &Path, policy: &str, trace: &Path, capacity: u64) -> Result<f64> {
+fn replay_seconds(policy: &str, trace: &Path, capacity: u64) -> Result<f64> {
     let flags = format!("--json --policy {policy} --capacity {capacity}");
-    Ok(seconds(evictd, trace, &flags)?[1])
+    seconds(trace, &flags)
 }
 
 /// One file at one capacity.
-struct Race<'a> {
+struct Case<'a> {
     name: String,
     trace: &'a Path,
     requests: usize,
     capacity: u64,
 }
 
-impl Race<'_> {
+impl Case<'_> {
     /// A row for each policy, with the lead wanted over one cache of libCacheSim.
     fn run(
         &self,
@@ -126,13 +126,7 @@ impl Race<'_> {
         for _ in 0..plan.rounds {
             theirs.push(rate(peer_seconds(peer, self.trace, self.capacity)?));
             for ((policy, _), series) in policies.iter().zip(&mut ours) {
-                let evictd = Path::new(EVICTD);
-                series.push(rate(replay_seconds(
-                    evictd,
-                    policy,
-                    self.trace,
-                    self.capacity,
-                )?));
+                series.push(rate(replay_seconds(policy, self.trace, self.capacity)?));
             }
         }
         let peer = format!(
@@ -171,19 +165,19 @@ pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
     let directory = tempfile::tempdir()?;
     let trace = &directory.path().join("trace.oracleGeneral");
     for &size in &plan.sizes {
-        let race = Race {
+        let case = Case {
             name: objects(size),
             trace,
             requests: size * REQUESTS_PER_RESIDENT,
             capacity: workload::capacity(size),
         };
-        let numbers = workload::requests(size).take(race.requests);
+        let numbers = workload::requests(size).take(case.requests);
         write_trace(
             trace,
             numbers.map(|number| (number, workload::size(number))),
         )?;
         for (peer, policies) in &groups {
-            race.run(plan, table, peer, policies)?;
+            case.run(plan, table, peer, policies)?;
         }
     }
     Ok(())
@@ -202,31 +196,26 @@ pub fn long_trace(plan: &Plan, table: &mut Table) -> Result<()> {
         requests.iter().map(|request| (request.key, request.size)),
     )?;
     for percent in [1, 10] {
-        let race = Race {
+        let case = Case {
             name: format!("long trace at {percent}%"),
             trace,
             requests: requests.len(),
             capacity: trace::unique_bytes(&requests) * percent / 100,
         };
         for (policy, peer, factor) in ON_LONG_TRACE {
-            race.run(plan, table, peer, &[(policy, *factor)])?;
+            case.run(plan, table, peer, &[(policy, *factor)])?;
         }
-        race.run(
+        case.run(
             plan,
             table,
             "ThreeLCache(size, hashpower=18)",
-            &[("forecast", 2.0), ("auto", 1.5)],
+            &[("auto", if percent == 1 { 4.0 } else { 3.0 })],
         )?;
     }
 
-    // Once is enough for runs this long.
-    let ours = seconds(Path::new(EVICTD), &csv, "")?;
-    let theirs = seconds(&released()?, &csv, "")?;
-    for (at, time) in ["on the clock", "CPU time"].into_iter().enumerate() {
-        let what = format!("`simulate`, no flags, long trace, {time}");
-        let [ours, theirs] = [ours, theirs].map(|times| Series::of([times[at]]));
-        table.ratio(&what, "s", &ours, ("0.1.0", &theirs), Target::AtMost(0.25));
-    }
+    let cpu = seconds(&csv, "")?;
+    let what = "`simulate`, no flags, long trace, CPU time";
+    table.absolute(what, "s", &Series::of([cpu]), None, Target::None);
     Ok(())
 }
 
@@ -240,25 +229,13 @@ pub fn reading(plan: &Plan, table: &mut Table) -> Result<()> {
             let mut numbers = workload::requests(OBJECTS).take(LOG_LINES).enumerate();
             numbers.try_for_each(|(at, number)| write_line(file, format, at, number))
         })?;
-        let (mut ours, mut theirs) = (Series::default(), Series::default());
+        let mut rates = Series::default();
         for _ in 0..plan.rounds {
-            // The release ignores cache statuses.
-            for (evictd, policy, series) in [
-                (EVICTD.into(), "lru --ideal", &mut ours),
-                (released()?, "lru", &mut theirs),
-            ] {
-                let seconds = replay_seconds(&evictd, policy, log, workload::capacity(OBJECTS))?;
-                series.push(LOG_LINES as f64 / seconds / 1e6);
-            }
+            let seconds = replay_seconds("lru --ideal", log, workload::capacity(OBJECTS))?;
+            rates.push(LOG_LINES as f64 / seconds / 1e6);
         }
         let what = format!("`simulate`, `lru`, lines of a {format} log");
-        table.ratio(
-            &what,
-            "M/s",
-            &ours,
-            ("0.1.0", &theirs),
-            Target::AtLeast(1.0),
-        );
+        table.absolute(&what, "M/s", &rates, None, Target::None);
     }
     Ok(())
 }

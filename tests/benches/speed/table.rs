@@ -13,10 +13,6 @@ impl Series {
         self.0.push(value);
     }
 
-    pub fn map(&self, convert: impl Fn(f64) -> f64) -> Self {
-        Self::of(self.0.iter().copied().map(convert))
-    }
-
     fn sorted(&self) -> Vec<f64> {
         let mut values = self.0.clone();
         values.sort_by(f64::total_cmp);

@@ -31,6 +31,10 @@ impl ModuleHost for Nginx {
         let mut nginx = Self::prepare(origin, size)?;
         (nginx.socket, nginx.log_level) = (Some(socket.into()), "notice");
         nginx.location += "proxy_force_ranges on;";
+        // A key takes 128 bytes, and only the benchmarks need more than the default zone holds.
+        if size > 512 << 20 {
+            nginx.keys_zone = "256m";
+        }
         if site == Site::Elaborate {
             // A second server cuts the origin's replies into the ranges that `slice` asks for.
             let ranges = format!("unix:{}", nginx.path("ranges.sock").display());
