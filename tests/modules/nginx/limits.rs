@@ -136,8 +136,8 @@ fn the_counts_stay_right_when_requests_race_with_deletions() -> Result<()> {
         );
     })?;
     let ask = |seed| {
-        let (mut client, mut dice) = (rig.proxy.client(), Rng::with_seed(seed));
-        (0..4000).try_for_each(|_| get(&mut client, &Object::new(dice.u64(..5 * ROOM), 1000), &[]))
+        let (mut client, mut rng) = (rig.proxy.client(), Rng::with_seed(seed));
+        (0..4000).try_for_each(|_| get(&mut client, &Object::new(rng.u64(..5 * ROOM), 1000), &[]))
     };
     thread::scope(|scope| {
         let clients = [1, 2, 3].map(|seed| scope.spawn(move || ask(seed)));

@@ -106,10 +106,10 @@ fn a_listing_skips_nothing_while_requests_reorder_the_queue() -> Result<()> {
     fetch_all(&mut rig, 0..FILES, 10)?;
     rig.load_module()?;
     let listed = thread::scope(|scope| {
-        let (socket, mut dice) = (rig.daemon.socket(), Rng::with_seed(1));
+        let (socket, mut rng) = (rig.daemon.socket(), Rng::with_seed(1));
         let listing = scope.spawn(move || first_listing(&socket));
         // Runs of neighbours, so that whole stretches of the queue move.
-        for first in (0..2000).map(|_| dice.u64(..FILES - 100)) {
+        for first in (0..2000).map(|_| rng.u64(..FILES - 100)) {
             if !listing.is_finished() {
                 fetch_all(&mut rig, first..first + 100, 10)?;
             }

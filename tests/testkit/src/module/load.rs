@@ -96,14 +96,14 @@ fn send(
     gap: Duration,
     progress: &Progress,
 ) -> Result<()> {
-    let mut dice = Rng::with_seed(seed);
+    let mut rng = Rng::with_seed(seed);
     // The clients go through the same requests, so that they meet on objects that are being fetched.
     let requests = (0..).flat_map(|_| Workload::Mixed.requests(CYCLE, 1));
     for request in requests.take_while(|_| !progress.is_over.load(SeqCst)) {
         let due = Instant::now() + gap;
         let plain = Object::new(FIRST_KEY + request.key, request.size.min(MAX_OBJECT_BYTES));
-        match visit.filter(|_| dice.bool()) {
-            Some(visit) => visit(&mut client, &plain, &mut dice)?,
+        match visit.filter(|_| rng.bool()) {
+            Some(visit) => visit(&mut client, &plain, &mut rng)?,
             None => {
                 let object = match request.key % 10 {
                     0 => plain.vary(),
@@ -111,7 +111,7 @@ fn send(
                     2 => plain.max_age(2),
                     _ => plain,
                 };
-                let variant = if dice.bool() { "a" } else { "b" };
+                let variant = if rng.bool() { "a" } else { "b" };
                 get(&mut client, &object, &[(VARY_HEADER, variant)])?;
             }
         }

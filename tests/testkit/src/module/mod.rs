@@ -67,7 +67,7 @@ pub trait ModuleHost: StockProxy + Send {
     }
     /// Sends one request, or a few, that use the features of [`Site::Elaborate`], and checks the
     /// replies. `object` is fresh for a year and has no Vary.
-    fn visit(client: &mut Client, object: &Object, dice: &mut Rng) -> Result<()>;
+    fn visit(client: &mut Client, object: &Object, rng: &mut Rng) -> Result<()>;
 
     /// Makes a proxy that trims on a slow timer keep up with a replay, which is much faster than
     /// real traffic. Called before the first request and then every few seconds.

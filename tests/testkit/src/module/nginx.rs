@@ -105,15 +105,15 @@ impl ModuleHost for Nginx {
         size
     }
 
-    fn visit(client: &mut Client, object: &Object, dice: &mut Rng) -> Result<()> {
+    fn visit(client: &mut Client, object: &Object, rng: &mut Rng) -> Result<()> {
         let (path, size) = (object.to_string(), object.size);
-        let first = dice.u64(..size.max(1));
-        let last = dice.u64(first..size.max(1));
+        let first = rng.u64(..size.max(1));
+        let last = rng.u64(first..size.max(1));
         let (range, etag) = (
             format!("bytes={first}-{last}"),
             format!("\"{}\"", object.key),
         );
-        let (method, path, header, expected) = match dice.u8(..100) {
+        let (method, path, header, expected) = match rng.u8(..100) {
             0..=4 => ("HEAD", path, None, (200, 0)),
             5..=9 => ("GET", path, Some(("If-None-Match", &*etag)), (304, 0)),
             10..=12 => ("GET", path + "?nocache=1", None, (200, size)),

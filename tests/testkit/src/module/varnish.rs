@@ -109,11 +109,11 @@ impl ModuleHost for Varnish {
         2 * Self::reserve_bytes(size)
     }
 
-    fn visit(client: &mut Client, object: &Object, dice: &mut Rng) -> Result<()> {
-        let currency = ["currency=EUR", "currency=USD"][dice.usize(..2)];
-        let cookie = format!("session={}; {currency}", dice.u32(..));
+    fn visit(client: &mut Client, object: &Object, rng: &mut Rng) -> Result<()> {
+        let currency = ["currency=EUR", "currency=USD"][rng.usize(..2)];
+        let cookie = format!("session={}; {currency}", rng.u32(..));
         let cookie = ("Cookie", cookie.as_str());
-        let (method, path, header, length) = match dice.u8(..100) {
+        let (method, path, header, length) = match rng.u8(..100) {
             0 => ("BAN", format!("/{}", object.key % 100), cookie, None),
             1..=2 => ("PURGE", object.to_string(), cookie, None),
             3..=6 => return get(client, object, &[cookie, ("Cache-Control", "no-cache")]),

@@ -34,14 +34,14 @@ pub fn incidents(scenario: &Scenario) -> Vec<(f64, Incident)> {
     use Incident::*;
     let mut all = Vec::new();
     for &feature in &scenario.features {
-        let mut dice = scenario.dice(&format!("incident {feature}"));
-        let at = between(&mut dice, 0.4, 0.75);
+        let mut rng = scenario.rng(&format!("incident {feature}"));
+        let at = between(&mut rng, 0.4, 0.75);
         let later = at + ABSENCE;
         match feature {
             Feature::Outage => all.extend([
                 (
                     at,
-                    Origin(one_of(&mut dice, [Health::Failing, Health::Silent])),
+                    Origin(one_of(&mut rng, [Health::Failing, Health::Silent])),
                 ),
                 (at + ABSENCE / 3.0, OriginFoundSick),
                 (later, Origin(Health::Up)),
@@ -53,13 +53,13 @@ pub fn incidents(scenario: &Scenario) -> Vec<(f64, Incident)> {
             ]),
             Feature::Reload => all.push((at, Reload)),
             Feature::Resize => {
-                all.push((at - 0.15, Resize(one_of(&mut dice, [0.5, 0.7, 2.0, 8.0]))))
+                all.push((at - 0.15, Resize(one_of(&mut rng, [0.5, 0.7, 2.0, 8.0]))))
             }
             Feature::Bans => {
-                all.extend([at / 2.0, at, later].map(|at| (at, Ban(dice.u64(..BAN_GROUPS)))))
+                all.extend([at / 2.0, at, later].map(|at| (at, Ban(rng.u64(..BAN_GROUPS)))))
             }
             Feature::NamePurges => {
-                all.extend([at / 2.0, at].map(|at| (at, PurgeByName(dice.u64(..10)))))
+                all.extend([at / 2.0, at].map(|at| (at, PurgeByName(rng.u64(..10)))))
             }
             Feature::DeletedFiles => all.push((at - 0.1, DeleteFiles)),
             Feature::DaemonKilled => all.extend([(at, KillDaemon), (later, StartDaemon)]),
@@ -69,7 +69,7 @@ pub fn incidents(scenario: &Scenario) -> Vec<(f64, Incident)> {
                 } else {
                     "watch"
                 };
-                match dice.u8(..3) {
+                match rng.u8(..3) {
                     0 if feature == Feature::Watch => {
                         all.extend([(0.0, Mode(mode)), (at, Mode("govern"))])
                     }

@@ -179,7 +179,7 @@ impl Scenario {
             features: BTreeSet::new(),
         };
         let is_drawn = |feature: &Feature| {
-            bare.dice(&format!("has {feature}")).u8(..100) < feature.chance(proxy)
+            bare.rng(&format!("has {feature}")).u8(..100) < feature.chance(proxy)
         };
         Self {
             features: (Feature::value_variants().iter().copied())
@@ -195,11 +195,11 @@ impl Scenario {
 
     /// The generator of a feature's parameters, if the scenario has the feature.
     pub fn with(&self, feature: Feature) -> Option<Rng> {
-        self.has(feature).then(|| self.dice(&feature.to_string()))
+        self.has(feature).then(|| self.rng(&feature.to_string()))
     }
 
     /// The generator for one purpose.
-    pub fn dice(&self, purpose: &str) -> Rng {
+    pub fn rng(&self, purpose: &str) -> Rng {
         let words = purpose.bytes().map(u64::from).chain([self.proxy as u64]);
         Rng::with_seed(words.fold(self.seed, mix))
     }
@@ -216,12 +216,12 @@ pub fn mix(first: u64, second: u64) -> u64 {
     Rng::with_seed(Rng::with_seed(first).u64(..) ^ second).u64(..)
 }
 
-pub fn between(dice: &mut Rng, low: f64, high: f64) -> f64 {
-    low + (high - low) * dice.f64()
+pub fn between(rng: &mut Rng, low: f64, high: f64) -> f64 {
+    low + (high - low) * rng.f64()
 }
 
-pub fn one_of<T: Copy, const N: usize>(dice: &mut Rng, choices: [T; N]) -> T {
-    choices[dice.u32(..N as u32) as usize]
+pub fn one_of<T: Copy, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
+    choices[rng.u32(..N as u32) as usize]
 }
 
 fn write_name(value: &impl ValueEnum, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -23,8 +23,8 @@ const FRAGMENTS: u64 = 200;
 /// Every body is a run of these letters, repeated, from a start that depends on the object, its
 /// version and its variant. The length is prime, so that a misplaced block does not match.
 static LETTERS: LazyLock<Vec<u8>> = LazyLock::new(|| {
-    let mut dice = Rng::with_seed(0);
-    (0..262_139).map(|_| dice.lowercase() as u8).collect()
+    let mut rng = Rng::with_seed(0);
+    (0..262_139).map(|_| rng.lowercase() as u8).collect()
 });
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -179,12 +179,12 @@ impl Site {
     pub fn new(scenario: &Scenario) -> Self {
         use Feature::*;
         let share = |feature, low, high| {
-            (scenario.with(feature)).map_or(0.0, |mut dice| between(&mut dice, low, high))
+            (scenario.with(feature)).map_or(0.0, |mut rng| between(&mut rng, low, high))
         };
-        let mut dice = scenario.dice("site");
-        let mean = between(&mut dice, 8e3, 20e3);
-        let spread = between(&mut dice, 0.8, 1.7);
-        let objects = between(&mut dice, 1000.0, 1400.0);
+        let mut rng = scenario.rng("site");
+        let mean = between(&mut rng, 8e3, 20e3);
+        let spread = between(&mut rng, 0.8, 1.7);
+        let objects = between(&mut rng, 1000.0, 1400.0);
         let tiny_share = share(Tiny, 0.5, 0.85);
         Self {
             capacity: (objects * room(scenario.proxy, mean)) as u64,
@@ -192,14 +192,13 @@ impl Site {
             has_validators: [Validators, Conditional, Revalidate, Keep]
                 .iter()
                 .any(|&feature| scenario.has(feature)),
-            seed: dice.u64(..),
+            seed: rng.u64(..),
             median: mean / (1.0 - tiny_share) / (spread * spread / 2.0).exp(),
             spread,
             short_lived: (scenario.with(ShortLifetimes))
-                .map(|mut dice| (between(&mut dice, 0.3, 1.2), dice.u64(1..=3))),
+                .map(|mut rng| (between(&mut rng, 0.3, 1.2), rng.u64(1..=3))),
             has_mixed_lifetimes: scenario.has(MixedLifetimes),
-            by_size: (scenario.with(LifetimesBySize))
-                .map(|mut dice| (dice.bool(), dice.u64(1..=2))),
+            by_size: (scenario.with(LifetimesBySize)).map(|mut rng| (rng.bool(), rng.u64(1..=2))),
             private_share: share(Private, 0.1, 0.4),
             vary_share: share(Vary, 0.1, 0.3),
             chunked_share: share(Chunked, 0.3, 1.2),
@@ -210,9 +209,9 @@ impl Site {
     }
 
     pub fn object(&self, id: Id) -> Object {
-        let mut dice = Rng::with_seed(mix(self.seed, id.hash()));
-        let uniform = dice.f64();
-        let normal = (-2.0 * (1.0 - uniform).ln()).sqrt() * (TAU * dice.f64()).cos();
+        let mut rng = Rng::with_seed(mix(self.seed, id.hash()));
+        let uniform = rng.f64();
+        let normal = (-2.0 * (1.0 - uniform).ln()).sqrt() * (TAU * rng.f64()).cos();
         let largest = self.capacity / 10;
         let size = match id.0 {
             Kind::Tiny => SMALLEST_BODY as f64 * 10f64.powf(uniform),
@@ -221,8 +220,8 @@ impl Site {
         };
         let size = (size as u64).clamp(SMALLEST_BODY, largest);
 
-        let [short, private, vary, chunked, esi] = [(); 5].map(|()| dice.f64());
-        let mixed = one_of(&mut dice, [1, 2, 4, 8, 60, 0, 0, 0]);
+        let [short, private, vary, chunked, esi] = [(); 5].map(|()| rng.f64());
+        let mixed = one_of(&mut rng, [1, 2, 4, 8, 60, 0, 0, 0]);
         let is_large = size as f64 > self.median;
         let lifetimes = [
             (self.short_lived).and_then(|(share, seconds)| (short < share).then_some(seconds)),
@@ -231,8 +230,8 @@ impl Site {
         ];
         let lifetime = lifetimes.into_iter().flatten().min();
         // Half of the objects that expire have not changed by then, or ever.
-        let lifetimes_a_version = between(&mut dice, 0.5, 3.0);
-        let changes = dice.bool() && size <= LARGEST_CHANGING && id.0 != Kind::Fragment;
+        let lifetimes_a_version = between(&mut rng, 0.5, 3.0);
+        let changes = rng.bool() && size <= LARGEST_CHANGING && id.0 != Kind::Fragment;
         Object {
             id,
             size,
@@ -243,7 +242,7 @@ impl Site {
             varies: vary < self.vary_share && id.0 != Kind::Fragment,
             is_chunked: chunked < self.chunked_share,
             includes: (esi < self.esi_share && id.0 == Kind::Page)
-                .then(|| Id(Kind::Fragment, dice.u64(..FRAGMENTS))),
+                .then(|| Id(Kind::Fragment, rng.u64(..FRAGMENTS))),
         }
     }
 

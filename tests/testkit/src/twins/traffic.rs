@@ -65,31 +65,31 @@ impl Popularity {
 
 /// A feature that applies to a share of the requests.
 struct Share {
-    dice: Rng,
+    rng: Rng,
     share: f64,
 }
 
 impl Share {
     fn of(scenario: &Scenario, feature: Feature, low: f64, high: f64) -> Self {
-        let mut dice = scenario.dice(&format!("requests of {feature}"));
-        let share = between(&mut dice, low, high) * f64::from(scenario.has(feature));
-        Self { dice, share }
+        let mut rng = scenario.rng(&format!("requests of {feature}"));
+        let share = between(&mut rng, low, high) * f64::from(scenario.has(feature));
+        Self { rng, share }
     }
 
     fn applies(&mut self) -> bool {
-        self.dice.f64() < self.share
+        self.rng.f64() < self.share
     }
 }
 
 pub fn requests(scenario: &Scenario, site: &Site, count: usize) -> Vec<Request> {
-    let mut dice = scenario.dice("traffic");
+    let mut rng = scenario.rng("traffic");
     // Proxies see a skew of 0.6 to 0.9. The cache holds about 5 to 20% of such a catalogue.
     let pages = Popularity {
-        objects: between(&mut dice, 6e3, 24e3),
-        skew: between(&mut dice, 0.62, 0.95),
+        objects: between(&mut rng, 6e3, 24e3),
+        skew: between(&mut rng, 0.62, 0.95),
     };
     let files = Popularity {
-        objects: between(&mut dice, 15.0, 80.0),
+        objects: between(&mut rng, 15.0, 80.0),
         ..pages
     };
     let share = |feature, low, high| Share::of(scenario, feature, low, high);
@@ -102,8 +102,8 @@ pub fn requests(scenario: &Scenario, site: &Site, count: usize) -> Vec<Request> 
     let mut purges = share(Feature::Purges, 0.005, 0.04);
     let mut conditionals = share(Feature::Conditional, 0.05, 0.3);
     let mut ranges = share(Feature::Ranges, 0.02, 0.08);
-    let scan_count = scans.dice.u8(1..=3);
-    let mut list = job_list(scenario.proxy, site, &mut job.dice).cycle();
+    let scan_count = scans.rng.u8(1..=3);
+    let mut list = job_list(scenario.proxy, site, &mut job.rng).cycle();
     let moved = hot_set_movement(scenario);
 
     let mut requests = Vec::with_capacity(count);
@@ -111,8 +111,8 @@ pub fn requests(scenario: &Scenario, site: &Site, count: usize) -> Vec<Request> 
     while requests.len() < count {
         step += 1;
         let progress = requests.len() as f64 / count as f64;
-        let (rank, variant) = (dice.f64(), dice.u64(..3));
-        let kind = if dice.f64() < site.tiny_share {
+        let (rank, variant) = (rng.f64(), rng.u64(..3));
+        let kind = if rng.f64() < site.tiny_share {
             Kind::Tiny
         } else {
             Kind::Page
@@ -131,27 +131,27 @@ pub fn requests(scenario: &Scenario, site: &Site, count: usize) -> Vec<Request> 
         if downloads.applies() {
             id = file;
         } else if stalls.applies() {
-            let stall = Duration::from_millis(stalls.dice.u64(1000..4000));
+            let stall = Duration::from_millis(stalls.rng.u64(1000..4000));
             (id, visitor) = (file, Visitor::Stalling(stall));
         } else if crowds.applies() {
             // Odd numbers are never purged, so no purge races with a crowd's fetch.
-            (id.1, visitor, clients) = (id.1 | 1, Visitor::InCrowd, crowds.dice.u64(2..=6));
-            if crowds.dice.u8(..10) == 0 {
+            (id.1, visitor, clients) = (id.1 | 1, Visitor::InCrowd, crowds.rng.u64(2..=6));
+            if crowds.rng.u8(..10) == 0 {
                 id = file;
             }
         } else if heads.applies() {
             ask = Ask::Head;
         } else if conditionals.applies() {
             ask = Ask::IfChanged;
-            if conditionals.dice.u8(..25) == 0 {
+            if conditionals.rng.u8(..25) == 0 {
                 id = file;
             }
         } else if ranges.applies() {
-            if ranges.dice.u8(..5) == 0 {
+            if ranges.rng.u8(..5) == 0 {
                 id = file;
             }
             let size = site.object(id).size;
-            let first = ranges.dice.u64(..size);
+            let first = ranges.rng.u64(..size);
             ask = Ask::Range(first..size.min(first + 1 + size / 8));
         } else if purges.applies() && id.1.is_multiple_of(2) && site.object(id).changes_on_demand()
         {
@@ -185,8 +185,8 @@ pub fn requests(scenario: &Scenario, site: &Site, count: usize) -> Vec<Request> 
 }
 
 /// Objects that take 0.9 to 1.4 times the cache.
-fn job_list(proxy: Proxy, site: &Site, dice: &mut Rng) -> impl Iterator<Item = Id> + Clone + use<> {
-    let mut left = site.capacity as f64 * between(dice, 0.9, 1.4);
+fn job_list(proxy: Proxy, site: &Site, rng: &mut Rng) -> impl Iterator<Item = Id> + Clone + use<> {
+    let mut left = site.capacity as f64 * between(rng, 0.9, 1.4);
     let listed = |number| Id(Kind::Listed, number);
     let fits = |&number: &u64| {
         left -= room(proxy, site.object(listed(number)).size as f64);
@@ -199,11 +199,11 @@ fn job_list(proxy: Proxy, site: &Site, dice: &mut Rng) -> impl Iterator<Item = I
 fn hot_set_movement(scenario: &Scenario) -> impl Fn(f64) -> u64 + use<> {
     let (steps, distance) = match scenario.with(Feature::MovingHotSet) {
         None => (1.0, 0),
-        Some(mut dice) => match dice.bool() {
+        Some(mut rng) => match rng.bool() {
             // The whole catalogue is replaced, once or twice.
-            true => (f64::from(dice.u8(2..=3)), 100_000),
+            true => (f64::from(rng.u8(2..=3)), 100_000),
             // New objects enter at the top, and all others sink.
-            false => (between(&mut dice, 100.0, 1000.0), 1),
+            false => (between(&mut rng, 100.0, 1000.0), 1),
         },
     };
     move |progress| (steps * (1.0 - progress) - 1e-9) as u64 * distance

@@ -53,7 +53,7 @@ impl NginxTwin {
             first_capacity: setup.capacity,
             capacity: setup.capacity,
             slice: (scenario.with(Feature::Slices))
-                .map(|mut dice| one_of(&mut dice, [64, 128, 256]) << 10),
+                .map(|mut rng| one_of(&mut rng, [64, 128, 256]) << 10),
         };
         let nginx = &mut twin.nginx;
         // One level has few folders, so that the files are quick to count.
@@ -67,8 +67,8 @@ impl NginxTwin {
         if scenario.has(Feature::MinFree) {
             nginx.partition = Some(PARTITION_CACHES * setup.capacity);
         }
-        if let Some(mut dice) = scenario.with(Feature::SmallKeysZone) {
-            nginx.keys_zone = one_of(&mut dice, ["96k", "128k", "160k"]);
+        if let Some(mut rng) = scenario.with(Feature::SmallKeysZone) {
+            nginx.keys_zone = one_of(&mut rng, ["96k", "128k", "160k"]);
         }
         if let Some(plugin) = setup.plugin {
             nginx.socket = Some(plugin.socket.into());
@@ -84,7 +84,7 @@ impl NginxTwin {
 
     fn limits(&self) -> String {
         let inactive = self.scenario.with(Feature::Inactive);
-        let inactive = inactive.map_or(86_400, |mut dice| dice.u32(2..=8));
+        let inactive = inactive.map_or(86_400, |mut rng| rng.u32(2..=8));
         match self.nginx.partition {
             Some(bytes) => format!("inactive={inactive}s min_free={}", bytes - self.capacity),
             None => format!("inactive={inactive}s max_size={}", self.capacity),
@@ -118,10 +118,7 @@ impl NginxTwin {
             ),
         };
         let uses = self.scenario.with(Feature::MinUses);
-        let uses = format!(
-            "cache_min_uses {}",
-            uses.map_or(1, |mut dice| dice.u8(2..=3))
-        );
+        let uses = format!("cache_min_uses {}", uses.map_or(1, |mut rng| rng.u8(2..=3)));
         let key = format!("cache_key {key}");
         let stale = match has(Feature::UseStale) {
             true => "cache_use_stale error timeout updating http_503",

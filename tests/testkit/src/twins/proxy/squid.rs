@@ -50,9 +50,9 @@ impl SquidTwin {
             capacity: setup.capacity,
         };
         let squid = &mut twin.squid;
-        if let Some(mut dice) = scenario.with(Feature::SizeLimits) {
-            let largest = one_of(&mut dice, [32, 64, 256]);
-            squid.add_setting(&format!("minimum_object_size {} KB", dice.u8(..=2)));
+        if let Some(mut rng) = scenario.with(Feature::SizeLimits) {
+            let largest = one_of(&mut rng, [32, 64, 256]);
+            squid.add_setting(&format!("minimum_object_size {} KB", rng.u8(..=2)));
             squid.add_setting(&format!("maximum_object_size {largest} KB"));
             squid.add_setting(&format!("maximum_object_size_in_memory {largest} KB"));
         } else if !scenario.has(Feature::Ufs) && !scenario.has(Feature::Aufs) {
@@ -94,7 +94,7 @@ impl SquidTwin {
         let directories = self.directories();
         let memory = match directories.len() {
             0 => self.capacity,
-            _ => self.first_capacity / one_of(&mut self.scenario.dice("cache_mem"), [4, 8, 16]),
+            _ => self.first_capacity / one_of(&mut self.scenario.rng("cache_mem"), [4, 8, 16]),
         };
         self.squid
             .add_setting(&format!("cache_mem {} KB", memory >> 10));

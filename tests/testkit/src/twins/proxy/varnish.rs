@@ -47,7 +47,7 @@ impl VarnishTwin {
             varnish: Varnish::prepare(setup.origin, setup.capacity)?,
             scenario: scenario.clone(),
             first_capacity: setup.capacity,
-            grace_seconds: grace.map_or(0, |mut dice| one_of(&mut dice, [2, 10, 3600, 3600])),
+            grace_seconds: grace.map_or(0, |mut rng| one_of(&mut rng, [2, 10, 3600, 3600])),
             is_origin_sick: false,
         };
         twin.varnish.vcl = twin.vcl();
@@ -87,14 +87,14 @@ impl VarnishTwin {
 
     fn vcl(&self) -> String {
         let has = |feature| self.scenario.has(feature);
-        let mut dice = self.scenario.dice("vcl");
+        let mut rng = self.scenario.rng("vcl");
         let optional = |is_on, line| if is_on { line } else { "" };
         let short_grace = optional(
-            dice.bool() && has(Feature::Grace),
+            rng.bool() && has(Feature::Grace),
             "if (std.healthy(req.backend_hint)) { set req.grace = 1s; }",
         );
         let by_name = optional(
-            dice.bool() && has(Feature::Storages),
+            rng.bool() && has(Feature::Storages),
             r#"if (bereq.url ~ "jpg$") { set beresp.storage = storage.s0; } else { set beresp.storage = storage.s1; }"#,
         );
         let keep = optional(has(Feature::Keep), "set beresp.keep = 1h;");
