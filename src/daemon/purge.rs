@@ -21,7 +21,7 @@ use crate::cache::{Cache, Key, Pattern};
 
 /// The most purges that run on one cache at a time.
 pub const MAX_PURGES: usize = 64;
-/// The search pauses while this many keys await their `PURGED`.
+/// The number of keys awaiting their `PURGED` at which the search pauses.
 const MAX_PENDING: usize = 4096;
 /// How long a purge waits for `READY` and for names, and then for each next `PURGED`.
 pub const TIMEOUT: Duration = Duration::from_secs(10);

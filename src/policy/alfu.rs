@@ -41,16 +41,16 @@ struct Alfu {
 }
 
 impl Formula for Alfu {
-    fn value(&self, f: f64, _floor: f64, _object: &Object, _traffic: &Traffic) -> f64 {
-        f
+    fn value(&self, credit: f64, _floor: f64, _object: &Object, _traffic: &Traffic) -> f64 {
+        credit
     }
 
     fn credit(&self, floor: f64, object: &Object) -> f64 {
         floor + f64::from(object.refs)
     }
 
-    fn credit_on_reference(&self, f: f64, _idle: u64, _floor: f64, _object: &Object) -> f64 {
-        f + 1.0
+    fn credit_on_reference(&self, credit: f64, _idle: u64, _floor: f64, _object: &Object) -> f64 {
+        credit + 1.0
     }
 
     fn floor_after(&self, floor: f64, _value: f64, victim: &Object, traffic: &Traffic) -> f64 {

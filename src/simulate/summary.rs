@@ -11,8 +11,8 @@ use crate::trace::{Stats, Totals};
 /// The fewest repeated requests for a comparison. With fewer, chance moves a hit ratio by more than
 /// policies differ.
 pub const ENOUGH_REPEATS: u64 = 1000;
-/// LRU must fetch this multiple of the capacity. Otherwise the cache evicts nothing for most of the
-/// log.
+/// A log is too short unless LRU fetches at least this multiple of the capacity. With less, the cache
+/// evicts nothing for most of the log.
 const ENOUGH_FILLS: u128 = 2;
 /// The bisection for LRU's capacity stops at a relative error of `1 / PRECISION`.
 const PRECISION: u64 = 50;

@@ -178,7 +178,8 @@ fn min_free_bounds_the_cache_while_evictd_is_down() -> Result<()> {
     let _mounted = Tmpfs(cache);
     rig.configure()?;
     rig.attach(&LIMITS)?;
-    // Leaves nginx with the keys of deleted files, on which max_size would empty the cache.
+    // nginx goes on counting the files that evictd deletes here, so a `max_size` would make it evict
+    // everything. `min_free` must not.
     flood(&mut rig, 0..100)?;
     settle_full(&rig)?;
     rig.detach();

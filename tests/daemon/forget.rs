@@ -90,18 +90,18 @@ fn a_snapshot_that_is_halfway_through_the_cache_is_still_whole() -> Result<()> {
     let (mut saving, mut forgetting) = (Wire::to(&daemon), Wire::to(&daemon));
     saving.send("SAVE\n");
     // A second name for the file, which the next snapshot does not replace.
-    let mut witness = Daemon::prepare(crate::EVICTD, FLAGS)?;
-    fs::create_dir(witness.path("state"))?;
+    let mut reader = Daemon::prepare(crate::EVICTD, FLAGS)?;
+    fs::create_dir(reader.path("state"))?;
     wait_until("the snapshot to be under way", || {
         let unfinished = daemon.path("state/snapshot.new");
-        fs::hard_link(unfinished, witness.path("state/snapshot")).is_ok() || {
+        fs::hard_link(unfinished, reader.path("state/snapshot")).is_ok() || {
             saving.send("SAVE\n");
             false
         }
     })?;
     assert_eq!(forgetting.ask("FORGET gone"), "OK");
-    witness.launch()?;
-    assert_eq!(witness.stat("gone", "objects")?, 200_000);
+    reader.launch()?;
+    assert_eq!(reader.stat("gone", "objects")?, 200_000);
     Ok(())
 }
 

@@ -9,7 +9,7 @@ use crate::report::{Key, clock};
 
 /// The size of the table of keys whose hits have lately brought their names: 32 KiB.
 const RECENT_SLOTS: usize = 4096;
-/// A popular object's name is reported once in this many seconds, in case a report was dropped.
+/// The seconds between two reports of a popular object's name, in case a report was dropped.
 const REPEAT_SECONDS: f64 = 4.0;
 
 pub struct Naming {

@@ -216,8 +216,8 @@ impl<'a> Reporter<'a> {
         });
     }
 
-    /// Reports a purge of an object that the storage does not hold, since the daemon's shadows may.
-    /// For a stored object, a departure follows.
+    /// Reports the purge of an object that is not stored, because a shadow may still hold it. A stored
+    /// object's purge is reported later, when it leaves the storage.
     fn purge(&mut self, key: Key) {
         self.keep(key);
         if self.contents.catalog.get(&key).is_none() {

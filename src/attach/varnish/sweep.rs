@@ -13,9 +13,11 @@ use super::{Handle, now, tools};
 use crate::attach::inventory::Inventory;
 use crate::attach::purge::{Purge, Purger};
 
-/// The most gaps tracked. A further one is merged into the latest.
+/// The most gaps that are tracked, a gap being a period in which the log was not read. A further one is
+/// merged into the latest.
 const MAX_GAPS: usize = 16;
-/// The uncertainty of a gap's start in seconds, and the shortest span that is still halved.
+/// The uncertainty of a gap's start, in seconds. Each ban covers half of what is left of a gap, or all
+/// of it once that is this short.
 const SLACK_SECONDS: f64 = 1.0;
 /// The time between checks while the storage is over its limit.
 const FAST_CHECK: Duration = Duration::from_millis(500);

@@ -14,7 +14,7 @@ use crate::policy::{Freshness, Id};
 
 /// The ids that one step of a search covers: about a millisecond if all are listed.
 const SEARCH_SLICE_IDS: u32 = 1024;
-/// A step of a search also ends once its matches have this many bytes of keys and names.
+/// The bytes of matching keys and names at which a step of a search ends early.
 const SEARCH_SLICE_BYTES: usize = 256 << 10;
 /// The ids that one search for unnamed objects covers: about 0.1 ms.
 const UNNAMED_SLICE_IDS: u32 = 65_536;

@@ -17,7 +17,7 @@ use crate::policy::Id;
 
 /// Ids in one block. Larger blocks compress better, but each victim costs one decompression.
 const BLOCK_IDS: usize = 128;
-/// A block is compressed again once this many names wait beside it. A higher number saves time, and
+/// The number of waiting names at which a block is compressed again. A higher number saves time, and
 /// costs half a byte an object for each step.
 const MAX_RECENT: usize = 8;
 

@@ -75,7 +75,8 @@ impl SizeAdmission {
         }
     }
 
-    /// Call with the object's count after each reference.
+    /// Notes the largest size that has been requested twice. Call after each reference, with the new
+    /// count.
     #[inline]
     pub fn referenced(&mut self, size: u64, refs: u32) {
         if refs == 2 {

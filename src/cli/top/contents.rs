@@ -14,7 +14,7 @@ use crate::cli::text::table;
 
 /// The most lines of each table, which fill a tall screen.
 const MAX_LINES: usize = 50;
-/// A reading lists every object, so the next one waits this many times as long as it took.
+/// The pause after a reading, as a multiple of the time that it took. A reading lists every object.
 const PAUSE_FACTOR: u32 = 10;
 
 /// The two tables, as text.

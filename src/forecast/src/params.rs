@@ -181,7 +181,8 @@ pub const EXACT_RANK_FACTOR: f32 = 2.0;
 pub const MAX_RERANKS: usize = 32;
 
 /// A rank stays valid for at least `MIN_VALID_SHARE * objects / max(1, displaced objects)` ticks,
-/// since so short a stay matters little to a cache of that size. Chosen for speed.
+/// rounded down to a power of two. So short a stay matters little to a cache of that size. Chosen for
+/// speed.
 pub const MIN_VALID_SHARE: f32 = 1.0 / 4.0;
 
 /// The fewest ticks for which a rank stays valid in a cache of any size. Chosen for speed.

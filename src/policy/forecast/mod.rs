@@ -7,7 +7,7 @@
 //!
 //! A value changes with every tick, and a prediction is the policy's main cost, so ranks are computed
 //! lazily. An object far above the lowest gets a lower bound on its value, and a deadline at which that
-//! bound may stop holding. A hit only marks a rank as inexact. An object is ranked again when its
+//! bound may stop holding. Most hits only mark a rank as inexact. An object is ranked again when its
 //! deadline passes, or when it is the lowest without an exact rank.
 
 mod bucket_queue;

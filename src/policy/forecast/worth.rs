@@ -29,10 +29,10 @@ impl Default for Weights {
 pub fn worth(goal: Goal, weights: Weights, object: &Object, traffic: &Traffic) -> f64 {
     let bytes = object.read_bytes() * f64::from(weights.bytes);
     let cost = |cost: Cost| goal.cost(cost, object.latency, traffic);
-    let miss = cost(Cost::miss(bytes.max(1.0)));
+    let fresh = cost(Cost::miss(bytes.max(1.0))) * object.payoff.validity();
     let copy = object.expiry.at(traffic.unix_ms);
     if copy.is_fresh {
-        return miss * object.payoff.validity();
+        return fresh;
     }
     if copy.is_useless() {
         return 0.0;
@@ -58,7 +58,7 @@ pub fn worth(goal: Goal, weights: Weights, object: &Object, traffic: &Traffic) -
         waits: outage_weight,
         unserved: outage_weight,
     };
-    cost(saved).max(miss * MIN_STALE_WORTH)
+    cost(saved).max(fresh * MIN_STALE_WORTH)
 }
 
 /// The room that an object takes, in bytes; never zero. As keys become scarcer than bytes, it tends to
@@ -67,4 +67,35 @@ pub fn worth(goal: Goal, weights: Weights, object: &Object, traffic: &Traffic) -
 pub fn room(object: &Object, traffic: &Traffic) -> f64 {
     let host = traffic.host;
     object.weight() * (1.0 - host.key_share) + host.bytes_per_key
+}
+
+#[cfg(test)]
+mod tests {
+    use evictd_protocol::Lifetime;
+
+    use super::*;
+    use crate::policy::{Expiry, Latency, Payoff};
+
+    #[test]
+    fn a_page_that_always_changes_gains_no_worth_by_going_stale() {
+        let lifetime = Lifetime {
+            ttl: 10.0,
+            age: 0.0,
+            grace: 0.0,
+            revalidate: 100.0,
+        };
+        let object = Object {
+            payoff: (0..3).fold(Payoff::default(), |it, _| it.after_invalidation()),
+            expiry: Expiry::new(Some(lifetime), 1000).after_revalidation(false),
+            ..Object::new(5000, Latency::from_ms(None), 1)
+        };
+        let [fresh, stale] = [2000, 20_000].map(|unix_ms| {
+            let traffic = Traffic {
+                unix_ms,
+                ..Traffic::default()
+            };
+            worth(Goal::Balanced, Weights::default(), &object, &traffic)
+        });
+        assert!(0.0 < stale && stale < fresh, "{stale} and {fresh}");
+    }
 }

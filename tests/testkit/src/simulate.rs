@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 
 use crate::process::run;
 
-/// What one policy earns on a trace with this many bytes, from 0 to 1.
+/// One policy's hit ratio on a trace, from 0 to 1, with a cache of `capacity` bytes.
 pub fn hit_ratio(evictd: &Path, trace: &Path, policy: &str, capacity: u64) -> Result<f64> {
     let mut command = Command::new(evictd);
     command.args(["simulate", "--json", "--policy", policy, "--capacity"]);

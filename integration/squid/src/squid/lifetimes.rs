@@ -13,7 +13,7 @@ use super::policy::{Entry, This, field};
 use super::symbols::symbols;
 use crate::layout::Layout;
 
-/// A lifetime of this many seconds, about a year, counts as infinite.
+/// Lifetimes from this number of seconds up, about a year, count as infinite.
 const INFINITE_SECONDS: i64 = 1 << 25;
 /// A lifetime without an explicit expiry is found to within `lifetime / PRECISION`, in about 8
 /// calls into Squid.

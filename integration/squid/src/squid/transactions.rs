@@ -15,7 +15,7 @@ pub struct Transactions {
 impl Transactions {
     pub fn new(layout: &Layout) -> Result<Self, String> {
         Ok(Self {
-            // SAFETY: a list, which starts with its head.
+            // SAFETY: the symbol is a list whose first field points to its first node.
             newest: unsafe { find(&[c"ClientActiveRequests"])? },
             transaction_entry: layout.get("transaction_entry")?,
         })

@@ -215,9 +215,9 @@ impl Visits {
         self.close_if_ended(id);
     }
 
-    /// Guesses which transaction without an entry made a lookup. The first result is one that has
-    /// just read a Vary marker, which is certain. The second is the only candidate, if there is
-    /// just one.
+    /// Finds the transaction without an entry that made a lookup. Returns `(certain, likely)`, of which
+    /// at most one is set: the transaction that has just read a Vary marker, or else the only
+    /// candidate.
     fn find_lookup_source(&self) -> (Option<Record>, Option<Record>) {
         let Some((records, transactions)) = self.sources else {
             return (None, None);

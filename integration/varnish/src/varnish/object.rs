@@ -245,11 +245,12 @@ impl Object {
         self.is_in_use() || unsafe { (&raw const (*self.stored()).body).read_volatile().is_null() }
     }
 
-    /// While this is held, an object that [is cached](Self::is_cached) stays so, with its body.
+    /// Locks the object's hash head. While the guard lives, an object that
+    /// [is cached](Self::is_cached) stays cached, with its body.
     ///
     /// # Safety
     ///
-    /// Expiry must still have its reference.
+    /// Varnish's expiry thread must still hold its reference.
     pub unsafe fn lock_hash(self) -> Held {
         unsafe {
             let head = (*self.0).objhead;

@@ -138,7 +138,8 @@ impl Model {
             Rule::SwLfu { .. } => n * c / s,
             Rule::Hybrid { .. } => item.weight,
             Rule::Mix(_) | Rule::Lnc { .. } | Rule::Lrv { .. } => item.weight * self.fading(item),
-            _ => 0.0,
+            // These choose by position, not by a value.
+            Rule::Lru | Rule::Tdif { .. } | Rule::LruMin | Rule::Sieve | Rule::S3Fifo { .. } => 0.0,
         }
     }
 

@@ -130,6 +130,7 @@ impl Rule {
         all
     }
 
+    /// The policy's spec. Each arm ends in `:` or `,`, because `admission=` is appended.
     pub fn spec(self, admission: bool) -> String {
         let start = match self {
             Rule::Lppb {
