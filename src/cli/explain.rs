@@ -60,7 +60,10 @@ pub fn run(args: Args) -> Result<()> {
         let mut objects = by_key(&mut client, args.key.as_bytes())?;
         if objects.is_empty() {
             match by_name(&mut client, cache, &args.key) {
-                Ok(named) => objects = named,
+                Ok((named, unnamed)) => {
+                    objects = named;
+                    note.extend(unnamed.map(|it| format!("; {cache} has {it}")));
+                }
                 Err(error) => note = format!("; it was not looked for by name: {error}"),
             }
         }
@@ -105,8 +108,13 @@ fn by_key(client: &mut Client, text: &[u8]) -> Result<Vec<Explained>> {
 }
 
 /// Finds the variants and slices with the name `text`. For a URL, the usual forms of a name are
-/// tried in turn, and the first that matches anything counts.
-fn by_name(client: &mut Client, cache: &str, text: &OsStr) -> Result<Vec<Explained>> {
+/// tried in turn, and the first that matches anything counts. Also returns the note on
+/// unnamed objects.
+fn by_name(
+    client: &mut Client,
+    cache: &str,
+    text: &OsStr,
+) -> Result<(Vec<Explained>, Option<String>)> {
     let name = pattern_word(text)?;
     let (mut forms, mut ending) = (vec![name.clone()], name.as_str());
     if let Some((scheme, rest)) = name.split_once("://") {
@@ -117,7 +125,7 @@ fn by_name(client: &mut Client, cache: &str, text: &OsStr) -> Result<Vec<Explain
     }
     let forms: Vec<_> = forms.iter().map(|it| Pattern::new(it.as_bytes())).collect();
     let mut matches = vec![Vec::new(); forms.len()];
-    search(client, cache, &format!("*{ending}"), |object| {
+    let unnamed = search(client, cache, &format!("*{ending}"), |object| {
         let is_match = |form: &Pattern| object.name.as_ref().is_some_and(|it| form.matches(it));
         let form = forms.iter().position(is_match);
         if let Some(form) = form.filter(|&form| matches[form].len() < MAX_OBJECTS) {
@@ -138,7 +146,7 @@ fn by_name(client: &mut Client, cache: &str, text: &OsStr) -> Result<Vec<Explain
         ];
         explained.extend(explain(client, object.key.as_bytes())?.map(|fields| (rows, fields)));
     }
-    Ok(explained)
+    Ok((explained, unnamed))
 }
 
 fn explain(client: &mut Client, key: &[u8]) -> Result<Option<String>> {

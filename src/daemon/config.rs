@@ -13,6 +13,7 @@ use evictd_protocol::{is_valid_cache_name, socket};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
+use super::listen::group_id;
 use super::period::Period;
 use super::tuning::{Change, Shadows, Tuning};
 use crate::policy::Spec;
@@ -81,7 +82,10 @@ pub struct Config {
     policy: Spec,
     shadows: Shadows,
     names: bool,
-    pub names_group: Option<String>,
+    names_group: Option<String>,
+    /// The id of `names_group`.
+    #[serde(skip)]
+    pub names_gid: Option<u32>,
     cache: BTreeMap<CachePattern, Section>,
 }
 
@@ -109,6 +113,7 @@ impl Default for Config {
             shadows: Shadows::default(),
             names: false,
             names_group: None,
+            names_gid: None,
             cache: BTreeMap::new(),
         }
     }
@@ -146,7 +151,10 @@ impl Config {
                 Self::parse(&text, path)?
             }
         };
-        Ok(config.with(flags.clone()))
+        let mut config = config.with(flags.clone());
+        let group = config.names_group.as_deref().map(group_id);
+        config.names_gid = group.transpose().context("names_group")?;
+        Ok(config)
     }
 
     fn parse(text: &str, path: PathBuf) -> Result<Self> {

@@ -85,7 +85,7 @@ fn create_directory(directory: &Path, mode: u32) -> io::Result<()> {
 }
 
 /// A name wins over a number, as in chown(1). The id of all ones means "unchanged" to the kernel.
-fn group_id(group: &str) -> Result<u32> {
+pub(super) fn group_id(group: &str) -> Result<u32> {
     let named = uzers::get_group_by_name(group).map(|group| group.gid());
     let numbered = || group.parse().ok().filter(|&id| id != u32::MAX);
     named

@@ -221,6 +221,9 @@ impl Task {
         progress.left += purge.pending.len() as u64;
         progress.connected = self.slot.connections.get() > 0;
         (progress.names, progress.done) = (keeps_names, true);
+        // The pattern is as private as the names.
+        let (cache, purged, left) = (&self.slot.name, progress.purged, progress.left);
+        tracing::info!("cache {cache}: a purge has ended: purged={purged} left={left}");
     }
 
     /// Whether the client has left, so that only this task and the cache's list hold the purge.

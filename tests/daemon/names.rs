@@ -35,7 +35,7 @@ fn keys(daemon: &Daemon, arguments: &[&str]) -> Result<String> {
 }
 
 /// Runs `evictd purge`, and plays a plugin that sends `before` and `READY`, and then deletes all that
-/// it is given. Returns the command's output and the deleted keys.
+/// it is given but the key `endless`. Returns the command's output and the deleted keys.
 fn purge(
     daemon: &Daemon,
     plugin: &mut Wire,
@@ -52,8 +52,10 @@ fn purge(
             is_ready = true;
         }
         for key in plugin.ask("PURGES 1000").split(' ').skip(3) {
-            plugin.send(format!("PURGED {key}\n"));
-            deleted.push(key.to_owned());
+            if key != "endless" {
+                plugin.send(format!("PURGED {key}\n"));
+                deleted.push(key.to_owned());
+            }
         }
         purging.is_finished()
     })?;
@@ -171,15 +173,14 @@ fn a_victim_that_is_named_during_a_purge_is_purged_too() -> Result<()> {
 fn a_purge_fails_and_says_what_is_left() -> Result<()> {
     let (daemon, mut plugin) = filled(&[])?;
     assert_eq!(plugin.ask("ADMIT k4 1\nUNNAMED 9"), "VICTIMS 1 0 k4");
-    let (output, deleted) = purge(&daemon, &mut plugin, "*1.jpg", "")?;
+    let (output, deleted) = purge(&daemon, &mut plugin, "*1.jpg", "FETCHING endless 1.jpg")?;
     assert_eq!(
         (output.status.code(), deleted),
         (Some(1), vec!["k1".into()])
     );
-    assert_has(
-        &String::from_utf8(output.stderr)?,
-        "might match 1 object without a name yet",
-    );
+    let said = String::from_utf8(output.stderr)?;
+    assert_has(&said, "1 matching object left, still being fetched");
+    assert_has(&said, "might match 1 object without a name yet");
     plugin.ask("REMOVE k4\nQUIT");
     assert_has(
         &complaint(&daemon, &["purge", "*.jpg"])?,
@@ -250,6 +251,8 @@ fn only_root_the_daemons_user_and_the_group_may_list_and_purge() -> Result<()> {
         assert_has(&String::from_utf8(output.stderr)?, "only root");
     }
     assert!(!plugin.ask("LIMITS").contains("purge="));
+    let mistyped = complaint(&daemon, &["serve", "--names-group", "no-such-group"])?;
+    assert_has(&mistyped, "names_group: there is no group");
     assert!(as_group(24001, &["status"])?.status.success());
     assert_has(
         &String::from_utf8(as_group(24002, &["ls"])?.stdout)?,

@@ -69,6 +69,21 @@ fn nginx_purges_one_site_of_three_and_waits_for_no_slow_reader() -> Result<()> {
     rig.proxy.ensure_unharmed()
 }
 
+/// The elaborate site's second server holds a reply's head back until its body comes.
+#[test]
+fn nginx_waits_for_a_fetch_and_does_not_overlook_files_that_it_has_not_loaded() -> Result<()> {
+    let mut rig = stock::<Nginx>()?;
+    names::configure(&rig.daemon)?;
+    rig.attach()?;
+    with_sites(&rig, |sites| sites.purge_during_a_fetch())?;
+    rig.wait_for_agreement()?;
+    rig.proxy.restart()?;
+    let output = rig.daemon.command().args(["purge", "*/site=9"]).output()?;
+    let complaint = String::from_utf8(output.stderr)?;
+    assert!(complaint.contains("loading its cache"), "{complaint}");
+    rig.proxy.ensure_unharmed()
+}
+
 #[test]
 fn varnish_purges_one_site_of_three_and_the_victims_that_it_still_holds() -> Result<()> {
     let mut rig = one_site_of_three_is_purged::<Varnish>(Site::Plain, true)?;

@@ -1,5 +1,7 @@
 //! The patterns of `evictd ls` and `evictd purge`.
 
+use std::iter;
+
 use evictd_protocol::{cut_prefix, escape_name};
 
 /// Matches a whole name. `*` stands for any text, and no other character is special.
@@ -21,33 +23,34 @@ impl Pattern {
         self.parts.len() > 1 && self.parts.iter().all(String::is_empty)
     }
 
-    /// A slice of nginx's also matches the patterns of its whole file. A name that was cut matches
-    /// if any continuation of it would, because a purge must rather delete too much than too little.
+    /// A slice of nginx's also matches the patterns of its whole file. For a name that was cut, the
+    /// pattern's ending counts as matched, because a purge must rather delete too much than too little.
     pub fn matches(&self, name: &str) -> bool {
         match cut_prefix(name) {
-            Some(kept) => {
-                let first = &self.parts[0];
-                first.starts_with(kept) || self.parts.len() > 1 && kept.starts_with(first)
-            }
-            None => {
-                self.matches_whole(name) || file_of_slice(name).any(|it| self.matches_whole(it))
-            }
+            Some(kept) => self.parts[0].starts_with(kept) || self.matches_start(kept),
+            None => (iter::once(name).chain(file_of_slice(name))).any(|it| self.matches_whole(it)),
         }
     }
 
     fn matches_whole(&self, name: &str) -> bool {
-        let [first, middle @ .., last] = &self.parts[..] else {
-            return name == self.parts[0];
+        match &self.parts[..] {
+            [_, .., last] => name
+                .strip_suffix(last)
+                .is_some_and(|it| self.matches_start(it)),
+            _ => name == self.parts[0],
+        }
+    }
+
+    /// Whether `text` matches the pattern up to its last star.
+    fn matches_start(&self, text: &str) -> bool {
+        let [first, middle @ .., _] = &self.parts[..] else {
+            return false;
         };
-        let inner = name
-            .strip_prefix(first)
-            .and_then(|it| it.strip_suffix(last));
         // Taking the first occurrence of each part leaves the most room for the later parts.
-        let after = |rest: &'_ str, part: &String| Some(rest.find(part.as_str())? + part.len());
-        inner.is_some_and(|inner| {
-            let step = |at: usize, part| Some(at + after(&inner[at..], part)?);
-            middle.iter().try_fold(0, step).is_some()
-        })
+        let rest = text.strip_prefix(first).and_then(|rest| {
+            (middle.iter()).try_fold(rest, |rest, part| Some(rest.split_once(part)?.1))
+        });
+        rest.is_some()
     }
 }
 
@@ -66,7 +69,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_pattern_matches_whole_names_their_slices_and_what_a_cut_name_may_have_been() {
+    fn a_pattern_matches_whole_names_their_slices_and_the_start_of_cut_names() {
         let long = format!("a.test/{}.jpg", "x".repeat(3000));
         for (pattern, name, expected) in [
             ("a.test/x", "a.test/x", true),
@@ -86,6 +89,7 @@ mod tests {
             (&long, &long, true),
             ("a.test/x", &long, false),
             ("b.test/*", &long, false),
+            ("*b.test/*", &long, false),
         ] {
             let matches = Pattern::new(pattern.as_bytes()).matches(&escape_name(name.as_bytes()));
             assert_eq!(matches, expected, "{pattern} and {name}");

@@ -117,7 +117,10 @@ pub fn run(args: Args) -> Result<()> {
     }
     printer.out.flush()?;
     let total = format!("{}, {}", counted(objects, "object"), bytes(size));
-    Ok(write!(io::stderr(), "{total}\n{}", notes.concat())?)
+    match notes.is_empty() {
+        true => Ok(writeln!(io::stderr(), "{total}; every object has a name")?),
+        false => Ok(write!(io::stderr(), "{total}\n{}", notes.concat())?),
+    }
 }
 
 struct Printer<'a, W> {

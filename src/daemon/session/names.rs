@@ -75,7 +75,7 @@ impl Session {
     /// Refuses the query unless the peer may see names.
     async fn check_rights(&mut self) -> bool {
         if !self.may_see_names {
-            let group = self.daemon.config().names_group.clone();
+            let group = self.daemon.config().names_gid;
             self.may_see_names = rights::may_see_names(self.peer, group).await;
         }
         if !self.may_see_names {

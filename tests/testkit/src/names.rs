@@ -107,9 +107,9 @@ impl Sites<'_> {
         Ok(())
     }
 
-    /// Purges an object whose reply the origin has not begun, and checks that no copy of it stays.
+    /// Purges an object whose head and body are slow to come, and checks that no copy of it stays.
     pub fn purge_during_a_fetch(&self) -> Result<()> {
-        let object = Object::new(0, 2000).delay_ms(1200).site(9);
+        let object = Object::new(0, 2000).delay_ms(900).site(9);
         let header = (VARY_HEADER, "a");
         let (ask, origin, fetches) = (&Ask { object, header }, self.origin, self.origin.fetches());
         let mut client = (self.connect)();

@@ -31,7 +31,8 @@ pub struct Object {
     pub no_store: bool,
     /// May be stored, but has to be revalidated each time, and is then another version.
     pub changing: bool,
-    /// Ends the path in `/site=N`, and has each reply carry [`SERIAL_HEADER`].
+    /// Ends the path in `/site=N`, and has each reply carry [`SERIAL_HEADER`]. Any delay comes before the
+    /// body too.
     pub site: Option<u8>,
 }
 
@@ -262,6 +263,10 @@ fn answer(out: &mut impl Write, request: &Head, object: &Object, serial: u64) ->
     }
     if request.word(0) == Some("HEAD") {
         return Ok(());
+    }
+    if object.site.is_some() && object.delay_ms > 0 {
+        out.flush()?;
+        thread::sleep(Duration::from_millis(object.delay_ms));
     }
     write_body(out, object, chunked)
 }
