@@ -47,6 +47,8 @@ pub struct Manager {
     lost_files: LostFiles,
     empty_nodes: EmptyNodes,
     fetches: Fetches,
+    /// Whether records were lost since the last purge, so that the daemon may lack some objects.
+    has_lost_records: bool,
     /// Whether the next tick should come soon.
     is_busy: bool,
     has_warned_of_keys_zone: bool,
@@ -74,6 +76,7 @@ impl Manager {
             lost_files: LostFiles::new(),
             empty_nodes: EmptyNodes::default(),
             fetches: Fetches::default(),
+            has_lost_records: false,
             is_busy: false,
             has_warned_of_keys_zone: false,
             lost_events_at: None,
@@ -153,6 +156,7 @@ impl Manager {
                 &mut self.fetches,
             );
         });
+        self.has_lost_records |= drained.lost > 0;
         self.is_busy |= has_stored || drained.records > ring::SLOTS / 8;
         if drained.lost > 0
             && self
@@ -201,6 +205,9 @@ impl Manager {
     fn confirm_purge(&mut self, now: Instant) {
         let zone = self.cache.zone;
         let latest = self.governor.unconfirmed_purge();
+        if latest.is_some() && std::mem::take(&mut self.has_lost_records) {
+            return self.governor.resync();
+        }
         if let Some((purge, fetches)) = self.fetches.prepare(latest, &zone)
             && !has_unloaded_files(&zone)
         {
