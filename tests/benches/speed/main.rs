@@ -48,7 +48,7 @@ struct Plan {
 
 type Part = fn(&Plan, &mut Table) -> Result<()>;
 
-const PARTS: [(&str, Part); 12] = [
+const PARTS: [(&str, Part); 13] = [
     ("squid", squid::measure),
     ("whole-cost", whole_cost::measure),
     ("nginx", modules::measure::<Nginx>),
