@@ -20,7 +20,7 @@ fn squid_with_evictd_is_no_worse_than_its_twin() -> Result<()> {
 
 #[test]
 fn nginx_with_evictd_is_no_worse_than_its_twin() -> Result<()> {
-    keeps_the_rules_and_gains("nginx", "8,16")
+    keeps_the_rules_and_gains("nginx", "9,23")
 }
 
 #[test]

@@ -65,13 +65,14 @@ pub fn promise(
     if let Some(text) = report["answer"]["no_promise"]["text"].as_str() {
         return Ok(Err(text.into()));
     }
-    let gain = |name| {
-        let value = report["answer"]["promise"][name].as_f64();
-        value.with_context(|| format!("simulate's report has no {name}"))
+    let number = |path: &str| {
+        let value = report["answer"].pointer(path).and_then(Value::as_f64);
+        value.with_context(|| format!("simulate's report has no answer{path}"))
     };
+    let bytes = number("/lru/fetched_bytes")? - number("/earned/fetched_bytes")?;
     Ok(Ok(Load {
-        requests: gain("hit_ratio_gain")? * demand.requests,
+        requests: number("/promise/hit_ratio_gain")? * demand.requests,
         // Where only the hits are promised, no comparison with this fails.
-        bytes: gain("byte_hit_ratio_gain").unwrap_or(f64::NAN) * demand.bytes,
+        bytes: number("/promise/byte_hit_ratio_gain").map_or(f64::NAN, |_| bytes),
     }))
 }

@@ -115,12 +115,20 @@ pub fn tally(options: &Options, title: &str, verdicts: &[&Verdict]) -> String {
         let seen = it.record.stock.origin - it.record.subject.origin;
         it.record.was_simulated && seen.percent_of(it.record.demand)[0] >= 3.0
     };
+    let promises = |it: &Verdict| it.record.promise.is_ok();
+    let (promised, gaining) = (
+        count(&|it| gains_much(it) && promises(it)),
+        count(&gains_much),
+    );
     text + &format!(
-        "\n  status said that it could not know in {}; simulate was asked in {}, and promised a gain in {} of the {} that gained 3 points",
+        "\n  status said that it could not know in {}\
+         \n  simulate was asked in {}, and made a promise in {}, for bytes too in {}; \
+         it promised in {promised} of the {gaining} that gained 3 points ({:.0}%)",
         count(&|it| it.record.status_unknown.is_some()),
         count(&|it| it.record.was_simulated),
-        count(&|it| gains_much(it) && it.record.promise.is_ok()),
-        count(&gains_much),
+        count(&promises),
+        count(&|it| (it.record.promise.as_ref()).is_ok_and(|it| !it.stated.bytes.is_nan())),
+        100.0 * promised as f64 / gaining.max(1) as f64,
     )
 }
 

@@ -6,8 +6,8 @@ use super::record::{Claim, Load, Record, Sample, Side};
 use super::scenario::Proxy;
 use super::soak;
 
-/// The rules that fail a scenario unless `--rules` names others. All five are reported.
-pub const ENFORCED: [u8; 4] = [1, 2, 3, 4];
+/// The rules that fail a scenario unless `--rules` names others.
+pub const ENFORCED: [u8; 5] = [1, 2, 3, 4, 5];
 
 /// Rule 2: more requests, or bytes, at the origin, in percent of the stock proxy's.
 const ORIGIN_LIMIT: f64 = 1.0;
