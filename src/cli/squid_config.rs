@@ -45,5 +45,7 @@ fn directives(text: &str) -> Vec<(String, String)> {
         let (name, value) = code.split_once(char::is_whitespace)?;
         Some((name.to_owned(), value.trim().to_owned()))
     };
-    text.lines().filter_map(directive).collect()
+    // A backslash continues a line.
+    let text = text.replace("\\\r\n", "").replace("\\\n", "");
+    text.split(['\n', '\r']).filter_map(directive).collect()
 }

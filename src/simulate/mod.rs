@@ -27,7 +27,7 @@ pub use replay::Order;
 pub use replay::{Replay, step};
 
 use crate::trace::{Request, Stats, Totals, Trace};
-use promise::{Check, Gain, NoBytePromise, NoPromise};
+use promise::{Check, Gain, NoPromise, Uncertainty};
 use proxy::Proxy;
 use sample::Sample;
 use schedule::Job;
@@ -38,6 +38,10 @@ use summary::{Performance, Summary};
 const LONG_TRACE: u64 = 500_000;
 /// Requests above which the default is only the summary's two replays, since each takes seconds.
 const VERY_LONG_TRACE: u64 = 3_000_000;
+/// A gain that can be checked is the mean of replays at the operator's capacity and at these
+/// multiples of it. A real cache's fill varies as much, and a learning policy magnifies small
+/// differences. A long trace gets only the first two.
+const NEARBY_CAPACITIES: [f64; 6] = [0.97, 1.03, 0.98, 1.02, 0.99, 1.01];
 
 /// What to simulate.
 pub struct Plan {
@@ -84,7 +88,7 @@ impl Plan {
         let capacities: Vec<_> = self.capacities.iter().map(in_bytes).collect();
         let capacity = in_bytes(&own.unwrap_or(Capacity::ASSUMED));
         let logged = (proxy.as_mut().filter(|_| has_statuses))
-            .map(|proxy| infer::annotate(&mut spool, &mut stats, proxy, capacity))
+            .map(|proxy| infer::annotate(&mut spool, &mut stats, proxy, capacity, own.is_some()))
             .transpose()?;
 
         let jobs = self.jobs(&self.policies, &capacities, proxy.as_ref());
@@ -135,29 +139,42 @@ impl Plan {
         else {
             return Ok(None);
         };
-        let [achieved, lru] =
-            [compared, lru_row].map(|row| Performance::new(&row.served[at], trace));
+        let logged = (outcome.logged.as_ref()).filter(|_| !outcome.is_capacity_assumed);
+        let mut replays = [compared, lru_row].map(|row| vec![row.served[at]]);
+        if logged.is_some() {
+            for (row, served) in [compared, lru_row].into_iter().zip(&mut replays) {
+                served.extend(self.replay_nearby(outcome, &row.policy, capacity, spool)?);
+            }
+        }
+        let gain =
+            |(own, lru): (&Totals, &Totals)| Gain::new(&outcome.ratios(own), &outcome.ratios(lru));
+        let gains: Vec<_> = replays[0].iter().zip(&replays[1]).map(gain).collect();
+        let means = replays.map(|served| Totals::mean(&served));
+        let gain = gain((&means[0], &means[1]));
+        let [achieved, lru] = means.map(|served| Performance::new(&served, trace));
+        let fill = outcome.proxy.as_ref().map_or(1.0, Proxy::fill);
         let mut summary = Summary {
             policy: compared.policy.clone(),
             capacity,
             achieved,
             lru,
-            gain: Gain::new(&compared.ratios[at], &lru_row.ratios[at]),
-            too_short: Summary::too_short(trace, capacity, &lru),
-            check: (outcome
-                .logged
-                .as_ref()
-                .filter(|_| !outcome.is_capacity_assumed))
-            .map(|logged| Check::new(trace, logged, &lru_row.served[at])),
+            gain,
+            too_short: Summary::too_short(trace, (capacity as f64 * fill) as u64, &lru),
+            check: logged.map(|logged| {
+                let uncertainty = Uncertainty::new(gain, &gains, trace, logged);
+                Check::new(trace, logged, &lru_row.served[at], uncertainty)
+            }),
             no_promise: None,
-            no_byte_promise: (outcome.proxy.as_ref().zip(outcome.logged.as_ref()))
-                .and_then(|(proxy, logged)| NoBytePromise::find(trace, proxy, logged)),
+            no_byte_promise: None,
             lru_needs: None,
         };
         summary.no_promise = match (&outcome.proxy, &outcome.logged, summary.check) {
             _ if summary.too_short.is_some() => Some(NoPromise::TooShort),
             _ if self.settings.is_none() => Some(NoPromise::Ideal),
-            (Some(proxy), Some(logged), Some(check)) => check.obstacle(proxy, logged),
+            (Some(proxy), Some(logged), Some(check)) => {
+                summary.no_byte_promise = check.byte_obstacle(proxy, logged);
+                check.obstacle(trace, proxy, logged)
+            }
             (_, Some(_), _) => Some(NoPromise::CapacityUnknown),
             _ => Some(NoPromise::NoStatuses),
         };
@@ -171,6 +188,24 @@ impl Plan {
             _ => summary.lru_needs = Some(self.lru_needs(outcome, &achieved, spool)?),
         }
         Ok(Some(summary))
+    }
+
+    /// What a policy serves at the [`NEARBY_CAPACITIES`].
+    fn replay_nearby(
+        &self,
+        outcome: &Outcome,
+        policy: &SimulatedPolicy,
+        capacity: u64,
+        spool: &Spool<Request>,
+    ) -> Result<Vec<Totals>> {
+        let nearby = NEARBY_CAPACITIES.map(|factor| (capacity as f64 * factor) as u64);
+        let nearby = if spool.len() > LONG_TRACE {
+            &nearby[..2]
+        } else {
+            &nearby
+        };
+        let jobs = self.jobs(std::slice::from_ref(policy), nearby, outcome.proxy.as_ref());
+        schedule::from_spool(spool, &jobs)
     }
 
     fn lru_needs<const N: usize>(

@@ -167,6 +167,16 @@ impl Outcome {
                 "{unstored} requests missed since the proxy does not cache their replies, as with \
                  private ones, and no policy changes that; --ideal shows the gain if it did"
             ));
+        } else if repeats >= LEAST_REPEATS_FOR_CAUTION
+            && trace
+                .logged_hits
+                .is_some_and(|hits| hits.all().requests == 0)
+            && logged.is_some()
+        {
+            trace.caution(format!(
+                "all {repeats} repeated requests missed: either the proxy does not cache their \
+                 replies, as with private ones, or it evicts each before the next request"
+            ));
         }
         let marked: u64 = Handling::ALL.map(|it| trace.lines_with(it)).iter().sum();
         let unmarked = trace.requested.sized().requests - marked;

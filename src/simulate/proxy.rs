@@ -36,14 +36,17 @@ pub enum Kind {
 impl Kind {
     /// Identifies the proxy by the words of the log's cache statuses.
     pub fn of(trace: &Stats) -> Self {
-        let has = |words| trace.has_words(words);
+        let has = |words| trace.lines_in(words) > 0;
+        // A few lines in another case must not change the proxy, so the majority decides.
+        let [nginx, varnish, plain] = [Vocabulary::Nginx, Vocabulary::Varnish, Vocabulary::Plain]
+            .map(|it| trace.lines_in(it));
         if has(Vocabulary::SquidMemory) && !has(Vocabulary::SquidDisk) {
             Self::SquidMemory
         } else if has(Vocabulary::SquidDisk) || has(Vocabulary::Squid) {
             Self::Squid
-        } else if has(Vocabulary::Other) || has(Vocabulary::Nginx) == has(Vocabulary::Varnish) {
+        } else if has(Vocabulary::Other) || nginx.max(varnish) <= plain + nginx.min(varnish) {
             Self::Other
-        } else if has(Vocabulary::Nginx) {
+        } else if nginx > varnish {
             Self::Nginx
         } else {
             Self::Varnish
@@ -79,7 +82,14 @@ pub struct Settings {
     pub kind: Option<Kind>,
     pub inactive_s: Option<f32>,
     pub min_uses: Option<u32>,
+    pub min_object_size: Option<u64>,
     pub max_object_size: Option<u64>,
+    /// Squid's `range_offset_limit`: a range of an object up to this size fetches all of it.
+    pub range_offset_limit: u64,
+    /// Varnish assembles pages from fragments, which its log does not show.
+    pub has_esi: bool,
+    /// nginx's `slice`: a larger object is cached in parts of this size.
+    pub slice_bytes: Option<u64>,
     /// The lifetime of a reply whose line states none.
     pub lifetime_s: Option<f32>,
     /// Varnish's grace: for how long after expiry a copy may be served.
@@ -115,6 +125,8 @@ pub struct Proxy {
     pub refreshes_in_background: bool,
     /// The log distinguishes a stale copy from an absent one.
     pub logs_expiry: bool,
+    /// The probability that stock Squid's full memory cache drops an object after serving it.
+    pub drop_probability: f64,
     mean_size: u64,
     /// The trace has no sizes, so a capacity is a number of objects.
     counts_objects: bool,
@@ -128,6 +140,7 @@ impl Proxy {
         Self {
             refreshes_in_background: kind.is_varnish() || any(&[Handling::Stale]),
             logs_expiry: kind.keeps_stale_copies() || any(&[Handling::Expired, Handling::Modified]),
+            drop_probability: 0.0,
             counts_objects: trace.without_sizes,
             mean_size: trace.all.unique_bytes / trace.all.objects.max(1),
             kind,
@@ -185,18 +198,27 @@ impl Proxy {
         limits.min_uses = self.settings.min_uses;
         limits.evictions_per_second = (self.kind == Kind::SquidMemory).then_some(1.0);
         limits.drops_expired = !self.logs_expiry;
+        limits.passes_ranges = self.kind.is_squid();
         limits
     }
 
     /// Whether a miss is forwarded unchanged, so that its reply is not stored.
     pub fn passes(&self, request: &Request) -> bool {
-        request.handling == Some(Handling::Bypassed) || (!request.is_whole && self.kind.is_squid())
+        let fetches_range = request.sent > 0 && request.size <= self.settings.range_offset_limit;
+        request.handling == Some(Handling::Bypassed)
+            || request.is_failed
+            || (self.kind.is_squid() && !request.is_whole && !fetches_range)
     }
 
     /// Whether the object is ever stored.
     pub fn may_store(&self, request: &Request) -> bool {
-        let limit = self.settings.max_object_size;
-        !request.caching.is_private && limit.is_none_or(|limit| request.size <= limit)
+        let Settings {
+            min_object_size,
+            max_object_size,
+            ..
+        } = self.settings;
+        let sizes = min_object_size.unwrap_or(0)..=max_object_size.unwrap_or(u64::MAX);
+        !request.caching.is_private && sizes.contains(&request.size)
     }
 
     /// What the origin sends for this request when the object is absent.
@@ -220,7 +242,8 @@ impl Proxy {
         };
         sums.bytes += u128::from(saved);
         sums.object_bytes += u128::from(request.size - fetched);
-        if service == Service::Hit {
+        // Varnish does not ask an origin that it has found sick, so a hit then spares it nothing.
+        if service == Service::Hit && !(request.is_failed && self.kind.is_varnish()) {
             sums.requests += 1;
             sums.delay_ms += f64::from(request.delay_ms);
         }

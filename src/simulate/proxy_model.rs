@@ -6,27 +6,81 @@ use evictd_protocol::{Access, Fetch, Lifetime, Limits};
 
 use super::proxy::{Proxy, Service};
 use super::replay::Order;
-use crate::cache::{Admission, Cache, Demand, Key};
+use crate::cache::{Admission, Cache, Demand, Key, Reason};
 use crate::trace::{Handling, Request};
+
+/// Slots in the table of fetches that may still be running. A collision turns one miss into a hit.
+const RUNNING_FETCHES: usize = 1024;
 
 pub struct ProxyModel {
     pub proxy: Proxy,
-    pub limits: Limits,
-    pub order: Order,
+    limits: Limits,
+    order: Order,
     /// The plugin charges the overhead for each object beyond these.
-    pub stock_objects: u64,
+    stock_objects: u64,
     /// The proxy has no plugin, and so evicts by its own rule.
-    pub is_stock: bool,
+    is_stock: bool,
+    has_filled: bool,
+    /// Accumulates the drop probability. Each time that it passes 1, an object is dropped.
+    drops_due: f64,
+    /// The keys whose latest request missed, direct-mapped.
+    latest_misses: Vec<u64>,
 }
 
 impl ProxyModel {
-    pub fn serve(&self, cache: &mut Cache, key: Key, request: &Request) -> Service {
+    pub fn new(proxy: &Proxy, limits: Limits, order: Order, is_stock: bool) -> Self {
+        Self {
+            proxy: proxy.clone(),
+            limits,
+            order,
+            stock_objects: proxy.stock_objects(&limits),
+            is_stock,
+            has_filled: false,
+            drops_due: 0.0,
+            latest_misses: vec![0; RUNNING_FETCHES],
+        }
+    }
+
+    pub fn serve(&mut self, cache: &mut Cache, key: Key, request: &Request) -> Service {
+        let slot = request.key as usize % RUNNING_FETCHES;
+        let is_being_fetched = request.is_concurrent && self.latest_misses[slot] == request.key;
+        let is_dropped = self.is_next_dropped();
+        // With the whole capacity in transit, the shadow of the stock proxy drops the object too.
+        cache.set_in_transit(self.limits.bytes.filter(|_| is_dropped).unwrap_or(0));
+        let service = self.look_up_or_fetch(cache, key, request, is_being_fetched);
+        let has_missed = service == Service::Miss || is_being_fetched;
+        self.latest_misses[slot] = if has_missed { request.key } else { 0 };
+
+        if is_dropped && (self.is_stock || cache.defers()) {
+            cache.remove(key, Reason::Evicted);
+        } else if service == Service::Miss {
+            let wanted = cache.bytes().saturating_add(self.proxy.room(request.size));
+            self.has_filled |= self.proxy.may_store(request) && Some(wanted) > self.limits.bytes;
+        }
+        service
+    }
+
+    /// Whether stock Squid's full memory cache would drop the next object after serving it.
+    fn is_next_dropped(&mut self) -> bool {
+        if self.has_filled {
+            self.drops_due = self.drops_due.fract() + self.proxy.drop_probability;
+        }
+        self.drops_due >= 1.0
+    }
+
+    fn look_up_or_fetch(
+        &self,
+        cache: &mut Cache,
+        key: Key,
+        request: &Request,
+        is_being_fetched: bool,
+    ) -> Service {
         let proxy = &self.proxy;
         let room = proxy.room(request.size);
         let access = Access {
-            bytes: Some(proxy.miss_bytes(request)),
+            bytes: (!request.is_failed).then(|| proxy.miss_bytes(request)),
             passes: proxy.passes(request),
-            failed: false,
+            failed: request.is_failed,
             lifetime: self.lifetime(request),
         };
         let fetch = Fetch {
@@ -51,9 +105,20 @@ impl ProxyModel {
         }
         let is_stock = self.is_stock || cache.defers();
         let (service, fetch) = match cache.look_up(key) {
+            Some(_) if is_being_fetched => (Service::Refetched, fetch),
             Some(copy) if copy.is_fresh => {
-                cache.serve(key, access);
+                cache.serve(
+                    key,
+                    Access {
+                        failed: false,
+                        ..access
+                    },
+                );
                 return Service::Hit;
+            }
+            _ if request.is_failed => {
+                cache.miss(key, None, access, false);
+                return Service::Miss;
             }
             Some(copy) => {
                 let background = copy.may_serve && proxy.refreshes_in_background;

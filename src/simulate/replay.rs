@@ -92,13 +92,7 @@ impl Replay {
     pub(super) fn model_proxy(&mut self, proxy: &Proxy, is_stock: bool) {
         let limits = proxy.limits(self.capacity);
         self.cache.set_limits(limits);
-        self.proxy_model = Some(ProxyModel {
-            proxy: proxy.clone(),
-            limits,
-            order: self.order,
-            stock_objects: proxy.stock_objects(&limits),
-            is_stock,
-        });
+        self.proxy_model = Some(ProxyModel::new(proxy, limits, self.order, is_stock));
     }
 
     pub fn play(&mut self, requests: &[Request]) {
@@ -119,7 +113,7 @@ impl Replay {
         if request.changed {
             self.cache.remove(key, Reason::Other);
         }
-        if let Some(proxy_model) = &self.proxy_model {
+        if let Some(proxy_model) = &mut self.proxy_model {
             let service = proxy_model.serve(&mut self.cache, key, request);
             proxy_model.proxy.count(&mut self.served, request, service);
         } else if step(&mut self.cache, key, request, self.capacity, self.order) {

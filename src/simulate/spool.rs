@@ -95,6 +95,8 @@ impl Item for Request {
             self.is_whole,
             self.is_first,
             self.is_unsized,
+            self.is_failed,
+            self.is_concurrent,
             is_private,
             revalidates,
         ];
@@ -117,6 +119,8 @@ impl Item for Request {
         let [
             revalidates,
             is_private,
+            is_concurrent,
+            is_failed,
             is_unsized,
             is_first,
             is_whole,
@@ -127,7 +131,9 @@ impl Item for Request {
         let seconds = |bits: u64| Some(f32::from_bits(bits as u32)).filter(|it| !it.is_nan());
         Self {
             key,
-            size: flagged >> 7,
+            size: flagged >> 9,
+            is_failed,
+            is_concurrent,
             is_unsized,
             measured,
             changed,

@@ -67,12 +67,12 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// Why the log is too short for a comparison, if it is.
-    pub fn too_short(trace: &Stats, capacity: u64, lru: &Performance) -> Option<TooShort> {
+    /// Why the log is too short for a comparison, if it is. A full cache holds `full_bytes`.
+    pub fn too_short(trace: &Stats, full_bytes: u64, lru: &Performance) -> Option<TooShort> {
         if trace.repeated.all().requests < ENOUGH_REPEATS {
             Some(TooShort::FewRepeats)
-        } else if trace.all.unique_bytes <= capacity
-            || u128::from(lru.fetched_bytes) < ENOUGH_FILLS * u128::from(capacity)
+        } else if trace.all.unique_bytes <= full_bytes
+            || u128::from(lru.fetched_bytes) < ENOUGH_FILLS * u128::from(full_bytes)
         {
             Some(TooShort::CacheHardlyFills)
         } else {

@@ -125,8 +125,8 @@ impl Objects {
         Some(self.request(&record, size, sent, stats))
     }
 
-    /// A request with an estimated size, for a HEAD, range or 304 that does not show the object's
-    /// size. A real proxy may store the object for it, or serve it as a hit.
+    /// A request with an estimated size, for a HEAD, a server error, a range or a 304 that does not
+    /// show the object's size. A real proxy may store the object for it, or serve it as a hit.
     fn unsized_request(&mut self, record: &Record, stats: &mut Stats) -> Option<Request> {
         let handling = record
             .handling
@@ -134,7 +134,7 @@ impl Objects {
         let sent = match record.left_out? {
             LeftOut::Partial => record.size,
             LeftOut::NotModified => 0,
-            LeftOut::OtherMethod if record.is_head => 0,
+            _ if record.is_head || record.is_failed => 0,
             _ => return None,
         };
         let known = self
@@ -145,7 +145,8 @@ impl Objects {
         let size = known
             .map_or(estimate, |size| size.get() & !IN_PART)
             .max(sent.max(record.least_size));
-        if known.is_none_or(|known| known.get() < size) {
+        // After a failure, the next request is still the object's first.
+        if !record.is_failed && known.is_none_or(|known| known.get() < size) {
             self.estimates.insert(record.key, NonZeroU64::new(size)?);
             self.has_estimates = true;
         }
@@ -168,6 +169,8 @@ impl Objects {
             changed: false,
             is_whole: false,
             is_unsized: true,
+            is_failed: record.is_failed,
+            is_concurrent: false,
             is_first: known.is_none(),
             handling: Some(handling),
             url_kind: record.url_kind,
@@ -220,6 +223,8 @@ impl Objects {
             changed: known > 0 && !is_kept,
             is_whole,
             is_unsized: false,
+            is_failed: false,
+            is_concurrent: false,
             is_first: known == 0
                 && !(self.has_estimates && self.estimates.get(record.key).is_some()),
             handling: record.handling,

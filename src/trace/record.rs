@@ -30,6 +30,10 @@ pub struct Request {
     /// The line does not show the object's size, so `size` may be an estimate. An ideal replay
     /// leaves such lines out.
     pub is_unsized: bool,
+    /// The origin failed, so nothing was stored. A cache that had the object would have served it.
+    pub is_failed: bool,
+    /// The request arrived while the previous one for its object was still being fetched.
+    pub is_concurrent: bool,
     /// No earlier line is for this object.
     pub is_first: bool,
     /// What the proxy that wrote the log did.
@@ -54,6 +58,8 @@ impl Request {
             changed: false,
             is_whole: true,
             is_unsized: false,
+            is_failed: false,
+            is_concurrent: false,
             is_first: false,
             handling: None,
             url_kind: 0,
@@ -78,7 +84,8 @@ pub struct Totals {
     pub whole: Sums,
     /// Ranges and 304s.
     pub partial: Sums,
-    /// HEADs, and ranges and 304s for objects of unknown size. An ideal replay has none.
+    /// HEADs, server errors, and ranges and 304s for objects of unknown size. An ideal replay has
+    /// none.
     pub unsized_replies: Sums,
 }
 
@@ -102,6 +109,21 @@ impl Totals {
         sums.bytes += u128::from(request.sent);
         sums.object_bytes += u128::from(request.size);
         sums.delay_ms += f64::from(request.delay_ms);
+    }
+
+    /// The mean of one or more totals, with all requests counted as whole ones.
+    pub fn mean(totals: &[Self]) -> Self {
+        let sum = (totals.iter()).fold(Sums::default(), |sum, totals| sum.plus(totals.all()));
+        let whole = Sums {
+            requests: sum.requests / totals.len() as u64,
+            bytes: sum.bytes / totals.len() as u128,
+            object_bytes: sum.object_bytes / totals.len() as u128,
+            delay_ms: sum.delay_ms / totals.len() as f64,
+        };
+        Self {
+            whole,
+            ..Self::default()
+        }
     }
 
     pub fn all(&self) -> Sums {
@@ -141,6 +163,8 @@ pub struct Record {
     pub least_size: u64,
     /// A HEAD that succeeded.
     pub is_head: bool,
+    /// A GET or a HEAD that missed, and got a server error.
+    pub is_failed: bool,
     pub url_kind: u8,
     pub caching: Caching,
     /// A change of size means a new version. False for traces without HTTP statuses, where each

@@ -53,8 +53,7 @@ pub struct Stats {
     pub(super) resized: u64,
     pub(super) stripped_queries: u64,
     by_handling: [u64; Handling::ALL.len()],
-    /// A bit for each vocabulary that a status was in.
-    vocabularies: u8,
+    by_vocabulary: [u64; Vocabulary::COUNT],
     /// The formats whose detection warnings have been reported.
     warned_formats: HashSet<String>,
 }
@@ -190,7 +189,7 @@ impl Stats {
             hits.add(request);
         }
         self.by_handling[handling as usize] += 1;
-        self.vocabularies |= 1 << words as u8;
+        self.by_vocabulary[words as usize] += 1;
     }
 
     pub fn has_statuses(&self) -> bool {
@@ -206,8 +205,9 @@ impl Stats {
         self.by_handling[handling as usize]
     }
 
-    pub fn has_words(&self, vocabulary: Vocabulary) -> bool {
-        self.vocabularies & 1 << vocabulary as u8 != 0
+    /// How many of the replayed requests have a cache status from this vocabulary.
+    pub fn lines_in(&self, vocabulary: Vocabulary) -> u64 {
+        self.by_vocabulary[vocabulary as usize]
     }
 
     /// The lines that are not replayed, by reason.

@@ -1,6 +1,6 @@
 //! A replay follows the proxy that wrote the log, and a gain is promised only where it does.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use serde_json::{Value, json};
 
@@ -17,6 +17,9 @@ pub struct Nginx {
     pub min_uses: u32,
     /// In seconds. None for a private reply.
     pub lifetime: fn(&Row) -> Option<u32>,
+    /// The number of an object's variants.
+    pub variants: fn(&Row) -> u64,
+    pub workload: fn() -> Vec<Row>,
 }
 
 pub const NGINX: Nginx = Nginx {
@@ -25,10 +28,13 @@ pub const NGINX: Nginx = Nginx {
     inactive_s: 600,
     min_uses: 1,
     lifetime: |_| Some(1_000_000),
+    variants: |_| 1,
+    workload: || workload(12_000),
 };
 
 struct Node {
-    key: u64,
+    /// The object and its variant.
+    key: (u64, u64),
     uses: u32,
     used_at: u32,
     /// The room of its copy, and the last second in which that is fresh.
@@ -39,8 +45,10 @@ impl Nginx {
     /// Twenty requests a second. `more` adds to each line.
     fn log_with(&self, more: impl Fn(Option<u32>) -> String) -> String {
         let (mut queue, mut log) = (Vec::<Node>::new(), String::new());
-        for row in workload(12_000) {
-            let (now, key, lifetime) = (row.seconds / 20, row.key, (self.lifetime)(&row));
+        let mut random = fastrand::Rng::with_seed(1);
+        for row in (self.workload)() {
+            let (now, lifetime) = (row.seconds / 20, (self.lifetime)(&row));
+            let key = (row.key, random.u64(..(self.variants)(&row)));
             queue.retain(|node| now - node.used_at <= self.inactive_s);
             let old = queue.iter().position(|node| node.key == key);
             let (uses, copy) =
@@ -63,7 +71,7 @@ impl Nginx {
                 queue.remove(0);
             }
             let (time, ms) = (1_700_000_000 + now, row.seconds % 20 * 50);
-            let (size, more) = (row.size, more(lifetime));
+            let (key, size, more) = (row.key, row.size, more(lifetime));
             log += &format!("{time}.{ms:03} \"GET /{key} HTTP/1.1\" 200 {size} {status}{more}\n");
         }
         log
@@ -242,6 +250,104 @@ fn a_replay_that_differs_from_the_log_promises_nothing_and_names_the_flag() {
 }
 
 #[test]
+fn variants_that_the_log_does_not_show_give_the_gain_of_separate_objects() {
+    let nginx = Nginx {
+        variants: |row| if row.key % 4 == 0 { 3 } else { 1 },
+        ..NGINX
+    };
+    let separate = Nginx {
+        workload: || {
+            let (mut rows, mut random) = (workload(12_000), fastrand::Rng::with_seed(2));
+            for row in rows.iter_mut().filter(|row| row.key % 4 == 0) {
+                row.key += random.u64(..3) << 32;
+            }
+            rows
+        },
+        ..NGINX
+    };
+    let points = [nginx, separate].map(|nginx| promised_points(&run(nginx.log(), "").0));
+    assert!((points[0] - points[1]).abs() < 1.5, "{points:?}");
+}
+
+#[test]
+fn a_loop_without_hits_over_more_than_the_capacity_gets_no_promise() {
+    let nginx = Nginx {
+        workload: || {
+            let rows = workload(6000).into_iter();
+            rows.map(|row| Row {
+                key: u64::from(row.seconds) % 500,
+                size: 7000,
+                ..row
+            })
+            .collect()
+        },
+        ..NGINX
+    };
+    let (report, headline) = run(nginx.log(), "");
+    assert!(miss_shares(&report)["evicted"] > 0.9);
+    assert_eq!(report["answer"]["no_promise"]["reason"], "uncertain");
+    assert_says(&headline, "Too few objects were requested again");
+    assert_says(&headline, "all 5500 repeated requests missed");
+
+    // Without a capacity that explains the misses, the replies seem to be private.
+    let report = Folder::with(nginx.log()).json("trace --policy lru");
+    assert!(miss_shares(&report)["uncacheable"] > 0.9);
+}
+
+#[test]
+fn evictd_wins_the_hits_that_squids_full_memory_loses_by_dropping_served_objects() {
+    let hit_ratios = |drop_probability: f64| {
+        let (mut held, mut free, mut log) = (HashSet::new(), CAPACITY, String::new());
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut has_filled = false;
+        for row in workload(12_000) {
+            let room = 16_384;
+            let is_hit = held.remove(&row.key);
+            free += if is_hit { room } else { 0 };
+            has_filled |= room > free;
+            if room <= free && !(has_filled && random.f64() < drop_probability) {
+                held.insert(row.key);
+                free -= room;
+            }
+            let result = ["TCP_MISS/200", "TCP_MEM_HIT/200"][usize::from(is_hit)];
+            let request = format!("GET /{}", row.key);
+            log += &squid_line(row.seconds / 1000, 0.0, result, room, &request);
+        }
+        let (report, _) = run(log, "");
+        assert!(excess_points(&report).abs() < 1.5, "{}", report["answer"]);
+        ["lru", "earned"].map(|side| report["answer"][side]["hit_ratio"].as_f64().unwrap())
+    };
+    let [[calm_stock, calm], [busy_stock, busy]] = [0.0, 0.2].map(hit_ratios);
+    assert!(busy_stock < calm_stock - 0.05, "{busy_stock} {calm_stock}");
+    assert!((busy - calm).abs() < 0.02, "{busy} {calm}");
+}
+
+#[test]
+fn a_server_error_stores_nothing_and_is_a_hit_for_a_cache_that_has_the_object() {
+    let rows = "a,9,200,MISS\nb,9,200,MISS\na,150,503,MISS\nc,150,502,MISS\nc,9,200,MISS\n";
+    let folder = Folder::with(format!("key,size,status,cache\n{rows}"));
+    let summary = |capacity: u64| {
+        let flags = format!("--policy lru --policy fifo --proxy other --capacity {capacity}");
+        let report = folder.json(&format!("trace --html page.html {flags}"));
+        report["answer"]["lru"].clone()
+    };
+    assert_eq!(summary(12), json!({"hit_ratio": 0.0, "fetched_bytes": 27}));
+    assert_eq!(summary(20), json!({"hit_ratio": 0.2, "fetched_bytes": 27}));
+}
+
+#[test]
+fn a_request_during_a_fetch_of_its_object_misses_in_every_cache() {
+    let rows = "1.0,a,9,MISS,500\n1.1,a,9,MISS,500\n1.2,a,9,MISS,500\n2.0,a,9,HIT,1\n";
+    let folder = Folder::with(format!("time,key,size,cache,latency_ms\n{rows}"));
+    let hit_ratio = |flags: &str| {
+        let report = folder.json(&format!("trace --policy lru --capacity 1MB {flags}"));
+        results(&report)[0]["hit_ratio"].as_f64().unwrap()
+    };
+    assert_eq!(hit_ratio(""), 0.25);
+    assert_eq!(hit_ratio("--columns time=none"), 0.75);
+}
+
+#[test]
 fn varnishs_hits_in_grace_reach_the_origin_and_need_the_lifetime_to_be_told() {
     // With endless grace, Varnish logs every request for a copy as a hit.
     let nginx = Nginx {
@@ -303,6 +409,21 @@ fn a_log_with_statuses_and_no_sizes_counts_objects() {
         (&report["proxy"], &results(&report)[0]["hit_ratio"]),
         (&json!("nginx"), &json!(0.5))
     );
+}
+
+#[test]
+fn a_few_statuses_in_another_spelling_do_not_change_the_proxy() {
+    let proxy = |usual: &str, odd: &str| {
+        let rows = format!("a,9,{usual}\n").repeat(5) + &format!("a,9,{odd}\n");
+        let folder = Folder::with(format!("key,size,cache_status\n{rows}"));
+        folder.json("trace --policy lru")["proxy"].clone()
+    };
+    for odd in ["hit", "Hit", "HIT."] {
+        assert_eq!(proxy("HIT", odd), "nginx");
+    }
+    assert_eq!(proxy("hit", "MISS"), "varnish");
+    assert_eq!(proxy("hit", "dynamic"), "other");
+    assert_eq!(proxy("Hit", "HIT"), "other");
 }
 
 #[test]

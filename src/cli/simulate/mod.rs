@@ -22,7 +22,7 @@ use crate::trace::{Columns, LogFormat, Options, Trace};
 /// and the report shows how it was read. Several files are one stream, in time order.
 ///
 /// Where the log has cache statuses, the replay follows the proxy that wrote it, and a gain is
-/// promised only if the replay of LRU gives the hits that were logged.
+/// promised only if the replay of LRU gives the hits that were logged, and repeated replays agree.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -153,7 +153,7 @@ pub fn run(mut args: Args) -> Result<()> {
     let (settings, capacity) = args.proxy.settings()?;
     let options = Options {
         replays_unsized: !args.ideal,
-        without_slices: settings.kind.is_some() && settings.unsupported.is_none(),
+        without_slices: settings.kind.is_some(),
         columns: args.columns.unwrap_or_default(),
         log_format: args.log_format,
         skip_unreadable: args.skip_unreadable,

@@ -17,6 +17,9 @@ const SQUID_MEMORY_BYTES: u64 = 256 << 20;
 const SQUID_MAX_OBJECT_BYTES: u64 = 4 << 20;
 /// Squid's default for `maximum_object_size_in_memory`.
 const SQUID_MAX_IN_MEMORY_BYTES: u64 = 512 << 10;
+/// Typical bytes of a reply's headers, which Squid logs with the size but does not count towards
+/// `minimum_object_size`.
+const SQUID_HEADER_BYTES: u64 = 300;
 
 /// The settings, and the capacity if the file has one. `zone` chooses among nginx's caches.
 pub fn read(path: &Path, zone: Option<&str>) -> Result<(Settings, Option<u64>)> {
@@ -109,14 +112,11 @@ fn from_nginx(top: &[Directive], wanted: Option<&str>) -> Result<(Settings, Opti
         )
     });
     let lifetimes = lifetimes.collect::<Result<Vec<_>>>()?;
+    let slices = named("slice").map(|it| number(it, it.first(), units::bytes));
+    let slices = slices.collect::<Result<Vec<_>>>()?;
 
-    let unsupported = if named("slice").any(|it| it.first() != "0") {
-        Some("`slice`, and the log does not show each slice")
-    } else if min_uses.iter().min() != min_uses.iter().max() {
-        Some("several values of min_uses, and the log does not show which applies")
-    } else {
-        None
-    };
+    let unsupported = (min_uses.iter().min() != min_uses.iter().max())
+        .then_some("several values of min_uses, and the log does not show which applies");
     let settings = Settings {
         kind: Some(Kind::Nginx),
         inactive_s: Some(
@@ -125,6 +125,7 @@ fn from_nginx(top: &[Directive], wanted: Option<&str>) -> Result<(Settings, Opti
         min_uses: (min_uses.first()).map(|uses| (*uses).try_into().unwrap_or(u32::MAX)),
         lifetime_s: lifetimes.iter().max().map(|seconds| *seconds as f32),
         keys: Some((number(zone, zone_size, units::bytes)? / BYTES_PER_KEY).max(1)),
+        slice_bytes: slices.into_iter().filter(|bytes| *bytes > 0).min(),
         serves_stale: named("_cache_use_stale").any(|it| it.first() != "off"),
         unsupported: unsupported.map(String::from),
         ..Settings::default()
@@ -184,8 +185,18 @@ fn from_squid(config: &SquidConfig) -> Result<(Settings, Option<u64>)> {
         let percent = text.parse::<u8>().ok().filter(|it| (1..=100).contains(it));
         percent.with_context(|| format!("cannot read cache_swap_low {text:?}"))
     });
+    // A line that names ACLs applies to requests that the log does not identify, and is ignored.
+    let range_offset_limit = config
+        .all("range_offset_limit")
+        .find_map(|text| match text {
+            "none" | "-1" => Some(u64::MAX),
+            _ => squid_bytes(text),
+        });
+    let min_object_size = Some(bytes("minimum_object_size", 0)?).filter(|bytes| *bytes > 0);
     let settings = Settings {
         kind: Some(kind),
+        min_object_size: min_object_size.map(|bytes| bytes.saturating_add(SQUID_HEADER_BYTES)),
+        range_offset_limit: range_offset_limit.unwrap_or(0),
         max_object_size: Some(max_object_size),
         fill: fill.transpose()?.map(|percent| f64::from(percent) / 100.0),
         unsupported: unsupported.map(String::from),
@@ -196,8 +207,14 @@ fn from_squid(config: &SquidConfig) -> Result<(Settings, Option<u64>)> {
 
 /// Takes the longest time that the code sets each variable to, whatever the conditions around it.
 fn from_vcl(text: &str) -> Settings {
+    let mut parts = text.split("/*");
+    let start = parts.next().unwrap_or_default();
+    // A `/*` without an end is part of a string, such as a URL pattern.
+    let text: String = parts.fold(start.into(), |text, part| {
+        text + part.split_once("*/").map_or(part, |(_, code)| code)
+    });
     let code = text
-        .lines()
+        .split(['\n', '\r'])
         .filter_map(|line| line.split('#').next()?.split("//").next());
     let statements = code.flat_map(|line| line.split([';', '{', '}']));
     let statements: Vec<String> = statements
@@ -208,13 +225,12 @@ fn from_vcl(text: &str) -> Settings {
         let values = (statements.iter()).filter_map(move |it| it.strip_prefix(&start));
         values.filter_map(|it| Some(humantime::parse_duration(it).ok()?.as_secs_f32()))
     };
-    let has_esi = statements.iter().any(|it| it == "setberesp.do_esi=true");
     Settings {
         kind: Some(Kind::Varnish),
         lifetime_s: times("ttl").reduce(f32::max),
         grace_s: times("grace").reduce(f32::max),
         keep_s: times("keep").reduce(f32::max),
-        unsupported: has_esi.then(|| "ESI, and the log does not show each fragment".into()),
+        has_esi: statements.iter().any(|it| it == "setberesp.do_esi=true"),
         ..Settings::default()
     }
 }

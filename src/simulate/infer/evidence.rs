@@ -12,6 +12,8 @@ use anyhow::Result;
 
 use super::censored::{Bins, Class, Distribution, Observations};
 use super::history::{History, Visit, subsecond_ms};
+use super::unseen::Unseen;
+use super::variants::{Likelihoods, Mixture};
 use crate::cache::fingerprint;
 use crate::simulate::proxy::{Kind, Proxy, Service};
 use crate::simulate::spool::Spool;
@@ -57,6 +59,9 @@ struct Evidence {
     first_store: Option<bool>,
     revalidates: Option<bool>,
     was_served_stale: bool,
+    requests: u8,
+    likelihoods: Likelihoods,
+    has_variants: bool,
 }
 
 impl Evidence {
@@ -72,6 +77,9 @@ impl Evidence {
         first_store: None,
         revalidates: None,
         was_served_stale: false,
+        requests: 0,
+        likelihoods: Likelihoods::NONE,
+        has_variants: false,
     };
 
     fn add(&mut self, request: &Request, visit: &Visit, proxy: &Proxy) {
@@ -80,12 +88,18 @@ impl Evidence {
         };
         let age_ms = visit.age_ms as f32;
         self.class = Class::of(request);
+        self.requests = self.requests.saturating_add(1);
         self.stated_ms = stated_ttl_s(request, proxy).map(|seconds| seconds * 1e3);
         self.is_stated_private = request.caching.is_private;
         self.was_found |= service != Service::Miss;
         let may_have_expired = !proxy.logs_expiry && self.stated_ms.is_none_or(|ms| age_ms >= ms);
         if visit.is_held && visit.follows_miss && !(service == Service::Miss && may_have_expired) {
             self.first_store.get_or_insert(service != Service::Miss);
+        }
+        if visit.is_held && !may_have_expired && !self.is_stated_private {
+            self.likelihoods.add(service != Service::Miss);
+        } else if service == Service::Miss {
+            self.likelihoods.restart();
         }
         let is_served_stale =
             matches!(request.handling, Some(Handling::Stale | Handling::Updating));
@@ -131,7 +145,7 @@ impl Evidence {
     }
 
     fn is_never_stored(&self) -> Option<bool> {
-        match self.was_found {
+        match self.was_found || self.has_variants {
             true => Some(false),
             false if self.expiries >= MISSES_OF_UNSTORED => Some(true),
             false => self.first_store.map(|is_stored| !is_stored),
@@ -148,6 +162,12 @@ impl Evidence {
         let is_outside = stated + AGE_SLACK_MS < least || stated - AGE_SLACK_MS > most;
         (stated < least || most.is_finite()).then_some(is_outside)
     }
+}
+
+/// Three independent pseudo-random numbers from 0 to 1 for this seed.
+pub fn quantiles(seed: u64) -> [f64; 3] {
+    let digest = fingerprint(&seed.to_le_bytes());
+    [0, 16, 32].map(|shift| f64::from((digest >> shift) as u16) / 65_536.0)
 }
 
 fn lifetime_bin(ms: f32) -> usize {
@@ -187,6 +207,9 @@ pub struct Model<'a> {
     trusts_statements: bool,
     /// Objects that do get stored often miss right after a miss.
     pub stores_late: bool,
+    /// See [`Mixture::relative_error`].
+    pub relative_error: f64,
+    unseen: Unseen,
 }
 
 impl<'a> Model<'a> {
@@ -212,8 +235,20 @@ impl<'a> Model<'a> {
             std::array::from_fn(|_| Observations::default());
         let mut bin_lifetimes_ms = vec![f32::INFINITY; FOR_EVER + 1];
         let mut oldest_ms = 0f32;
-        for object in &mut objects {
+        let likelihoods = objects.iter().map(|object| object.likelihoods);
+        let mixture = Mixture::fit(likelihoods);
+        let untested = objects
+            .iter()
+            .filter(|it| !it.likelihoods.is_tested() && !it.is_stated_private);
+        let unseen = Unseen::fit(
+            untested.map(|it| (it.requests, it.was_found)),
+            mixture.share_never_stored(),
+        );
+        for (index, object) in (0..).zip(&mut objects) {
             object.first_store = object.first_store.filter(|_| !stores_late);
+            let no_hit = (!object.was_found).then(|| unseen.likelihood(object.requests) as f32);
+            object.has_variants = !stores_late
+                && quantiles(index)[0] < mixture.probability(object.likelihoods, no_hit);
             // Counting objects with hits alone would bias the class, as their misses could be
             // evictions.
             let is_tested = object.first_store.is_some() || !object.was_found;
@@ -237,6 +272,8 @@ impl<'a> Model<'a> {
             never_stored: never_stored.fit(NO),
             revalidates: revalidates.fit(NO),
             lifetimes: lifetimes.fit(FOR_EVER),
+            relative_error: mixture.relative_error(),
+            unseen,
             bin_lifetimes_ms,
             longest_ms: (default_ms.filter(|ms| *ms > oldest_ms)).unwrap_or(f32::INFINITY),
             objects,
@@ -246,21 +283,30 @@ impl<'a> Model<'a> {
         })
     }
 
+    pub fn object_has_variants(&self, visit: &Visit) -> bool {
+        (visit.object).is_some_and(|object| self.objects[object].has_variants)
+    }
+
     /// How a copy fetched for this request would be cached, and its object's lifetime.
     pub fn caching(&self, request: &Request, visit: &Visit) -> (Caching, f32) {
         let own = (visit.object).map_or(&Evidence::NONE, |object| &self.objects[object]);
         let class = Class::of(request);
         // The three random draws come from the key, so that all requests for an object agree.
-        let digest = fingerprint(&request.key.to_le_bytes());
-        let quantile = |at: u32| f64::from((digest >> (16 * at)) as u16) / 65_536.0;
-        let is_yes = |distribution: &Distribution, own, at| {
-            distribution.draw(class, boolean_bins(own), quantile(at)) == YES
+        let [lifetime_quantile, stored_quantile, validator_quantile] = quantiles(request.key);
+        let is_yes = |distribution: &Distribution, own, quantile| {
+            distribution.draw(class, boolean_bins(own), quantile) == YES
         };
+        let stored_quantile = self
+            .unseen
+            .posterior_quantile(own.requests, stored_quantile);
 
         let (least_ms, most_ms) = own.lifetime_ms();
         let lifetime_ms = match stated_ttl_s(request, self.proxy) {
             Some(seconds) if self.trusts_statements => seconds * 1e3,
-            _ => match self.lifetimes.draw(class, own.lifetime_bins(), quantile(0)) {
+            _ => match self
+                .lifetimes
+                .draw(class, own.lifetime_bins(), lifetime_quantile)
+            {
                 FOR_EVER => self.longest_ms,
                 bin => self.bin_lifetimes_ms[bin],
             },
@@ -275,8 +321,9 @@ impl<'a> Model<'a> {
             ttl_s: ttl_ms.is_finite().then_some(ttl_ms / 1e3),
             grace_s: request.caching.grace_s.or(Some(self.grace_s)),
             is_private: (is_stated_private && !own.was_found)
-                || is_yes(&self.never_stored, own.is_never_stored(), 1),
-            revalidates: ttl_ms.is_finite() && is_yes(&self.revalidates, own.revalidates, 2),
+                || is_yes(&self.never_stored, own.is_never_stored(), stored_quantile),
+            revalidates: ttl_ms.is_finite()
+                && is_yes(&self.revalidates, own.revalidates, validator_quantile),
         };
         (caching, lifetime_ms)
     }

@@ -12,6 +12,13 @@ use crate::trace::{Handling, KeyMap, Request, Stats};
 /// The quantile of the hits' idle times that is taken as LRU's eviction age. The rest may be
 /// outliers, such as variants that the log shows as one object.
 const EVICTION_AGE_QUANTILE: f64 = 0.98;
+/// The greatest stack distance, as a share of the capacity, at which a copy counts as still cached.
+/// The bound matters in a loop over about as much as the cache holds, where hits and misses have
+/// the same distance.
+const MAX_HELD_DISTANCE: f64 = 0.75;
+/// A hit adds `room * min(1, distance / window)` to the stack distance of other objects, so that a
+/// popular object counts once per window. This is the window, as a share of the capacity.
+const DISTINCT_WINDOW: f64 = 0.5;
 /// The resolution of the histograms of idle times: buckets are 9% apart.
 const STEPS_PER_DOUBLING: f64 = 8.0;
 
@@ -19,7 +26,7 @@ const STEPS_PER_DOUBLING: f64 = 8.0;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Idle {
     pub ms: u64,
-    /// The bytes that the proxy has fetched in that time.
+    /// An estimate of the distinct bytes requested in that time: LRU's stack distance.
     pub bytes: u64,
 }
 
@@ -28,7 +35,7 @@ pub struct Idle {
 pub struct Visit {
     /// The object's index. None for an object that is requested only once.
     pub object: Option<usize>,
-    /// How the log says the request was served. None if it bypassed the cache.
+    /// How the log says the request was served. None if it bypassed the cache, or failed.
     pub service: Option<Service>,
     pub idle: Idle,
     /// The age of the proxy's copy; only a lower bound unless `is_age_exact`.
@@ -36,8 +43,12 @@ pub struct Visit {
     pub is_age_exact: bool,
     /// The request before left a copy, if this object is ever stored.
     pub had_copy: bool,
-    /// LRU cannot have evicted that copy yet, since its idle time is below the eviction age.
+    /// The idle time is below LRU's eviction age.
+    pub is_recent: bool,
+    /// The proxy must still have that copy.
     pub is_held: bool,
+    /// A miss that began before the previous miss for this object had ended.
+    pub is_concurrent: bool,
     pub follows_miss: bool,
 }
 
@@ -45,15 +56,26 @@ pub struct Visit {
 struct ObjectState {
     requested_ms: u64,
     fetched_ms: u64,
-    fetched_bytes: u64,
+    /// `Position::distinct_bytes` at the latest request.
+    distinct_bytes: u64,
     /// Misses in a row, which `min_uses` counts.
     misses: u32,
     is_age_exact: bool,
     has_copy: bool,
 }
 
+/// Running totals of a pass over the log.
+#[derive(Default)]
+struct Position {
+    fetched_bytes: u64,
+    /// Its increase over an interval estimates the distinct bytes requested in that interval.
+    distinct_bytes: u64,
+}
+
 pub struct History<'a> {
     proxy: &'a Proxy,
+    /// What a full cache holds.
+    full_bytes: f64,
     /// Maps the key of each object that is requested more than once to its index plus 1.
     repeated: KeyMap,
     /// By index, the size that a repeated request showed, or else the greatest estimate.
@@ -75,9 +97,11 @@ impl<'a> History<'a> {
         trace: &Stats,
         proxy: &'a Proxy,
         capacity: u64,
+        is_capacity_known: bool,
     ) -> Result<Self> {
         let mut history = Self {
             proxy,
+            full_bytes: capacity as f64 * proxy.fill(),
             repeated: KeyMap::default(),
             sizes: Vec::new(),
             eviction_age: Idle::default(),
@@ -121,9 +145,14 @@ impl<'a> History<'a> {
             None
         })?;
         history.longest_idle_ms = longest_ms;
+        // Squid's full memory cache hardly evicts, so a copy can outlast any distance.
+        let max_bytes = match is_capacity_known && proxy.kind != Kind::SquidMemory {
+            true => (history.full_bytes * MAX_HELD_DISTANCE) as u64,
+            false => u64::MAX,
+        };
         history.eviction_age = Idle {
             ms: ms.quantile(EVICTION_AGE_QUANTILE),
-            bytes: bytes.quantile(EVICTION_AGE_QUANTILE),
+            bytes: (bytes.quantile(EVICTION_AGE_QUANTILE)).min(max_bytes),
         };
         Ok(history)
     }
@@ -144,7 +173,7 @@ impl<'a> History<'a> {
         mut visit: impl FnMut(&Request, &Visit) -> Option<Request>,
     ) -> Result<()> {
         let mut states = vec![ObjectState::default(); self.objects()];
-        let mut fetched_bytes = 0;
+        let mut position = Position::default();
         let bar = progress::studying(spool.len());
         for range in spool.batches() {
             let (mut requests, mut is_changed) = (spool.read(range.clone())?, false);
@@ -161,7 +190,7 @@ impl<'a> History<'a> {
                     let mut only = ObjectState::default();
                     let state = object.map_or(&mut only, |object| &mut states[object]);
                     request.handling.get_or_insert(self.unmarked);
-                    let seen = self.advance(state, request, &mut fetched_bytes);
+                    let seen = self.advance(state, request, &mut position);
                     if let Some(new) = visit(request, &Visit { object, ..seen }) {
                         (*request, is_changed) = (new, true);
                     }
@@ -179,22 +208,23 @@ impl<'a> History<'a> {
         &self,
         state: &mut ObjectState,
         request: &Request,
-        fetched_bytes: &mut u64,
+        position: &mut Position,
     ) -> Visit {
         let (proxy, now_ms) = (self.proxy, request.time_ms);
         let clock_ms = now_ms - subsecond_ms(proxy, now_ms);
         if request.is_first {
             (state.requested_ms, state.fetched_ms) = (now_ms, clock_ms);
-            state.fetched_bytes = *fetched_bytes;
+            state.distinct_bytes = position.distinct_bytes;
         }
         let idle = Idle {
             ms: now_ms - state.requested_ms,
-            bytes: *fetched_bytes - state.fetched_bytes,
+            bytes: position.distinct_bytes - state.distinct_bytes,
         };
         let is_recent = idle.ms <= self.eviction_age.ms && idle.bytes <= self.eviction_age.bytes;
         let age_ms = clock_ms - state.fetched_ms;
         let ttl_s = request.caching.ttl_s.or(proxy.settings.lifetime_s);
         let service = match request.handling {
+            _ if request.is_failed => None,
             // Varnish logs a hit in grace as any other, though it asks the origin.
             Some(Handling::Hit)
                 if proxy.kind.is_varnish() && ttl_s.is_some_and(|s| age_ms as f32 > s * 1e3) =>
@@ -209,32 +239,46 @@ impl<'a> History<'a> {
             Some(Handling::Miss) => Some(Service::Miss),
             _ => None,
         };
+        let follows_miss = state.misses > 0;
+        // In a log without times, every request would seem to overlap the previous one.
+        let has_duration = request.is_whole && request.measured && now_ms > 0;
+        let overlaps = has_duration && is_recent && (idle.ms + 1) as f32 <= request.delay_ms;
+        let is_concurrent = service == Some(Service::Miss) && follows_miss && overlaps;
+        let had_copy = state.has_copy && !is_concurrent;
         let visit = Visit {
             object: None,
             service,
             idle,
             age_ms,
             is_age_exact: state.is_age_exact,
-            had_copy: state.has_copy,
-            is_held: state.has_copy && is_recent && *fetched_bytes < self.trusted_bytes,
-            follows_miss: state.misses > 0,
+            had_copy,
+            is_recent,
+            is_held: had_copy && is_recent && position.fetched_bytes < self.trusted_bytes,
+            is_concurrent,
+            follows_miss,
         };
 
-        if service != Some(Service::Hit) {
+        if service != Some(Service::Hit) && !request.is_failed {
             // A reply that bypassed the cache may or may not have replaced the copy.
             (state.fetched_ms, state.is_age_exact) = (clock_ms, service.is_some());
         }
+        let mut room = proxy.room(request.size);
         match service {
             None => return visit,
             Some(Service::Miss) => {
                 state.misses = if is_recent { state.misses } else { 0 }.saturating_add(1);
                 state.has_copy =
                     !proxy.passes(request) && Some(state.misses) >= proxy.settings.min_uses;
-                *fetched_bytes = fetched_bytes.saturating_add(proxy.room(request.size));
+                position.fetched_bytes = position.fetched_bytes.saturating_add(room);
             }
-            Some(_) => (state.misses, state.has_copy) = (0, true),
+            Some(_) => {
+                (state.misses, state.has_copy) = (0, true);
+                let windows = idle.bytes as f64 / (self.full_bytes * DISTINCT_WINDOW);
+                room = (room as f64 * windows.min(1.0)) as u64;
+            }
         }
-        (state.requested_ms, state.fetched_bytes) = (now_ms, *fetched_bytes);
+        position.distinct_bytes = position.distinct_bytes.saturating_add(room);
+        (state.requested_ms, state.distinct_bytes) = (now_ms, position.distinct_bytes);
         visit
     }
 }

@@ -1,21 +1,34 @@
 //! Works out from a log's cache statuses how its proxy cached each object, and why it missed.
 //!
-//! `history` follows each object through the log, `evidence` turns what it sees into lifetimes, and
-//! `censored` estimates those that an object's own lines leave open. The result is written into
-//! each request, so that every replay applies the same.
+//! | module | finds |
+//! |---|---|
+//! | `history` | what the proxy had at each request |
+//! | `evidence` | each object's lifetime, and whether it is stored, by its own hits and misses |
+//! | `censored` | the distribution of those values, for objects whose lines leave them open |
+//! | `variants` | which objects have variants |
+//! | `unseen` | how far the lack of any hit suggests that an object is never stored |
+//! | `drops` | how often Squid's memory cache drops an object that it has served |
+//!
+//! The results are written into each request, so that all replays apply them alike.
 
 mod censored;
+mod drops;
 mod evidence;
 mod history;
+mod unseen;
+mod variants;
 
 use anyhow::Result;
 use serde::Serialize;
 
 use super::proxy::{Kind, NGINX_INACTIVE_S, Proxy, Service};
 use super::spool::Spool;
+use crate::cache::fingerprint;
 use crate::trace::{Request, Stats, Totals};
-use evidence::Model;
+use drops::Drops;
+use evidence::{Model, quantiles};
 use history::{History, Visit};
+use variants::VARIANTS;
 
 /// Why a request went to the origin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -79,11 +92,15 @@ pub struct Logged {
     pub longest_idle_ms: u64,
     /// Objects that do get stored often miss right after a miss, which the replay would not show.
     pub stores_late: bool,
-    /// The sum of the squared sizes of the misses that a policy could win.
+    /// The sum of the squared sizes of the misses whose object had been stored and was gone.
     pub evicted_bytes_squared: f64,
     /// Varnish's hits without a known lifetime. Any of them may have been in grace, and have caused
     /// a fetch.
     pub hits_of_unknown_lifetime: u64,
+    /// nginx's requests for slices after an object's first, which its log does not show.
+    pub hidden_slices: u64,
+    /// The relative standard error of a gain, from estimating how objects are cached.
+    pub relative_error: f64,
 }
 
 /// Writes into each request how `proxy` caches it. An nginx without a known `inactive` gets the
@@ -94,13 +111,15 @@ pub fn annotate(
     trace: &mut Stats,
     proxy: &mut Proxy,
     capacity: u64,
+    is_capacity_known: bool,
 ) -> Result<Logged> {
-    let history = History::new(spool, trace, proxy, capacity)?;
+    let history = History::new(spool, trace, proxy, capacity, is_capacity_known)?;
     let model = Model::learn(&history, spool, proxy)?;
     let mut logged = Logged {
         longest_idle_ms: history.longest_idle_ms,
         // The replay of Squid's memory drops newcomers too.
         stores_late: model.stores_late && proxy.kind != Kind::SquidMemory,
+        relative_error: model.relative_error,
         ..Logged::default()
     };
     // nginx's cache manager may sleep for ten seconds, and so drop an inactive copy late.
@@ -108,14 +127,27 @@ pub fn annotate(
     let default_s = (proxy.kind == Kind::Nginx && fits_default).then_some(NGINX_INACTIVE_S);
     let inactive_s = proxy.settings.inactive_s.or(default_s);
 
+    let (mut drops, mut position) = (Drops::new(capacity), 0);
     history.walk(spool, |request, visit| {
         let (caching, lifetime_ms) = model.caching(request, visit);
+        let has_variants = model.object_has_variants(visit);
+        // The log does not show the variant, so it is drawn. Each is an object of its own.
+        position += u64::from(has_variants && !visit.is_concurrent);
+        let variant = has_variants.then(|| quantiles(position)[0] * f64::from(VARIANTS));
         let annotated = Request {
+            key: variant.map_or(request.key, |variant| {
+                fingerprint(&(request.key ^ variant as u64).to_le_bytes())
+            }),
+            is_concurrent: visit.is_concurrent,
             caching,
             // A fresh copy is served even if the origin has a newer one.
             changed: request.changed && caching.ttl_s.is_none(),
             ..*request
         };
+        drops.add(&annotated, visit, proxy, has_variants);
+        if let Some(slice_bytes) = proxy.settings.slice_bytes {
+            logged.hidden_slices += request.sent.saturating_sub(1) / slice_bytes;
+        }
         if request.is_unsized {
             trace.requested.add(request);
         }
@@ -134,13 +166,21 @@ pub fn annotate(
         } else {
             let cause = cause(&annotated, visit, proxy, lifetime_ms, inactive_s);
             logged.misses.0[cause as usize] += 1;
-            if cause == Cause::Evicted {
+            if matches!(cause, Cause::Evicted | Cause::Expired)
+                && visit.service == Some(Service::Miss)
+            {
                 logged.evicted_bytes_squared += (proxy.miss_bytes(request) as f64).powi(2);
             }
         }
         Some(annotated)
     })?;
     proxy.settings.inactive_s = inactive_s;
+    if proxy.kind == Kind::SquidMemory {
+        proxy.drop_probability = drops.probability();
+        if is_capacity_known {
+            drops::calibrate(spool, proxy, &logged, capacity)?;
+        }
+    }
     Ok(logged)
 }
 

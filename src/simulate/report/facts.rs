@@ -57,7 +57,7 @@ pub fn of(outcome: &Outcome) -> Vec<(&'static str, String)> {
         ),
         (
             trace.requested.unsized_replies.requests,
-            "were HEADs, or ranges or 304s for an object of estimated size",
+            "were HEADs, server errors, or ranges or 304s for an object of estimated size",
         ),
         (trace.all.new_versions, "found their object changed"),
     ] {

@@ -125,7 +125,7 @@ impl Headline {
             (Some(reason), _) => Some(reasons::no_promise(outcome, summary, reason)),
             (None, check) => check.map(|check| {
                 format!(
-                    "Checked: the replay of LRU is within {:.1} points of the log's hits on repeated requests.",
+                    "Checked: LRU's replay is within {:.1} points of the log. Figures are means of several replays.",
                     check.excess(Measure::Hits).abs()
                 )
             }),

@@ -7,7 +7,7 @@ use indicatif::{HumanCount, HumanDuration};
 use super::amount;
 use crate::simulate::infer::{Cause, Logged, Misses};
 use crate::simulate::outcome::{Measure, Outcome};
-use crate::simulate::promise::{Check, NoBytePromise, NoPromise};
+use crate::simulate::promise::{Check, NoBytePromise, NoPromise, Uncertainty};
 use crate::simulate::proxy::Kind;
 use crate::simulate::summary::{ENOUGH_REPEATS, Summary, TooShort};
 
@@ -30,18 +30,45 @@ pub fn no_promise(outcome: &Outcome, summary: &Summary, reason: NoPromise) -> St
             .into(),
         NoPromise::UnsupportedSetting => format!(
             "The configuration has {}.",
-            (proxy.and_then(|proxy| proxy.settings.unsupported.as_deref())).unwrap_or_default()
+            (proxy.and_then(|proxy| proxy.settings.unsupported.as_deref()))
+                .unwrap_or("`slice`, and the log does not show each slice")
         ),
+        NoPromise::Uncertain => summary
+            .check
+            .map(|check| uncertain(check.uncertainty))
+            .unwrap_or_default(),
         NoPromise::ReplayDiffers => (outcome.logged.as_ref().zip(summary.check))
             .map(|(logged, check)| mismatch(outcome, logged, &check))
             .unwrap_or_default(),
     }
 }
 
+fn uncertain(uncertainty: Uncertainty) -> String {
+    let cause = if uncertainty.from_estimates[0] > uncertainty.between_replays[0] {
+        "Too few objects were requested again while cached to show how many are never stored, or \
+         have variants. Give more days of logs."
+    } else {
+        "It changes with a few percent of the cache's size, as it does in a short log, or with a \
+         loop over about as much as the cache holds."
+    };
+    format!(
+        "This is no promise: the gain in hits may be off by {:.1} points. {cause}",
+        2.0 * uncertainty.points()[0]
+    )
+}
+
 pub fn no_byte_promise(reason: NoBytePromise) -> &'static str {
     match reason {
         NoBytePromise::FewLargeObjects => {
             "The bytes are no promise: in so short a log, a few large objects decide them."
+        }
+        NoBytePromise::HiddenFragments => {
+            "The bytes are no promise, and the hits are those of pages: the log does not show \
+             ESI's fragments."
+        }
+        NoBytePromise::ReplayDiffers => {
+            "The bytes are no promise: the replay of LRU fetches another amount than the log shows. \
+             Large objects may be cached in slices, or up to a limit (--max-object-size)."
         }
         NoBytePromise::HiddenRevalidations => {
             "The bytes are no promise: the log does not show which fetches were revalidations."
@@ -67,8 +94,7 @@ fn too_short(outcome: &Outcome, summary: &Summary) -> String {
 }
 
 fn mismatch(outcome: &Outcome, logged: &Logged, check: &Check) -> String {
-    let measure = check.mismatch().unwrap_or(Measure::Hits);
-    let excess = check.excess(measure);
+    let excess = check.excess(Measure::Hits);
     let requests = outcome.trace.requested.all().requests as f64;
     let unexplained_points = 100.0 * logged.misses.count(Cause::Unexplained) as f64 / requests;
     let size = (check.fitting_capacity).map(|capacity| amount(&outcome.trace, capacity));
@@ -79,11 +105,8 @@ fn mismatch(outcome: &Outcome, logged: &Logged, check: &Check) -> String {
             that the log does not tell apart."
             .into(),
         _ if kind == Some(Kind::SquidMemory) => "The replay was of Squid's memory alone; with a \
-            cache_dir, give --proxy squid. Otherwise the size is another (--capacity), or replies in \
-            transit overfill the memory, and Squid drops even popular objects."
-            .into(),
-        _ if measure == Measure::Bytes => "Large objects seem to be cached otherwise than the \
-            replay assumes: in slices, say, or up to a limit that --max-object-size would give."
+            cache_dir, give --proxy squid. Otherwise the size is another (--capacity), or the load \
+            varies too much to tell how often the full memory drops popular objects."
             .into(),
         _ if excess > 0.0 && unexplained_points > excess / 2.0 => "Many copies were gone before \
             older ones. Purges, restarts, variants, or several caches behind one log look like that."
@@ -101,10 +124,9 @@ fn mismatch(outcome: &Outcome, logged: &Logged, check: &Check) -> String {
             .into(),
     };
     format!(
-        "The replay of LRU has a {} of {:.1}%, and the log {:.1}%. {cause}",
-        measure.title().to_lowercase(),
-        check.replayed.percent(measure),
-        check.logged.percent(measure)
+        "The replay of LRU has a hit ratio of {:.1}%, and the log {:.1}%. {cause}",
+        check.replayed.percent(Measure::Hits),
+        check.logged.percent(Measure::Hits)
     )
 }
 

@@ -36,8 +36,9 @@ pub struct Options {
     pub log_format: Option<LogFormat>,
     /// Go on however many lines cannot be read.
     pub skip_unreadable: bool,
-    /// Also replay lines with a cache status that do not show the object's size: a HEAD, and a 304
-    /// or a range before any whole reply. The proxy may fetch and store the object for them.
+    /// Also replay lines with a cache status that do not show the object's size: a HEAD, a server
+    /// error, and a 304 or a range before any whole reply. A real proxy may have a hit for any of
+    /// them.
     pub replays_unsized: bool,
     /// The proxy is known not to cache ranges as objects of their own.
     pub without_slices: bool,

@@ -51,6 +51,8 @@ impl Handling {
 pub enum Vocabulary {
     #[default]
     Other,
+    /// `hit` or `miss` in a spelling that is neither nginx's nor Varnish's.
+    Plain,
     Nginx,
     Varnish,
     Squid,
@@ -58,6 +60,10 @@ pub enum Vocabulary {
     SquidMemory,
     /// Squid's word for a hit on disk.
     SquidDisk,
+}
+
+impl Vocabulary {
+    pub const COUNT: usize = Self::SquidDisk as usize + 1;
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -101,6 +107,12 @@ impl CacheStatus {
         let tags = word
             .split(|byte| !byte.is_ascii_alphanumeric())
             .take_while(|tag| !tag.eq_ignore_ascii_case(b"from"));
+        let letters = || text.iter().filter(|byte| byte.is_ascii_alphanumeric());
+        let is_plain = [&b"hit"[..], b"miss"].iter().any(|plain| {
+            letters()
+                .map(u8::to_ascii_lowercase)
+                .eq(plain.iter().copied())
+        });
         let [mut hit, mut miss, mut bypassed, mut own] = [false; 4];
         let [mut stale, mut updating, mut revalidated, mut expired] = [false; 4];
         let [mut refresh, mut old, mut client, mut aborted] = [false; 4];
@@ -150,6 +162,7 @@ impl CacheStatus {
                 b"TCP_HIT" => Vocabulary::SquidDisk,
                 b"TCP_MEM_HIT" => Vocabulary::SquidMemory,
                 _ if word.starts_with(b"TCP_") => Vocabulary::Squid,
+                _ if is_plain => Vocabulary::Plain,
                 _ => Vocabulary::Other,
             },
             aborted,

@@ -120,7 +120,16 @@ impl Binding {
             && method == b"HEAD"
             && matches!(status, Some(200 | 304))
             && handling.is_some_and(|handling| handling != Handling::Own);
+        record.is_failed = matches!(status, Some(500..600))
+            && matches!(
+                record.left_out,
+                Some(LeftOut::OtherStatus | LeftOut::OtherMethod)
+            )
+            && matches!(method, b"GET" | b"HEAD")
+            && matches!(handling, Some(Handling::Miss | Handling::Expired))
+            && !field::is_absent(target);
         if !record.is_head
+            && !record.is_failed
             && !matches!(
                 record.left_out,
                 None | Some(LeftOut::Partial | LeftOut::NotModified)
