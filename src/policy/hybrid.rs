@@ -74,7 +74,7 @@ impl Link {
     }
 }
 
-/// A note is the object's origin, or 0.
+/// Its [`FadingFormula`] note for each object is the object's origin, or 0 if that is unknown.
 struct Hybrid {
     wb: f64,
     wn: f64,

@@ -18,6 +18,7 @@ pub const ENTRY: Entry = Entry::new(
 struct WeightedLfu(Goal);
 
 impl Formula for WeightedLfu {
+    // Only formulas with state use the credit and the floor. `weight()` is the size, but never zero.
     fn value(&self, _credit: f64, _floor: f64, object: &Object, traffic: &Traffic) -> f64 {
         f64::from(object.refs) * self.0.worth(object, traffic) / object.weight()
     }

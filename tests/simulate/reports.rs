@@ -75,7 +75,8 @@ fn the_page_is_self_contained_with_curves_around_one_capacity_and_keeps_names_as
         "{name} --policy gdsf --policy belady --capacity 20% --ideal --html page.html"
     ));
     let page = folder.read("page.html");
-    // For each of three measures: the reference's dot, two curves around it, and the log's mark.
+    // The points of each line in the three charts: 1 for Belady, 5 for each of two policies, and 1 for
+    // the log's own ratio.
     let lines = page.split("<polyline points=\"").skip(1);
     let points = lines.map(|line| line[..line.find('"').unwrap()].split_whitespace().count());
     assert_eq!(points.collect::<Vec<_>>(), [1, 5, 5, 1].repeat(3));

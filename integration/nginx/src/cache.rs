@@ -155,8 +155,8 @@ impl Contents for Cache {
             used: bytes.min(self.size_caps[0]),
             target,
             capacity: target.saturating_add(target / 16),
-            // An excess is bounded in time, as in stock nginx. A bound in bytes would let one large
-            // reply push out the hot set.
+            // As in stock nginx, the cache may be over its size by any amount, for a limited time. A
+            // limit in bytes would let one large reply push out the hot set.
             wait_limit: u64::MAX,
             deletable: self.deletable,
         }

@@ -152,7 +152,8 @@ pub enum Report {
         handle: Handle,
         /// By Varnish's clock.
         at: f64,
-        /// When it last moved in the LRU list, if its state was that of a victim of LRU.
+        /// Set if Varnish's own LRU seems to have evicted the object: the time when it last moved in
+        /// the LRU list.
         victim_since: Option<f64>,
     },
     /// A fetch whose reply may be stored has begun. Reported only while names are wanted.

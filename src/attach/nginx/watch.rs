@@ -113,7 +113,8 @@ impl Watcher {
                     inventory.removed(id, false);
                 } else if event.mask.contains(EventMask::MOVED_TO) {
                     match self.reader.read(directory, id) {
-                        // Only the log can distinguish a background update from a miss.
+                        // A known file was replaced. That counts as a refresh, as only the access log
+                        // can tell whether it was a miss.
                         Some((file, part)) if inventory.confirm(id) => {
                             inventory.refreshed(&file.key, part);
                         }

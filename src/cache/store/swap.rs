@@ -1,4 +1,7 @@
 //! The policy in force, and the one that is being built to replace it.
+//!
+//! A paced swap, which `auto` uses, advances with each reference, so that it ends at the same event in
+//! every run. Any other swap advances whenever the daemon has time.
 
 use fixedbitset::FixedBitSet;
 

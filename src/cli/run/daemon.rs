@@ -142,7 +142,8 @@ impl Daemon {
         self.stop_requested = Some(Instant::now());
         if let Some(child) = &mut self.child {
             child.silence = Duration::ZERO;
-            // Both fail only if the daemon has ended. One that was stopped may yet save its state.
+            // Both calls fail only if the daemon has ended. SIGCONT lets one that was frozen by SIGSTOP
+            // save its state.
             let _ = child.channel.shutdown(Shutdown::Write);
             let _ = kill_process(child.pid, Signal::CONT);
         }

@@ -100,7 +100,7 @@ impl Request<'_> {
     /// Records of what the lookup has shown besides its outcome: a variant's main key was read, an
     /// uncounted file was found, or a counted file was missing.
     pub fn lookup_records(&self) -> impl Iterator<Item = Record> {
-        // For a variant, `exists` may be that of the main key.
+        // For a Vary variant, nginx's `exists` flag may describe the main key's file instead.
         let is_variant = cache::SECONDARY.is_set(self.cache);
         let was_counted = cache::EXISTS.is_set(self.cache);
         let is_cold = || unsafe { (&raw const (*(*self.zone()).sh).cold).read_volatile() != 0 };

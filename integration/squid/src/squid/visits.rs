@@ -32,8 +32,8 @@ struct Lookup {
     is_being_fetched: bool,
     /// The record of the transaction that made the lookup, if it is known at once.
     record: Option<Record>,
-    /// Otherwise the record of the only possible transaction, in case it releases the entry before
-    /// it is seen reading.
+    /// If `record` is unknown: the only transaction that could have made the lookup. It is used if no
+    /// reader is found later.
     candidate: Option<Record>,
 }
 

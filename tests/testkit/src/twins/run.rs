@@ -25,8 +25,8 @@ use super::traffic::{Request, requests};
 use crate::daemon::Daemon;
 use crate::process::{Signal, resident_bytes, wait_until};
 
-/// How often proxies are kept trimming, and sampled if that is due. It does not divide a second, so
-/// that samples meet every phase of a proxy's timer.
+/// How often each proxy is prompted to trim its cache, and its storage is sampled if that is due. It
+/// does not divide a second, so that samples meet every phase of a proxy's timer.
 const UPKEEP_PERIOD: Duration = Duration::from_millis(170);
 /// The fewest requests between two checks of whether the stock cache has filled.
 const FILL_SPACING: usize = 300;
