@@ -90,8 +90,9 @@ fn module_log(manager: &Process) -> Vec<String> {
     let pid = manager.pid;
     let (log, own) = (
         tail(format!("/proc/{pid}/fd/2").as_ref()),
-        format!("] {pid}#{pid}: evictd: "),
+        format!("] {pid}#"),
     );
-    let lines = log.lines().filter_map(|line| line.split_once(&own));
+    // The thread's id follows, which is 0 in an nginx that was built without threads.
+    let lines = (log.lines()).filter_map(|line| line.split_once(&own)?.1.split_once(": evictd: "));
     lines.map(|(_, words)| words.into()).collect()
 }
