@@ -48,16 +48,26 @@ fn fork_name() -> Option<String> {
     (name != b"nginx").then(|| name.escape_ascii().to_string())
 }
 
-/// Whether the cycle's list of zones and the name of its configuration file can be read.
-pub unsafe fn cycle_fits(cycle: &ngx_cycle_t) -> bool {
-    let zones = &cycle.shared_memory;
-    (zones.size, zones.pool) == (size_of::<ngx_shm_zone_t>(), cycle.pool)
-        && cycle.old_cycle == unsafe { ngx_cycle }
+/// Checks the way from the cycle to its caches and back, which is needed while the configuration is read.
+pub unsafe fn check_cycle(cycle: &ngx_cycle_t) -> Checked {
+    unsafe {
+        let zones = &cycle.shared_memory;
+        let has_zones = (zones.size, zones.pool) == (size_of::<ngx_shm_zone_t>(), cycle.pool);
+        // The name of the configuration file follows `old_cycle`.
+        require(has_zones && cycle.old_cycle == ngx_cycle, "ngx_cycle_t")?;
+        let has_zone = |cache: &NonNull<ngx_http_file_cache_t>| {
+            memory::shared_zones(cycle).any(|zone| ptr::eq(zone, cache.as_ref().shm_zone))
+        };
+        require(
+            memory::caches(cycle).iter().all(has_zone),
+            "ngx_http_file_cache_t",
+        )
+    }
 }
 
 unsafe fn check_layout(cycle: &ngx_cycle_t) -> Checked {
     unsafe {
-        require(cycle_fits(cycle), "ngx_cycle_t")?;
+        check_cycle(cycle)?;
         let Some(http) = NgxHttpCoreModule::main_conf(cycle) else {
             return Ok(());
         };
@@ -76,7 +86,7 @@ unsafe fn check_layout(cycle: &ngx_cycle_t) -> Checked {
             "ngx_http_core_main_conf_t",
         )?;
         for cache in memory::caches(cycle) {
-            check_settings(cycle, cache)?;
+            check_settings(cache)?;
             // Without memory for the checks, nginx is about to fail anyway.
             let probe = Probe::new(cycle, http).ok_or("ngx_pool_t")?;
             probe.check_request()?;
@@ -101,11 +111,9 @@ unsafe fn directive_offset(module: *const ngx_module_t, ending: &str) -> Option<
 }
 
 /// Checks what `proxy_cache_path` and the other directives of the cache's module have filled in.
-unsafe fn check_settings(cycle: &ngx_cycle_t, cache: NonNull<ngx_http_file_cache_t>) -> Checked {
+unsafe fn check_settings(cache: NonNull<ngx_http_file_cache_t>) -> Checked {
     unsafe {
         let zone = cache.as_ref().shm_zone;
-        let is_own = memory::shared_zones(cycle).any(|it| ptr::eq(it, zone));
-        require(is_own, "ngx_http_file_cache_t")?;
         require(
             (*cache.as_ref().path).data == cache.as_ptr().cast(),
             "ngx_path_t",

@@ -80,7 +80,7 @@ unsafe extern "C" fn create_main_conf(conf: *mut ngx_conf_t) -> *mut c_void {
 unsafe extern "C" fn postconfiguration(conf: *mut ngx_conf_t) -> ngx_int_t {
     let tag = (&raw mut ngx_http_evictd_module).cast();
     let reserve = || unsafe {
-        if !fit::cycle_fits(&*(*conf).cycle) {
+        if fit::check_cycle(&*(*conf).cycle).is_err() {
             // `init_module` reports it.
             return Some(());
         }
