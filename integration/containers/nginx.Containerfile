@@ -14,7 +14,7 @@ RUN apt-get update && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-ins
 COPY . /src
 ARG PROFILE=release
 ARG NGINX_SOURCE
-RUN --mount=type=bind,from=rust,source=/usr/local,target=/rust --mount=type=cache,id=evictd,target=/cache \
+RUN --mount=type=bind,from=rust,source=/usr/local,target=/rust --mount=type=cache,id=evictd,sharing=locked,target=/cache \
     /src/integration/containers/build nginx
 
 # The base's user, ports and stop signal stay.

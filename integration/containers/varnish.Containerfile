@@ -13,7 +13,7 @@ RUN apt-get update && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-ins
     build-essential ca-certificates libclang-dev pkg-config python3
 COPY . /src
 ARG PROFILE=release
-RUN --mount=type=bind,from=rust,source=/usr/local,target=/rust --mount=type=cache,id=evictd,target=/cache \
+RUN --mount=type=bind,from=rust,source=/usr/local,target=/rust --mount=type=cache,id=evictd,sharing=locked,target=/cache \
     /src/integration/containers/build varnish
 
 # The base's user, ports and stop signal stay.
