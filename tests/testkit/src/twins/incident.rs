@@ -1,6 +1,6 @@
 //! The incidents of a scenario, and when they happen.
 
-use super::scenario::{Feature, Scenario, between, one_of};
+use super::scenario::{Feature, Proxy, Scenario, between, one_of};
 use super::site::{BAN_GROUPS, Health};
 use super::soak;
 
@@ -58,6 +58,9 @@ pub fn incidents(scenario: &Scenario) -> Vec<(f64, Incident)> {
             Feature::Bans => {
                 all.extend([at / 2.0, at, later].map(|at| (at, Ban(rng.u64(..BAN_GROUPS)))))
             }
+            // Stock Squid cannot purge all variants of a URL, and would keep what evictd's twin loses.
+            Feature::NamePurges
+                if scenario.proxy == Proxy::Squid && scenario.has(Feature::Vary) => {}
             Feature::NamePurges => {
                 all.extend([at / 2.0, at].map(|at| (at, PurgeByName(rng.u64(..10)))))
             }
