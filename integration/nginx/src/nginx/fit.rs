@@ -4,7 +4,8 @@
 //! source: OpenResty's patches move fields under an unchanged signature. So the module compares its
 //! offsets with those in nginx's tables of directives and variables, and then has nginx's own
 //! functions work on a scratch request. Each check relies only on offsets that an earlier one has
-//! confirmed, so that a wrong layout crashes nothing.
+//! confirmed, so that a wrong layout crashes nothing. nginx has no function that would show the layout
+//! of `ngx_event_pipe_t`, from which the module learns whether a reply was stored whole.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -48,7 +49,8 @@ fn fork_name() -> Option<String> {
     (name != b"nginx").then(|| name.escape_ascii().to_string())
 }
 
-/// Checks the way from the cycle to its caches and back, which is needed while the configuration is read.
+/// Checks the pointers between the cycle, its zones and their caches. The module follows them while
+/// the configuration is still being read.
 pub unsafe fn check_cycle(cycle: &ngx_cycle_t) -> Checked {
     unsafe {
         let zones = &cycle.shared_memory;
