@@ -295,6 +295,48 @@ fn a_loop_without_hits_over_more_than_the_capacity_gets_no_promise() {
 }
 
 #[test]
+fn a_loops_gain_is_not_promised_if_it_rests_on_the_lifetimes_of_few_objects() {
+    let nginx = Nginx {
+        lifetime: |row| Some(if row.key % 2 == 0 { 2 } else { 1_000_000 }),
+        // Every object of the loop is requested twice in a row, which shows that it is stored.
+        // Four popular ones show the lifetimes.
+        workload: || {
+            let key = |at: u64| {
+                if at % 20 < 2 {
+                    1000 + at / 20 % 4
+                } else {
+                    at / 2 % 500
+                }
+            };
+            let rows = workload(9000).into_iter();
+            rows.map(|row| Row {
+                key: key(row.seconds.into()),
+                size: 7000,
+                ..row
+            })
+            .collect()
+        },
+        ..NGINX
+    };
+    let (inferred, _) = run(nginx.log(), "");
+    assert_eq!(inferred["answer"]["no_promise"]["reason"], "uncertain");
+    let error =
+        |report: &Value| report["answer"]["check"]["uncertainty"]["from_estimates"][0].as_f64();
+    assert!(error(&inferred) > Some(1.0));
+    assert!(error(&run(nginx.log_with_headers(), "").0) < Some(0.5));
+}
+
+#[test]
+fn large_replies_in_a_varnish_file_storage_get_no_promise() {
+    let log = NGINX
+        .log_with_headers()
+        .to_lowercase()
+        .replace("get", "GET");
+    let (_, headline) = simulate(&Folder::with(log), "--proxy varnish-file --capacity 1MB");
+    assert_says(headline, "large replies make room by LRU");
+}
+
+#[test]
 fn evictd_wins_the_hits_that_squids_full_memory_loses_by_dropping_served_objects() {
     let hit_ratios = |drop_probability: f64| {
         let (mut held, mut free, mut log) = (HashSet::new(), CAPACITY, String::new());

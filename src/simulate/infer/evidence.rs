@@ -209,6 +209,8 @@ pub struct Model<'a> {
     pub stores_late: bool,
     /// See [`Mixture::relative_error`].
     pub relative_error: f64,
+    /// The objects that were seen to expire, on which the estimated lifetimes rest.
+    pub expired_objects: usize,
     unseen: Unseen,
 }
 
@@ -273,6 +275,7 @@ impl<'a> Model<'a> {
             revalidates: revalidates.fit(NO),
             lifetimes: lifetimes.fit(FOR_EVER),
             relative_error: mixture.relative_error(),
+            expired_objects: objects.iter().filter(|it| it.expiries > 0).count(),
             unseen,
             bin_lifetimes_ms,
             longest_ms: (default_ms.filter(|ms| *ms > oldest_ms)).unwrap_or(f32::INFINITY),

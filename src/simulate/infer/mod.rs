@@ -30,6 +30,13 @@ use evidence::{Model, quantiles};
 use history::{History, Visit};
 use variants::VARIANTS;
 
+/// Varnish's module keeps victims ready for this share of a storage. In a file storage, the rest of
+/// a larger reply makes room by LRU, which the replay does not model.
+const VARNISH_RESERVE_SHARE: f64 = 1.0 / 32.0;
+/// The largest share of the fetched bytes that may make room in that way. Empirical: above it, the
+/// twin trial's gains were up to 7 points below the replay's.
+const TOLERATED_BEYOND_RESERVE: f64 = 0.1;
+
 /// Why a request went to the origin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -119,7 +126,6 @@ pub fn annotate(
         longest_idle_ms: history.longest_idle_ms,
         // The replay of Squid's memory drops newcomers too.
         stores_late: model.stores_late && proxy.kind != Kind::SquidMemory,
-        relative_error: model.relative_error,
         ..Logged::default()
     };
     // nginx's cache manager may sleep for ten seconds, and so drop an inactive copy late.
@@ -128,6 +134,8 @@ pub fn annotate(
     let inactive_s = proxy.settings.inactive_s.or(default_s);
 
     let (mut drops, mut position) = (Drops::new(capacity), 0);
+    let (mut estimated_expiries, mut fetched_bytes, mut beyond_reserve) = (0.0, 0.0, 0.0);
+    let default_lifetime_ms = proxy.settings.lifetime_s.map(|seconds| seconds * 1e3);
     history.walk(spool, |request, visit| {
         let (caching, lifetime_ms) = model.caching(request, visit);
         let has_variants = model.object_has_variants(visit);
@@ -166,6 +174,14 @@ pub fn annotate(
         } else {
             let cause = cause(&annotated, visit, proxy, lifetime_ms, inactive_s);
             logged.misses.0[cause as usize] += 1;
+            let is_known = request.caching.ttl_s.is_some()
+                || request.changed
+                || Some(lifetime_ms) == default_lifetime_ms;
+            let is_estimate = cause == Cause::Expired && service == Service::Miss && !is_known;
+            estimated_expiries += f64::from(is_estimate);
+            let size = request.size as f64;
+            fetched_bytes += size;
+            beyond_reserve += (size - capacity as f64 * VARNISH_RESERVE_SHARE).max(0.0);
             if matches!(cause, Cause::Evicted | Cause::Expired)
                 && visit.service == Some(Service::Miss)
             {
@@ -174,7 +190,18 @@ pub fn annotate(
         }
         Some(annotated)
     })?;
+    // A gain comes from the misses put down to eviction. Some of those put down to an estimated
+    // lifetime may be evictions too: a share estimated from `n` objects has a standard error of up
+    // to `0.5 / sqrt(n)`.
+    let misjudged = 0.5 * estimated_expiries / (model.expired_objects as f64 + 1.0).sqrt();
+    let lifetime_error = misjudged / logged.misses.count(Cause::Evicted).max(1) as f64;
+    logged.relative_error = model.relative_error.hypot(lifetime_error.min(1.0));
     proxy.settings.inactive_s = inactive_s;
+    if proxy.kind == Kind::VarnishFile && beyond_reserve > TOLERATED_BEYOND_RESERVE * fetched_bytes
+    {
+        let reason = "a file storage, in which this log's large replies make room by LRU";
+        proxy.settings.unsupported = Some(reason.into());
+    }
     if proxy.kind == Kind::SquidMemory {
         proxy.drop_probability = drops.probability();
         if is_capacity_known {

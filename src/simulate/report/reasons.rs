@@ -45,8 +45,8 @@ pub fn no_promise(outcome: &Outcome, summary: &Summary, reason: NoPromise) -> St
 
 fn uncertain(uncertainty: Uncertainty) -> String {
     let cause = if uncertainty.from_estimates[0] > uncertainty.between_replays[0] {
-        "Too few objects were requested again while cached to show how many are never stored, or \
-         have variants. Give more days of logs."
+        "Too few objects were requested again while cached to show how many are never stored, \
+         expire or have variants. Give more days of logs."
     } else {
         "It changes with a few percent of the cache's size, as it does in a short log, or with a \
          loop over about as much as the cache holds."
