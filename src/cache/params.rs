@@ -45,7 +45,7 @@ pub const LOSS_TOLERANCE: f64 = 0.005;
 /// short runs fell back by chance.
 pub const LOSS_DEVIATIONS: f64 = 3.0;
 
-/// Standard deviations, in requests or in bytes, that LRU must be ahead by to win on the score. Empirical.
+/// Standard deviations, in a measure that the goal counts, that LRU must be ahead by to win on the score. Empirical.
 pub const SCORE_DEVIATIONS: f64 = 2.0;
 
 /// The weight of bytes doubles for each such share that bytes are behind the baseline, and halves for

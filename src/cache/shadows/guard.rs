@@ -91,10 +91,14 @@ impl Guard {
             .map(|(.., words)| words)
     }
 
-    /// Whether a lead of the baseline in the score is more than chance.
-    pub fn confirms_worse_score(&self) -> bool {
+    /// Whether a lead of the baseline in the score is more than chance, in a measure that the goal counts.
+    pub fn confirms_worse_score(&self, goal: Goal) -> bool {
         let is_worse = |it: &Measure| it.own - it.baseline >= SCORE_DEVIATIONS * it.variance.sqrt();
-        [self.requests, self.bytes].iter().any(is_worse)
+        match goal {
+            Goal::Hits => is_worse(&self.requests),
+            Goal::Bytes => is_worse(&self.bytes),
+            _ => is_worse(&self.requests) || is_worse(&self.bytes),
+        }
     }
 
     pub fn weights(&self, goal: Goal) -> Weights {

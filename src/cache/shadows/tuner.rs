@@ -183,7 +183,8 @@ impl Tuner {
     fn is_switch_worthwhile(&self, store: &Store, conditions: Conditions) -> bool {
         let (leader, other) = self.leader_and_other();
         let saving = leader.missed - other.missed;
-        let may_be_chance = !self.is_baseline_leading && !self.guard.confirms_worse_score();
+        let may_be_chance =
+            !self.is_baseline_leading && !self.guard.confirms_worse_score(self.goal);
         if may_be_chance || saving <= leader.missed * SWITCH_MARGIN {
             return false;
         }
