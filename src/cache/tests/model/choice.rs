@@ -151,7 +151,7 @@ impl Model {
                 .then(a.last_used.cmp(&b.last_used))
         };
         let lowest = among.iter().min_by(order).unwrap();
-        let rounds = matches!(self.rule, Rule::Luv { lambda, .. } if lambda > 0.0);
+        let rounds = matches!(self.rule, Rule::Luv { .. });
         let is_close = |item: &&&Item| {
             item.key == named && rounds && self.value(item) <= self.value(lowest) * (1.0 + ROUNDING)
         };
