@@ -1,4 +1,4 @@
-//! What a snapshot holds of one cache: format version 3.
+//! What a snapshot holds of one cache: format version 3. Version 4 adds only frames of names.
 //!
 //! These types are the format. Released snapshots must open for ever, so a change to a field or to
 //! the order of variants needs a new format version and a migration from this one. They describe

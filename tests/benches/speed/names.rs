@@ -8,7 +8,7 @@ use evictd_testkit::process::resident_bytes;
 use evictd_testkit::workload::skewed_rank;
 use fastrand::Rng;
 
-use crate::stalls::worst_waits;
+use crate::stalls::{print_waits, worst_waits};
 use crate::table::{Series, Table, Target, objects};
 use crate::wire::Wire;
 use crate::{EVICTD, Plan};
@@ -90,13 +90,6 @@ pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
     }
     let what = format!("`evictd ls` of a pattern that matches 3% of {held}");
     table.absolute(&what, "s", &seconds, None, Target::AtMost(2.0));
-    let (what, [ours, echo]) = (format!("longest wait during that listing, {held}"), &waits);
-    table.absolute(
-        &what,
-        "ms",
-        ours,
-        Some(("echo", echo)),
-        Target::AtMost(20.0),
-    );
+    print_waits(&format!("that listing, {held}"), &waits, table);
     Ok(())
 }

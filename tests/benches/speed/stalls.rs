@@ -125,15 +125,20 @@ pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
                 .for_each(|(series, wait)| series.push(wait));
         }
     }
-    for ((name, _), [ours, echo]) in JOBS.iter().zip(&waits) {
-        let what = format!("longest wait during {name}, {}", objects(size));
-        table.absolute(
-            &what,
-            "ms",
-            ours,
-            Some(("echo", echo)),
-            Target::AtMost(20.0),
-        );
+    for ((name, _), waits) in JOBS.iter().zip(&waits) {
+        print_waits(&format!("{name}, {}", objects(size)), waits, table);
     }
     Ok(())
+}
+
+/// Prints the results of [`worst_waits`] for one job.
+pub fn print_waits(job: &str, [ours, echo]: &[Series; 2], table: &mut Table) {
+    let what = format!("longest wait during {job}");
+    table.absolute(
+        &what,
+        "ms",
+        ours,
+        Some(("echo", echo)),
+        Target::AtMost(20.0),
+    );
 }
