@@ -164,8 +164,9 @@ fn write_the_fixture() -> Result<()> {
     daemon.connect()?.ask(Query::Save)?;
     let snapshot = fs::read(daemon.path("state/snapshot"))?;
     let version = u32::from_le_bytes(snapshot[8..12].try_into()?);
-    fs::create_dir_all(fixture(""))?;
-    fs::write(fixture(&format!("v{version}.snapshot")), snapshot)?;
+    let path = fixture(&format!("v{version}.snapshot"));
+    anyhow::ensure!(!path.exists(), "version {version} has its fixture already");
+    fs::write(path, snapshot)?;
     Ok(fs::write(
         fixture(&format!("v{version}.txt")),
         describe(&daemon)?,
