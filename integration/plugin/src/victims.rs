@@ -139,20 +139,23 @@ impl<K: Key> Victims<K> {
     }
 
     /// Removes and returns the first victim that is idle now. With `settled_by`, skips victims that
-    /// are still settling at that time.
+    /// are still settling at that time. Returns none if the skipped victims, which will soon be
+    /// deleted, free `needed_bytes` by themselves.
     pub fn take(
         &mut self,
+        mut needed_bytes: u64,
         settled_by: Option<Instant>,
         entry_state: impl Fn(&K) -> EntryState,
     ) -> Option<K> {
         let mut at = 0;
-        while let Some((key, serial)) = self.order.get(at) {
+        while let Some((key, serial)) = self.order.get(at).filter(|_| needed_bytes > 0) {
             let Some(victim) = (self.held.get_mut(key)).filter(|victim| victim.serial == *serial)
             else {
                 self.order.remove(at);
                 continue;
             };
             if settled_by.is_some_and(|now| victim.settles_at > Some(now)) {
+                needed_bytes = needed_bytes.saturating_sub(victim.bytes);
                 at += 1;
                 continue;
             }
@@ -162,6 +165,7 @@ impl<K: Key> Victims<K> {
                 self.bytes -= std::mem::take(&mut victim.bytes);
             }
             if is_busy || entry_state == EntryState::Locked {
+                needed_bytes = needed_bytes.saturating_sub(victim.bytes);
                 at += 1;
                 continue;
             }

@@ -91,7 +91,16 @@ fn with_small_objects_kept() -> Result<Rig> {
     rig.proxy.admin(&["param.set", "debug", "+vclrel"])?;
     let mut rig = synced(rig)?;
     fetch_all(&mut rig, 0..3000, 1000)?;
-    fetch_all(&mut rig, 5000..5010, LARGE)?;
+    rig.wait_for_stat("admits", 3000)?;
+    // Until victims wait in the reserve, Varnish would cut a large reply off at `nuke_limit`.
+    for key in 5000..5010 {
+        let admits = rig.stat("admits");
+        rig.fetch(&Object::new(key, LARGE))?;
+        rig.wait_for_stat("admits", admits + 1)?;
+        rig.wait_until("a full reserve", |rig| {
+            rig.stat("bytes") <= SIZE / 2 - Varnish::burst_bytes(SIZE / 2)
+        })?;
+    }
     rig.wait_for_stat("evictions", 1)?;
     Ok(rig)
 }

@@ -255,7 +255,7 @@ impl<K: Key> Governor<K> {
     pub fn choose<C: Contents<Key = K>>(&mut self, contents: &C, now: Instant) -> Choice<K> {
         self.catch_up(contents, now);
         let gauge = contents.gauge();
-        if let Some(key) = self.take_victim(contents, now) {
+        if let Some(key) = self.take_victim(u64::MAX, contents, now) {
             Choice::Victim(key)
         } else if !self.is_governing() {
             Choice::Lru
@@ -280,7 +280,7 @@ impl<K: Key> Governor<K> {
         contents: &impl Contents<Key = K>,
         now: Instant,
     ) -> Option<K> {
-        (self.margin.excess(contents.gauge()) > 0).then(|| self.take_victim(contents, now))?
+        self.take_victim(self.margin.excess(contents.gauge()), contents, now)
     }
 
     /// Returns a victim that the proxy could not delete to the daemon.
@@ -357,11 +357,16 @@ impl<K: Key> Governor<K> {
         self.is_governing() && !self.is_overdue
     }
 
-    fn take_victim(&mut self, contents: &impl Contents<Key = K>, now: Instant) -> Option<K> {
+    fn take_victim(
+        &mut self,
+        needed_bytes: u64,
+        contents: &impl Contents<Key = K>,
+        now: Instant,
+    ) -> Option<K> {
         let gauge = contents.gauge();
         let settled_by = (gauge.used <= gauge.wait_limit).then_some(now);
         self.victims
-            .take(settled_by, |key| contents.entry_state(key))
+            .take(needed_bytes, settled_by, |key| contents.entry_state(key))
     }
 
     fn may_warn(&mut self, now: Instant) -> bool {

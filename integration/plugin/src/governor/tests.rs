@@ -341,6 +341,21 @@ fn a_victim_that_was_just_stored_settles_first_and_no_other_goes_in_its_place() 
 }
 
 #[test]
+fn no_victim_is_deleted_for_an_excess_that_a_settling_one_covers() {
+    let mut rig = Rig::connected(11, Mode::Govern);
+    rig.exchange(&[]);
+    rig.model.objects.insert(11, false);
+    rig.governor.outbox.push(admit(11));
+    rig.exchange(&[11, 1, 2]);
+    rig.tick();
+    let mut take = || {
+        let victim = rig.governor.take_excess_victim(&rig.model, rig.now)?;
+        rig.model.objects.remove(&victim.0[0]).and(Some(victim))
+    };
+    assert_eq!([take(), take()], [Some(key(1)), None]);
+}
+
+#[test]
 fn an_overfull_cache_waits_for_nothing_to_settle() {
     let mut rig = with_a_fresh_victim();
     rig.model.objects.extend((11..16).map(|id| (id, false)));
