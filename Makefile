@@ -49,7 +49,7 @@ squid-demo: squid-tools
 test: ## install what the tests need, then run the linters and every test
 	$(NEED) $(TEST_PACKAGES)
 	$(MAKE) lint
-	$(CARGO) build --locked --workspace --all-targets
+	$(CARGO) build --locked --workspace --lib --bins --tests --examples
 	$(MAKE) debug-modules nginx-unit-tests vmod-unit-tests
 	$(CARGO) test --locked --workspace -- --test-threads $(TEST_THREADS)
 
