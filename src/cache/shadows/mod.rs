@@ -268,9 +268,9 @@ impl ShadowSet {
             largest = largest.max(shadow.store.table().len());
             are_full &= capacity.is_some_and(|bytes| shadow.load >= u128::from(bytes - bytes / 8));
         }
-        let sampler = self
-            .sampler
-            .fitted(capacity.unwrap_or(live.bytes()), largest, are_full);
+        let is_front = traffic.limits.is_some_and(|limits| limits.front);
+        let bytes = capacity.unwrap_or(live.bytes());
+        let sampler = self.sampler.fitted(bytes, largest, are_full, is_front);
         if std::mem::replace(&mut self.sampler, sampler).selects_other_keys_than(sampler) {
             self.shadows()
                 .for_each(|shadow| shadow.resample(sampler, traffic));

@@ -7,10 +7,11 @@
 //! more often and weigh less, or one huge object, in or out by chance, would decide the byte figures.
 
 /// The sampling rate halves when a shadow holds more objects than this.
-pub const MAX_SHADOW_OBJECTS: usize = 4096;
+const MAX_SHADOW_OBJECTS: usize = 4096;
 
-/// Objects above about `capacity / 2^WHOLE_SHARE_BITS` are always taken.
-const WHOLE_SHARE_BITS: u32 = 11;
+/// The lower limit for a cache in front of another. Its misses do not reach the origin, so its figures
+/// need less precision, and it is usually small enough that its shadows would see every request.
+const MAX_FRONT_SHADOW_OBJECTS: usize = 256;
 
 /// The highest `shift`: the bits of a fingerprint that neither the history nor the error groups use.
 const MAX_SHIFT: u8 = 24;
@@ -57,15 +58,25 @@ impl Sampler {
 
     /// The sampler for a cache of `bytes` whose largest shadow now holds `objects`. Each change
     /// disturbs the shadows, so the thresholds have hysteresis.
-    pub fn fitted(self, bytes: u64, objects: usize, shadows_are_full: bool) -> Self {
+    pub fn fitted(
+        self,
+        bytes: u64,
+        objects: usize,
+        shadows_are_full: bool,
+        is_front: bool,
+    ) -> Self {
+        let limit = if is_front {
+            MAX_FRONT_SHADOW_OBJECTS
+        } else {
+            MAX_SHADOW_OBJECTS
+        };
         let shift = match objects {
-            _ if objects > MAX_SHADOW_OBJECTS => self.shift + 1,
-            _ if objects < MAX_SHADOW_OBJECTS / 4 && shadows_are_full => {
-                self.shift.saturating_sub(1)
-            }
+            _ if objects > limit => self.shift + 1,
+            _ if objects < limit / 4 && shadows_are_full => self.shift.saturating_sub(1),
             _ => self.shift,
         };
-        let ideal = (u64::BITS - bytes.leading_zeros()).saturating_sub(WHOLE_SHARE_BITS) as u8 + 1;
+        // Objects above about `2 * bytes / limit` are always taken.
+        let ideal = (u64::BITS - bytes.leading_zeros()).saturating_sub(limit.ilog2() - 1) as u8 + 1;
         let keep = shift == self.shift && (ideal..=ideal + 1).contains(&self.whole_bits);
         Self::new(shift, if keep { self.whole_bits } else { ideal })
     }
@@ -75,6 +86,6 @@ impl Sampler {
         let shift = (objects / (MAX_SHADOW_OBJECTS / 2))
             .checked_ilog2()
             .map_or(0, |log| log + 1);
-        Self::new(shift as u8, 0).fitted(bytes, 0, false)
+        Self::new(shift as u8, 0).fitted(bytes, 0, false, false)
     }
 }

@@ -21,7 +21,8 @@ struct Shard {
 }
 
 pub struct Index {
-    shards: Box<[Shard; SHARDS]>,
+    /// Their number is a power of two.
+    shards: Box<[Shard]>,
     /// Random, so that an attacker cannot choose keys that collide.
     seed: u64,
     density: Density,
@@ -32,7 +33,8 @@ pub struct Index {
 pub enum Density {
     /// Up to four fifths full: about 11 bytes an object.
     Tight,
-    /// From a quarter to half full.
+    /// From a quarter to half full, in one shard. It is for shadows, which are small, and for
+    /// simulations, in which no query waits.
     Roomy,
 }
 
@@ -120,9 +122,13 @@ impl Shard {
 
 impl Index {
     pub fn new(density: Density) -> Self {
+        let shards = match density {
+            Density::Tight => SHARDS,
+            Density::Roomy => 1,
+        };
         Self {
             density,
-            shards: Box::new(std::array::from_fn(|_| Shard::default())),
+            shards: (0..shards).map(|_| Shard::default()).collect(),
             seed: RandomState::new().hash_one(0),
         }
     }
@@ -130,7 +136,7 @@ impl Index {
     fn locate(&self, fingerprint: u64) -> (usize, u32) {
         let product = u128::from(fingerprint ^ self.seed) * 0x9e37_79b9_7f4a_7c15;
         let hash = product as u64 ^ (product >> 64) as u64;
-        (hash as usize % SHARDS, tag_in(hash))
+        (hash as usize & (self.shards.len() - 1), tag_in(hash))
     }
 
     #[inline]

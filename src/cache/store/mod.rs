@@ -231,7 +231,7 @@ impl Store {
         let idle = traffic.clock - before.last_used;
         self.size_admission
             .referenced(before.size, before.refs.saturating_add(1));
-        let inter_arrival = match traffic.model.is_some() {
+        let inter_arrival = match self.feeds_model(traffic) {
             true => before.inter_arrival.after(idle, before.refs, traffic.clock),
             false => InterArrival::default(),
         };
@@ -248,6 +248,12 @@ impl Store {
         self.change(id, traffic, reference, |policy, facts| {
             policy.hit(id, idle, facts)
         });
+    }
+
+    /// Whether the model may read this store's objects, to predict or to train.
+    #[inline]
+    fn feeds_model(&self, traffic: &Traffic) -> bool {
+        traffic.model.is_some() && (self.has_history() || self.spec().needs_model())
     }
 
     /// Whether a new version halves an object's count instead of raising it. Most policies rank by the

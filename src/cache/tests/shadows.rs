@@ -48,6 +48,29 @@ fn a_sampled_shadow_is_about_as_close_as_its_error_says() {
 }
 
 #[test]
+fn a_small_cache_is_sampled_only_in_front_of_another() {
+    const CAPACITY: u64 = 20 << 20;
+    let [alone, in_front] = [false, true].map(|front| {
+        let mut live = cache("gdsf");
+        live.set_shadows(&[spec("lru")]);
+        let mut limits = evictd_protocol::Limits::new(CAPACITY, CAPACITY);
+        limits.front = front;
+        live.set_limits(limits);
+        hit_ratio(&mut live, Workload::Web.requests(40_000, 1), CAPACITY);
+        live.stats()
+    });
+    assert!(
+        alone.sampling == 1 && in_front.sampling >= 4,
+        "{in_front:?}"
+    );
+    let [exact, estimate] = [alone, in_front].map(|it| it.shadows[0].hit_ratio);
+    assert!(
+        (estimate.value - exact.value).abs() < 1.5 * estimate.error,
+        "{estimate:?} against {exact:?}"
+    );
+}
+
+#[test]
 fn a_shadow_added_later_starts_from_the_live_contents() {
     let mut requests = Workload::Web.requests(40_000, 1);
     let mut live = cache("lru");

@@ -42,7 +42,8 @@ const LISTING_SLICE_OBJECTS: usize = 2048;
 /// several times as much as one in a batch.
 const BATCH_DELAY: Duration = Duration::from_millis(200);
 /// A batch is sent early once the excess passes `capacity / 64`. A larger excess would change which
-/// victims the policy chooses.
+/// victims the policy chooses. A cache in front of another is exempt, as its victims do not affect the
+/// origin.
 const BATCH_EXCESS_DIVISOR: u64 = 64;
 /// A cache below this size can gain 1/64 of its capacity between two regular ticks, so it ticks
 /// faster while it needs victims.
@@ -153,12 +154,13 @@ impl<K: Key> Governor<K> {
         let is_purging = C::CAN_PURGE && self.is_purging();
         let max_purges = if is_purging { self.purging.room() } else { 0 };
         self.purging.retry_postponed();
-        let may_delay = !self.is_under_pressure(gauge)
-            && !is_purging
-            && demand.is_none_or(|demand| demand.bytes <= gauge.capacity / BATCH_EXCESS_DIVISOR);
+        let is_urgent = self.is_under_pressure(gauge) || is_purging;
         let Some(session) = &mut self.session else {
             return;
         };
+        let may_delay = !is_urgent
+            && (session.limits.is_some_and(|limits| limits.front)
+                || demand.is_none_or(|it| it.bytes <= gauge.capacity / BATCH_EXCESS_DIVISOR));
         if may_delay && session.phase == Phase::Synced && now - session.sent_at < BATCH_DELAY {
             return;
         }
