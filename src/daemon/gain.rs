@@ -17,6 +17,9 @@ const CLIFF_RISE: f64 = 0.15;
 /// The ratio of LRU's hit ratios, at twice and at once the capacity, that marks a cliff.
 /// Independent requests can at most double the hit ratio; a loop raises it far more.
 const CLIFF_FACTOR: f64 = 2.5;
+/// The rise that marks a cliff where the stock proxy seldom evicts. Such a proxy serves about 3/4 of
+/// a loop over 4/3 of its capacity, and all of it with twice the room.
+const SELDOM_EVICTING_CLIFF_RISE: f64 = 0.25;
 
 /// Eviction has little effect if it accounts for less than this share of the departures.
 const MIN_EVICTED_SHARE: f64 = 0.25;
@@ -88,7 +91,12 @@ pub fn spared(stats: &Stats) -> Result<Spared, &'static str> {
         .ok_or("lru, which stands for the stock proxy, is not among the shadows")?;
     let hits = baseline.hit_ratio.value;
     let at_twice = stats.sizing.as_ref().map_or(0.0, |it| it.lru_at_twice);
-    if at_twice > (hits + CLIFF_RISE).max(hits * CLIFF_FACTOR) {
+    // A proxy that seldom evicts keeps most of a loop, so its hits do not multiply with more room.
+    let cliff = match limits.evictions_per_second {
+        Some(_) => hits + SELDOM_EVICTING_CLIFF_RISE,
+        None => (hits + CLIFF_RISE).max(hits * CLIFF_FACTOR),
+    };
+    if at_twice > cliff {
         return Err(
             "the requests loop over about what the cache holds, so a little more room would change the stock proxy's hits greatly",
         );

@@ -74,13 +74,19 @@ fn the_gain_is_against_the_stated_room_and_is_withheld_where_it_cannot_be_known(
 
 #[test]
 fn no_gain_is_claimed_on_a_loop_that_the_stock_proxy_might_just_hold() -> Result<()> {
-    let daemon = serve(&["--policy", "lru"])?;
-    let mut wire = feeding(&daemon, "bytes=100000");
-    for at in 0..1000 {
-        let excess = if at < 100 { 0 } else { 1000 };
-        wire.ask(format!("ADMIT {} 1000 ttl=inf\nEVICT {excess}", at % 110));
+    let seldom_evicting = "bytes=100000 evictions_per_second=0.001";
+    for (limits, objects) in [("bytes=100000", 110), (seldom_evicting, 150)] {
+        let daemon = serve(&["--policy", "lru"])?;
+        let mut wire = feeding(&daemon, limits);
+        for at in 0..1000 {
+            let excess = if at < 100 { 0 } else { 1000 };
+            wire.ask(format!(
+                "ADMIT {} 1000 ttl=inf\nEVICT {excess}",
+                at % objects
+            ));
+        }
+        assert_has(&daemon.run(&["status"])?, "unknown: the requests loop");
     }
-    assert_has(&daemon.run(&["status"])?, "unknown: the requests loop");
     Ok(())
 }
 
