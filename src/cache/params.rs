@@ -27,9 +27,10 @@ pub const MIN_OUTAGE_WINDOW: f64 = 4096.0;
 /// The share of the leader's miss cost that the other policy must save to take the lead. Empirical.
 pub const SWITCH_MARGIN: f64 = 0.001;
 
-/// The switching cost. A switch causes misses while the cache refills, so the other policy's saving must
-/// also exceed this share of the cost of fetching the objects that only it holds. Empirical.
-pub const SWITCH_COST_SHARE: f64 = 0.1;
+/// The switching cost. A switch causes misses while the cache refills, so LRU's saving must also exceed
+/// the cost of fetching the objects that only it holds: the break-even rule of the ski rental problem.
+/// `forecast`, which leads on most traffic, needs only this share of its own such cost. Empirical.
+pub const RETURN_COST_SHARE: f64 = 0.1;
 
 /// The shadow of `forecast` is paused once `forecast` leads with this share less miss cost than LRU.
 /// Chosen for speed: that shadow can cost as much CPU as the live cache.

@@ -35,6 +35,10 @@ impl Measure {
         (self.baseline - self.own) / self.baseline.max(self.own).max(f64::MIN_POSITIVE)
     }
 
+    fn lead_in_deviations(self) -> f64 {
+        (self.baseline - self.own) / self.variance.sqrt().max(1.0)
+    }
+
     fn is_behind(self, deviations: f64) -> bool {
         self.own - self.baseline
             > self.baseline * LOSS_TOLERANCE + deviations * self.variance.sqrt()
@@ -109,7 +113,10 @@ impl Guard {
         let bytes = match goal {
             Goal::Balanced => {
                 let [requests, bytes] = [self.requests, self.bytes].map(|it| it.lead().min(0.0));
-                doubled((requests - bytes) / BYTES_STEP)
+                // A few large objects decide the bytes, and a loss there is seldom won back. So their
+                // weight starts doubled, and falls as their lead grows to one standard deviation.
+                let caution = 1.0 - self.bytes.lead_in_deviations().clamp(0.0, 1.0);
+                doubled((requests - bytes) / BYTES_STEP + caution)
             }
             _ => 1.0,
         };

@@ -118,8 +118,7 @@ impl Store {
             if pressure.admits_by_size && refs == 1 {
                 let is_on_probation = traffic.limits.is_some_and(|limits| limits.passes_ranges)
                     && (self.probation).grant(fingerprint, size, &self.table, traffic.clock);
-                // The object itself is among those without a hit.
-                let displaces_hits = size > self.table.bytes_without_hit() / 2;
+                let displaces_hits = size > self.table.bytes_without_hit_besides(size);
                 if !self.size_admission.is_size_reused(size) && !is_on_probation && displaces_hits {
                     return Some(id);
                 }

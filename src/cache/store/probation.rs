@@ -51,8 +51,7 @@ impl Probation {
         let is_needed = self.has_seen_ranges && !self.failures.contains(&class(size));
         let pending = self.objects.iter().filter(|it| !was_used(it));
         let tries = (pending.map(|it| class(it.size))).chain(self.failures.iter().copied());
-        // The object itself is among those without a hit.
-        let has_room = claimed + 2 * size <= table.bytes_without_hit()
+        let has_room = claimed + size <= table.bytes_without_hit_besides(size)
             || is_needed && claimed + size <= table.bytes() / PROBATION_DIVISOR;
         if !has_room || tries.filter(|&other| other == class(size)).count() >= PROBATION_TRIES {
             return false;

@@ -46,9 +46,9 @@ impl Table {
         u64::try_from(self.bytes).unwrap_or(u64::MAX)
     }
 
-    /// The bytes of the objects with a count of 1.
-    pub fn bytes_without_hit(&self) -> u64 {
-        self.bytes_without_hit
+    /// The bytes of the objects with a count of 1, other than a new one of `size`.
+    pub fn bytes_without_hit_besides(&self, size: u64) -> u64 {
+        self.bytes_without_hit.saturating_sub(size)
     }
 
     #[inline]

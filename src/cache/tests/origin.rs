@@ -361,7 +361,7 @@ fn a_useless_copy_goes_first_however_popular_and_a_stale_one_of_use_does_not() {
             1000,
             lasting(lifetime(1.0, grace, revalidate)),
         );
-        (0..20).for_each(|_| _ = cache.hit(key(name), None));
+        (0..200).for_each(|_| _ = cache.hit(key(name), None));
     }
     let mut cache = restarted(&mut cache);
     for (seconds, is_gone) in [(0, false), (3, false), (5, true)] {

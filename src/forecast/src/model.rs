@@ -121,8 +121,7 @@ impl Model {
                     share_of_clock
                 } else {
                     1.0
-                }
-                .sqrt();
+                };
             let hazard =
                 shift_factor * logistic(logits[at] + (next[at] - logits[at]) * blend) + floor;
             hazards[at] = if hazard < 1.0 { hazard } else { 1.0 };

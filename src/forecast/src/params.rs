@@ -113,9 +113,9 @@ pub const MAX_SAMPLES_PER_ROUND: usize = 32;
 
 // Prediction.
 
-/// The hazard floor. An interval that ends at the idle time `t` has `HAZARD_FLOOR * sqrt(min(1, t /
-/// clock))` added to its hazard. A model that is sure of "never" would evict what a change of traffic
-/// asks for next. Empirical.
+/// The hazard floor. An interval that ends at the idle time `t` has `HAZARD_FLOOR * min(1, t / clock)`
+/// added to its hazard, which is the same rate of requests at every idle time. A model that is sure of
+/// "never" would evict what a change of traffic asks for next. Empirical.
 pub const HAZARD_FLOOR: f32 = 0.02;
 
 /// An idle object is looked up in the buckets as if its idle time were `2^-IDLE_DISCOUNT_DOUBLINGS`
@@ -158,7 +158,8 @@ pub const SHIFT_RECOVERY: f32 = 8.0;
 pub const REFILL_TICKS_PER_OBJECT: f32 = 2.0;
 
 /// Where bytes count, the refill cost is at most this share of the recent victims' mean idle time,
-/// since the displaced bytes would soon have been evicted anyway. Empirical.
+/// since the displaced bytes would soon have been evicted anyway. While `auto` raises the weight of
+/// bytes, the share is divided by the square of that weight. Empirical.
 pub const MAX_REFILL_SHARE_OF_IDLE: f32 = 1.0 / 8.0;
 
 /// That mean idle time follows the latest victims that add up to this share of the cache. Empirical.

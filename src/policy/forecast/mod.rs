@@ -122,7 +122,9 @@ impl Forecast {
             REFILL_TICKS_PER_OBJECT * displaced + object.size as f32 / mean_request as f32;
         let refill_cost = match self.goal {
             Goal::Bytes | Goal::Balanced => {
-                refill_cost.min(self.victims_idle * MAX_REFILL_SHARE_OF_IDLE)
+                // The refill cost protects hits at the expense of bytes.
+                let weight = self.weights.bytes.max(1.0);
+                refill_cost.min(self.victims_idle * MAX_REFILL_SHARE_OF_IDLE / (weight * weight))
             }
             _ => refill_cost,
         };
