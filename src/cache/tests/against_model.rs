@@ -3,7 +3,7 @@
 use proptest::option;
 use proptest::prelude::*;
 use proptest::sample::select;
-use proptest::test_runner::{Config, RngSeed, TestRunner};
+use proptest::test_runner::{Config, RngAlgorithm, RngSeed, TestRunner};
 
 use super::model::{Model, Rule};
 use super::{cache, evict, key, restarted, settle, spec};
@@ -144,6 +144,8 @@ fn check(with_swaps: bool) {
     for (seed, rule) in (0..).zip(Rule::all()) {
         let config = Config {
             cases: 40,
+            // The default generator is very slow without optimisation.
+            rng_algorithm: RngAlgorithm::XorShift,
             rng_seed: RngSeed::Fixed(seed),
             failure_persistence: None,
             ..Config::default()
