@@ -9,8 +9,8 @@
 /// The sampling rate halves when a shadow holds more objects than this.
 const MAX_SHADOW_OBJECTS: usize = 4096;
 
-/// The lower limit for a cache in front of another. Its misses do not reach the origin, so its figures
-/// need less precision, and it is usually small enough that its shadows would see every request.
+/// The most objects in a shadow of a cache in front of another. Its misses do not reach the origin, so its
+/// figures need less precision, and it is usually small enough that its shadows would see every request.
 const MAX_FRONT_SHADOW_OBJECTS: usize = 256;
 
 /// The highest `shift`: the bits of a fingerprint that neither the history nor the error groups use.

@@ -194,13 +194,10 @@ impl Tuner {
         let refill: f64 = (table.ids().filter(is_absent).map(|id| table.get(id)))
             .map(|it| conditions.sampler.weight(it.size) * self.goal.worth(&it, conditions.traffic))
             .sum();
-        saving
-            > refill
-                * if self.is_baseline_leading {
-                    RETURN_COST_SHARE
-                } else {
-                    1.0
-                }
+        match self.is_baseline_leading {
+            true => saving > refill * RETURN_COST_SHARE,
+            false => saving > refill,
+        }
     }
 
     fn pause_forecast(&mut self) {
