@@ -63,7 +63,8 @@ impl Cache {
         self.list_comparisons();
     }
 
-    /// While the proxy evicts for itself, the cache's own policy runs as one more shadow.
+    /// Sets watch mode, in which the proxy chooses its own victims. The cache's policy is then
+    /// simulated as one more shadow, to show what it would gain.
     pub fn set_watch_only(&mut self, watch_only: bool) {
         self.watch_only = watch_only;
         self.list_comparisons();

@@ -46,11 +46,12 @@ pub const LOSS_TOLERANCE: f64 = 0.005;
 /// short runs fell back by chance.
 pub const LOSS_DEVIATIONS: f64 = 3.0;
 
-/// Standard deviations, in a measure that the goal counts, that LRU must be ahead by to win on the score. Empirical.
+/// To take the lead by its score, LRU must also be this number of standard deviations ahead in a
+/// measure that the goal counts. Empirical.
 pub const SCORE_DEVIATIONS: f64 = 2.0;
 
-/// The weight of bytes doubles for each such share that bytes are behind the baseline, and halves for
-/// each such share that requests are. Empirical.
+/// The weight of bytes doubles for each `BYTES_STEP`, as a share, by which bytes are behind the
+/// baseline, and halves for each by which requests are. Empirical.
 pub const BYTES_STEP: f64 = 0.0025;
 
 /// The lowest and the highest weight of bytes. Empirical.
@@ -82,12 +83,14 @@ pub const REJECTION_TICKS_PER_OBJECT: u64 = 4;
 /// A large new object may compete if it is at most this multiple of the largest reused size. Empirical.
 pub const REUSED_SIZE_FACTOR: u64 = 2;
 
-/// The largest reused size shrinks by `1 / REUSED_SIZE_DECAY` with each large new object, so that one
+/// The largest reused size is that of the largest object that was requested a second time. It loses
+/// `1 / REUSED_SIZE_DECAY` of itself whenever a large new object is checked against it, so that one
 /// old reuse does not admit large objects for ever. Empirical.
 pub const REUSED_SIZE_DECAY: u64 = 256;
 
-/// Probations that end without a hit before sizes of the same bit length get no more. They resume when a
-/// large object gets a range request. Empirical.
+/// Probation keeps a large new object for a while, to see whether it gets a hit. After this number of
+/// probations without one, sizes of the same bit length get no more until a large object gets a range
+/// request. Empirical.
 pub const PROBATION_TRIES: usize = 3;
 
 /// Once large objects are known to be read in ranges, those on probation may take `cached bytes /

@@ -15,7 +15,7 @@ const CLOCK_TOLERANCE_MS: u64 = 500;
 /// A reply of the origin that was stored.
 #[derive(Clone, Copy, Default)]
 pub struct Admission {
-    /// The room that it takes.
+    /// The bytes that it takes in the proxy's storage, which may differ from the size of its body.
     pub size: u64,
     pub latency_ms: Option<f32>,
     pub origin: Option<Origin>,
@@ -84,7 +84,8 @@ impl Cache {
         let now = self.traffic.unix_ms;
         let expiry = Expiry::new(fetch.lifetime, now);
         let before = known.map(|id| self.store.table().get(id).expiry);
-        // Clients that miss together may each store a copy, and the later ones say nothing of the object.
+        // Clients that miss together may each store a copy. The later ones replace a fresh copy, but
+        // do not mean that the object has changed.
         let overlap_ms = CLOCK_TOLERANCE_MS.saturating_add(latency.ms().unwrap_or(0.0) as u64);
         let is_invalidation =
             before.is_some_and(|it| self.is_clearly_fresh(it) && !it.is_within(expiry, overlap_ms));
@@ -230,7 +231,8 @@ impl Cache {
         expiry.at(soon).is_fresh
     }
 
-    /// The proxy served an object from its cache, and so saved `bytes` if not all of it.
+    /// The proxy served an object from its cache. `bytes` is what a miss would have fetched; by
+    /// default the object's size.
     pub fn hit(&mut self, key: Key, bytes: Option<u64>) -> bool {
         self.serve(
             key,
@@ -331,8 +333,9 @@ impl Cache {
         }
     }
 
-    /// A miss that was not stored. It is a reference all the same, and a shadow may have had the object.
-    /// `size` is the room that the object would take. An `uncounted` miss was another cache's.
+    /// A miss that was not stored. It is a reference all the same, and a shadow may have had the
+    /// object. `size` is the bytes that the object would take in storage. An `uncounted` miss
+    /// happened in another cache, and is left out of this one's statistics.
     pub fn miss(&mut self, key: Key, size: Option<u64>, access: Access, uncounted: bool) {
         let bytes = access.bytes.or(size).unwrap_or(0);
         let passes = access.passes || access.failed || size.is_none();

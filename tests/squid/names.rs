@@ -13,7 +13,8 @@ fn with_sites(rig: &Rig, act: impl FnOnce(Sites) -> Result<()>) -> Result<()> {
     })
 }
 
-/// The objects are from before the attach, so their names come from memory or from their files.
+/// Squid stores the objects before the plugin is attached, so the plugin must look up their URLs
+/// afterwards, in Squid's memory or in its cache files.
 fn one_site_of_three_is_purged(settings: &str, caches: &[&str]) -> Result<()> {
     let mut rig = stock(settings)?;
     names::configure(&rig.daemon)?;

@@ -14,8 +14,8 @@ const UNLIMITED_BYTES: u64 = 1 << 48;
 
 /// Entries of `Cache::lifetime_sent`. They take 32 KiB, and cover the objects of most hits.
 const LIFETIME_SENT_SLOTS: usize = 4096;
-/// How much older a file may be than its record says: ages are in whole seconds, and the record has
-/// waited in the ring.
+/// How much older a file may be than a worker's record of a hit says: ages are in whole seconds, and
+/// the record has waited in the shared-memory ring.
 const AGE_ERROR_SECONDS: f32 = 2.0;
 
 pub struct Cache {

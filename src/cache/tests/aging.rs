@@ -1,4 +1,4 @@
-//! LPPB-R's aging where it follows the traffic, and by origin.
+//! Tests LPPB-R's aging with `idle=auto`, which follows the traffic, and with `origin_idle`.
 
 use evictd_testkit::workload::{self, Request};
 

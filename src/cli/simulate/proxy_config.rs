@@ -65,7 +65,8 @@ fn flatten<'a>(
     }
 }
 
-/// Each directive of the cache exists for proxy, fastcgi, uwsgi and scgi, so endings are matched.
+/// nginx has each cache directive with the prefixes proxy, fastcgi, uwsgi and scgi, so directives are
+/// matched by the ends of their names.
 fn from_nginx(top: &[Directive], wanted: Option<&str>) -> Result<(Settings, Option<u64>)> {
     let (mut all, mut locations) = (Vec::new(), Vec::new());
     flatten(top, &[], &mut all, &mut locations);

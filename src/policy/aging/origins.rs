@@ -88,8 +88,9 @@ impl OriginAging {
         let (Some(origin), now) = (self.origin(id), facts.traffic.clock) else {
             return;
         };
-        // The wait that counts for the limit is the origin's idle period, for every object that stayed
-        // through it.
+        // `origin_idle=auto` derives its limit from how long hits were waited for. Here the wait is
+        // the origin's idle time, not the object's: the length of the origin's latest long idle
+        // period if this is the object's first request since that began, and otherwise zero.
         let (from, to) = self.requested(origin, now);
         let outlasted = if now - idle <= from { to - from } else { 0 };
         self.horizons.auto.hit_after(outlasted);
@@ -154,8 +155,8 @@ impl OriginAging {
         }
     }
 
-    /// A pair of queues for a new origin. A full table drops its longest idle origin, but only if that
-    /// has no count left to cut.
+    /// A pair of queues for a new origin. A full table drops its longest idle origin, but only if
+    /// none of that origin's objects has a count above 1.
     fn free_queue(&mut self) -> Option<usize> {
         if self.sites.len() < MAX_ORIGINS {
             return Some(2 * self.sites.len());

@@ -21,7 +21,7 @@ const TO_FILL: u64 = 33_000;
 /// machine.
 const TURN: u64 = 500;
 const TURNS: u64 = 20;
-/// The differences are only a few percent, so this part runs three rounds for each round of the others.
+/// Multiplies `Plan::rounds` for this benchmark, as the two Squids differ by only a few percent.
 const ROUNDS_FOR_ONE: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -63,8 +63,8 @@ pub fn measure(plan: &Plan, table: &mut Table) -> Result<()> {
     confine(process::id(), &all)
 }
 
-/// Microseconds of CPU a request in a new pair of Squids, stock and with the plugin, over all threads
-/// of the worker. The daemon runs its `auto`.
+/// Microseconds of CPU per request in a new pair of Squids, stock and with the plugin, over all
+/// threads of the worker. The daemon's policy is `auto`.
 fn round(load: Load) -> Result<[f64; 2]> {
     let start = || Rig::stock(Path::new(EVICTD), "auto", STOCK_READ_AHEAD);
     let mut rigs = [start()?, start()?];

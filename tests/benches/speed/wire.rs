@@ -32,7 +32,8 @@ impl Script {
         self.event("HIT", number, format_args!(""));
     }
 
-    /// Call for each admission to a full cache, numbered in a row. Evicts as many, a batch at a time.
+    /// Call after each admission to a full cache, with consecutive numbers. After each batch of
+    /// admissions it asks for as many victims.
     pub fn trim_after(&mut self, admission: u64) {
         const BATCH: u64 = 64;
         if admission.is_multiple_of(BATCH) {
@@ -66,8 +67,8 @@ impl Wire {
         Ok(started.elapsed())
     }
 
-    /// How long it takes until the whole script has had its effect. A closing PING tells, so the
-    /// script must hold no other query that is answered by a bare `OK`.
+    /// How long it takes until the whole script has had its effect. The reply to a final PING marks
+    /// the end, so the script must hold no other query that is answered by a bare `OK`.
     pub fn play(&mut self, script: &Script) -> Result<Duration> {
         let mut writer = self.0.get_ref().try_clone()?;
         let started = Instant::now();

@@ -1,4 +1,5 @@
-//! Describes a stored copy to the daemon. Details whose layout could not be measured are omitted.
+//! Builds the events that tell the daemon of a reply that Squid has stored. Its fetch time, lifetime
+//! and body size are each left out if the plugin could not find their offsets in Squid's structures.
 
 use std::ffi::c_int;
 

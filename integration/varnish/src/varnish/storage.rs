@@ -7,8 +7,8 @@ use std::{iter, ptr};
 use super::object::{Object, Worker};
 use super::sys::{self, Held};
 
-/// The fewest bytes that an object's headers take. The expiry thread frees them a little after the
-/// body.
+/// The fewest bytes that an object's headers take. Varnish's expiry thread frees them a little after
+/// the body, so a trim counts each eviction as freeing at least this much.
 const LEAST_HEAD_BYTES: u64 = 256;
 /// The most evictions in one trim, which keeps it to some milliseconds.
 const TRIM_LIMIT: usize = 16_384;
@@ -96,7 +96,8 @@ impl Storage {
                 counters,
                 limit,
             };
-            // Without a size, the counters do not add up to the limit.
+            // In a malloc storage that was given no size, used and free bytes do not add up to the
+            // limit.
             if limit.is_some_and(|limit| *limit as u64 != storage.usage().size) {
                 return Err(format!("the storage {} has no size", storage.name));
             }

@@ -12,19 +12,21 @@ use crate::report::Handle;
 /// Objects visited under one hold of the list's lock: some tens of microseconds.
 const STEP: usize = 128;
 
-/// The latest time, by Varnish's clock, at which one of the list's oldest objects has moved.
+/// The latest time at which Varnish put one of the `STEP` least recently used objects at the end of
+/// the LRU list, plus `DISORDER_SECONDS`. Infinite if the list is empty.
 pub fn lru_front(storage: &Storage) -> f64 {
     // SAFETY: an object leaves the list under its lock before it is freed.
     unsafe {
         let _held = Held::new(&raw mut (*storage.lru).lock);
-        // More than the first, because LRU passes over objects that are in use.
+        // The first object is not enough, because Varnish's LRU skips objects that are in use.
         let oldest = iter::successors(Object::new((*storage.lru).oldest), |o| o.next_in_lru());
         let latest = oldest.take(STEP).map(Object::moved_at).reduce(f64::max);
         latest.map_or(f64::INFINITY, |latest| latest + DISORDER_SECONDS)
     }
 }
 
-/// When the oldest object of the list last moved, by Varnish's clock.
+/// The time at which Varnish last put the least recently used object at the end of the LRU list, in
+/// seconds by Varnish's clock. Infinite if the list is empty.
 pub fn oldest_use(storage: &Storage) -> f64 {
     // SAFETY: as in `lru_front`.
     unsafe {

@@ -85,7 +85,7 @@ impl Nginx {
         Ok(children(self.pid()?).into_iter().filter(has_role).collect())
     }
 
-    /// Does not wait for anything.
+    /// Writes the configuration and signals nginx to reload, without waiting for it to do so.
     pub fn begin_reload(&mut self) -> Result<()> {
         self.write_config()?;
         self.signal(Signal::HUP)

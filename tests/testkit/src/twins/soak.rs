@@ -57,7 +57,7 @@ pub fn incidents() -> impl Iterator<Item = (f64, Incident)> {
 pub fn disagreement(daemon: &Daemon, twin: &dyn Twin) -> Result<u64> {
     let gap = || -> Result<u64> {
         let mut caches = daemon.caches()?;
-        // Where Squid has a directory, that is the storage.
+        // If Squid has a `cache_dir`, `stored` counts only the disk, so the memory cache is left out.
         if caches.iter().any(|name| name.contains(":disk")) {
             caches.retain(|name| name.contains(":disk"));
         }
@@ -71,8 +71,9 @@ pub fn disagreement(daemon: &Daemon, twin: &dyn Twin) -> Result<u64> {
     }
 }
 
-/// In KiB, from the peak of rounds 14 to 16 to that of the last three. By round 14 the daemon has
-/// been through every policy several times, which its allocator needs to reach its full size.
+/// How much `measure` grew, in KiB, from its peak in rounds 14 to 16 to its peak in the last three.
+/// By round 14 the daemon has been through every policy several times, which its allocator needs to
+/// reach its full size.
 fn growth(side: &Side, measure: fn(&Sample) -> u64) -> f64 {
     // The samples are those of the 16 rounds from the ninth on.
     let sample_of = |round: usize| side.samples.len() * (round - 9) / 16;
@@ -83,7 +84,8 @@ fn growth(side: &Side, measure: fn(&Sample) -> u64) -> f64 {
     (peak(22, 24) - peak(14, 16)) / 1024.0
 }
 
-/// A soak's figures, which count under rule 3. Empty for any other run.
+/// A soak's figures, which count under the twin trial's rule 3, on storage and memory. Empty for any
+/// other run.
 pub fn figures(record: &Record) -> Vec<Figure> {
     let Some(disagreement) = record.disagreement else {
         return Vec::new();
