@@ -4,6 +4,8 @@
 //! shadow. The shadow of `forecast` is paused while `forecast` leads clearly, and the misses of the
 //! cache itself are then its score.
 
+use evictd_protocol::Limits;
+
 use super::guard::Guard;
 use super::report::Leader;
 use super::request::Request;
@@ -30,6 +32,13 @@ impl Candidate {
     fn spec(&self) -> &Spec {
         self.shadow.store.spec()
     }
+}
+
+/// Whether the stock proxy keeps most of a loop, as one that seldom evicts does, and the origin sees
+/// its misses. Such a proxy starts with the lead: an untrained model would evict a loop's first
+/// objects, and handing eviction back would not restore them.
+fn keeps_loops(limits: &Limits) -> bool {
+    limits.evictions_per_second.is_some() && !limits.front
 }
 
 /// What the tuner wants changed in the store that runs `auto`.
@@ -131,7 +140,10 @@ impl Tuner {
         self.requests = self.requests.wrapping_add(1);
 
         let mut advice = Advice::default();
-        if self.requests.is_multiple_of(ELECTION_PERIOD) {
+        if self.changes == 0 && is_stock && conditions.limits.is_some_and(keeps_loops) {
+            self.resume_forecast(store, conditions);
+            self.is_baseline_leading = true;
+        } else if self.requests.is_multiple_of(ELECTION_PERIOD) {
             self.decay();
             let weights = self.guard.weights(self.goal);
             self.forecast.shadow.store.set_weights(weights);
