@@ -40,7 +40,7 @@ impl Model {
         };
         let goal = match self.rule {
             Rule::Luv { goal, .. } | Rule::Gdsf { goal, .. } | Rule::GdSize { goal } => goal,
-            Rule::Lrv { goal } | Rule::SwLfu { goal } => goal,
+            Rule::Lrv { goal } | Rule::SwLfu { goal, .. } => goal,
             Rule::Lfuda => "bytes",
             _ => "latency",
         };

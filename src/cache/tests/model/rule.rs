@@ -56,6 +56,7 @@ pub enum Rule {
     },
     SwLfu {
         goal: &'static str,
+        history: bool,
     },
     Lfuda,
     Sieve,
@@ -125,7 +126,9 @@ impl Rule {
         all.extend([[0.1, 1.0, 1.0, 1.0], [1.0, 0.0, 2.0, 0.5]].map(Mix));
         all.extend([(3, 1.3), (2, 0.0), (1, 4.0)].map(|(samples, b)| Lnc { samples, b }));
         all.extend(["hits", "bytes"].map(|goal| Lrv { goal }));
-        all.extend(["hits", "latency"].map(|goal| SwLfu { goal }));
+        all.extend(
+            [("hits", true), ("latency", false)].map(|(goal, history)| SwLfu { goal, history }),
+        );
         all.extend([0.1, 0.5].map(|small| S3Fifo { small }));
         all
     }
@@ -167,7 +170,7 @@ impl Rule {
             Rule::Mix([r1, r2, r3, r4]) => format!("mix:r1={r1},r2={r2},r3={r3},r4={r4},"),
             Rule::Lnc { samples, b } => format!("lnc-r-w3:samples={samples},b={b},"),
             Rule::Lrv { goal } => format!("lrv:goal={goal},"),
-            Rule::SwLfu { goal } => format!("sw-lfu:goal={goal},"),
+            Rule::SwLfu { goal, history } => format!("sw-lfu:goal={goal},history={history},"),
             Rule::Lfuda => "lfuda:".into(),
             Rule::Sieve => "sieve:".into(),
             Rule::S3Fifo { small } => format!("s3-fifo:small={small},"),
@@ -177,9 +180,10 @@ impl Rule {
 
     pub fn keeps_history(self) -> bool {
         match self {
-            Rule::Luv { history, .. } | Rule::Lfu { history } | Rule::Gdsf { history, .. } => {
-                history
-            }
+            Rule::Luv { history, .. }
+            | Rule::Lfu { history }
+            | Rule::SwLfu { history, .. }
+            | Rule::Gdsf { history, .. } => history,
             _ => matches!(
                 self,
                 Rule::S3Fifo { .. } | Rule::Lnc { .. } | Rule::Lrv { .. }
