@@ -323,6 +323,45 @@ fn large_files_stay_until_their_ranges_come_but_those_that_nobody_wants_soon_sto
 }
 
 #[test]
+fn a_proxy_that_seldom_evicts_keeps_the_lead_on_a_loop_and_loses_it_on_skewed_requests() {
+    // Whether `auto` left eviction to the proxy after each request.
+    let deferrals = |front, pages: &mut dyn Iterator<Item = Page>| -> Vec<bool> {
+        let mut cache = cache("auto");
+        cache.set_limits(limits(|it| {
+            (it.evictions_per_second, it.front) = (Some(1.0), front)
+        }));
+        let serve = |(at, page): (u64, Page)| {
+            let name = page.number.to_string();
+            cache.set_time(START_MS + at * STEP_MS);
+            if cache.request(key(&name), None) {
+                return cache.defers();
+            }
+            if cache.defers() && cache.bytes() + page.size > 8_000_000 {
+                cache.miss(key(&name), Some(page.size), Access::default(), false);
+            } else {
+                store(&mut cache, &name, page.size, Fetch::default());
+                let excess = cache.bytes().saturating_sub(8_000_000);
+                evict(&mut cache, excess, usize::MAX, true);
+            }
+            cache.defers()
+        };
+        (0..5000).zip(pages).map(serve).collect()
+    };
+    let looping = || {
+        let pages = traffic(|_, _| ()).zip((0..500).cycle());
+        pages.map(|(page, number)| Page {
+            number,
+            size: 20_000,
+            ..page
+        })
+    };
+    assert!(deferrals(false, &mut looping()).iter().all(|&it| it));
+    assert!(!deferrals(true, &mut looping())[0]);
+    let skewed = deferrals(false, &mut traffic(|_, _| ()));
+    assert!(skewed[0] && !skewed[4999]);
+}
+
+#[test]
 fn a_stock_cache_that_seldom_evicts_keeps_most_of_a_loop_and_auto_knows_it() {
     let mut cache = cache("lru");
     cache.set_shadows(&[spec("lru")]);
