@@ -50,8 +50,9 @@ pub const LOSS_DEVIATIONS: f64 = 3.0;
 /// measure that the goal counts. Empirical.
 pub const SCORE_DEVIATIONS: f64 = 2.0;
 
-/// The weight of bytes doubles for each `BYTES_STEP`, as a share, by which bytes are behind the
-/// baseline, and halves for each by which requests are. Empirical.
+/// The weight of bytes doubles for each step by which bytes are behind the baseline, and halves for
+/// each by which requests are. A step is this share of the baseline's cost, plus a standard deviation.
+/// Empirical.
 pub const BYTES_STEP: f64 = 0.0025;
 
 /// The lowest and the highest weight of bytes. Empirical.

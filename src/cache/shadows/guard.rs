@@ -39,6 +39,13 @@ impl Measure {
         (self.baseline - self.own) / self.variance.sqrt().max(1.0)
     }
 
+    /// The loss, if any, in steps of `BYTES_STEP` plus a standard deviation. Without the deviation, one
+    /// miss of a large object would set the highest weight, and cost hits long after.
+    fn steps_behind(self) -> f64 {
+        let deviation = self.variance.sqrt() / self.baseline.max(1.0);
+        -self.lead().min(0.0) / (BYTES_STEP + deviation)
+    }
+
     fn is_behind(self, deviations: f64) -> bool {
         self.own - self.baseline
             > self.baseline * LOSS_TOLERANCE + deviations * self.variance.sqrt()
@@ -112,11 +119,11 @@ impl Guard {
             |times: f64| (1.0 + times.clamp(-8.0, 8.0) * std::f64::consts::LN_2 / 16.0).powi(16);
         let bytes = match goal {
             Goal::Balanced => {
-                let [requests, bytes] = [self.requests, self.bytes].map(|it| it.lead().min(0.0));
+                let [requests, bytes] = [self.requests, self.bytes].map(Measure::steps_behind);
                 // A few large objects decide the bytes, and a loss there is seldom won back. So their
                 // weight starts doubled, and falls as their lead grows to one standard deviation.
                 let caution = 1.0 - self.bytes.lead_in_deviations().clamp(0.0, 1.0);
-                doubled((requests - bytes) / BYTES_STEP + caution)
+                doubled(bytes - requests + caution)
             }
             _ => 1.0,
         };
@@ -154,5 +161,27 @@ impl Guard {
             unserved: measure(6),
             stale_served: word(9),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_loss_of_bytes_gets_the_highest_weight_only_if_it_is_more_than_chance() {
+        // Both policies miss 100 MB, and `forecast` 5 MB more, in `count` equal objects.
+        let weight = |count: u32| {
+            let mut guard = Guard::default();
+            (0..10_000).for_each(|_| guard.add(Cost::miss(1e4), Cost::miss(1e4), 1.0));
+            let lost = Cost {
+                bytes: 5e6 / f64::from(count),
+                ..Cost::default()
+            };
+            (0..count).for_each(|_| guard.add(lost, Cost::default(), 1.0));
+            guard.weights(Goal::Balanced).bytes
+        };
+        assert!((3.0..4.0).contains(&weight(1)), "{}", weight(1));
+        assert_eq!(weight(100), BYTES_WEIGHTS.1 as f32);
     }
 }
