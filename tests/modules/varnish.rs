@@ -170,27 +170,33 @@ fn transient_objects_and_markers_are_left_alone() -> Result<()> {
     Ok(())
 }
 
+/// A stock Varnish that stores every reply in the file storage `disk`.
+fn with_a_file_storage(size: u64) -> Result<Rig> {
+    let mut rig: Rig = stock()?;
+    let path = rig.proxy.path("instance/disk");
+    let file = format!("disk=file,{},{size}", path.display());
+    (rig.proxy.arguments).extend(["-s", &file, "-s", "endless=malloc"].map(String::from));
+    rig.proxy.vcl =
+        "sub vcl_backend_response { set beresp.storage = storage.disk; set beresp.grace = 0s; }"
+            .into();
+    rig.proxy.restart()?;
+    Ok(rig)
+}
+
 #[test]
 fn each_malloc_and_file_storage_is_governed_at_its_own_size() -> Result<()> {
-    let mut rig: Rig = stock()?;
-    let file = format!(
-        "disk=file,{},{}",
-        rig.proxy.path("instance/disk").display(),
-        SIZE / 2
-    );
-    (rig.proxy.arguments).extend(["-s", &file, "-s", "endless=malloc"].map(String::from));
-    rig.proxy.vcl = "sub vcl_backend_response { set beresp.storage = storage.disk; }".into();
-    rig.proxy.restart()?;
+    let mut rig = with_a_file_storage(SIZE / 2)?;
     fetch_small(&mut rig)?;
     rig.attach()?;
     rig.wait_for_log("the storage endless has no size")?;
+    let reserve = SIZE / 2 / 8;
     let settle = |rig: &Rig, stores| {
         rig.wait_until("the file to be trimmed and known", |rig| {
             let held = rig.proxy.counter("SMF.disk.g_bytes").unwrap_or(u64::MAX);
             let stat = |name| rig.daemon.stat("varnish:disk", name).unwrap_or(0);
-            let waiting = Varnish::waiting_bytes(SIZE / 2).min(stat("evicted_bytes"));
+            let waiting = (2 * reserve).min(stat("evicted_bytes"));
             stat("admits") >= stores
-                && stat("bytes") <= SIZE / 2 - Varnish::reserve_bytes(SIZE / 2)
+                && stat("bytes") <= SIZE / 2 - reserve
                 && (stat("bytes")..=stat("bytes") + waiting).contains(&held)
         })
     };

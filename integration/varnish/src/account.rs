@@ -48,7 +48,7 @@ pub struct Account {
 impl Account {
     pub fn new(storage: Storage) -> Self {
         Self {
-            reserve_bytes: reserve_bytes(storage.usage().size),
+            reserve_bytes: reserve_bytes(storage.usage().size, storage.can_resize()),
             storage,
             reserve: Mutex::default(),
             overdraft: Mutex::default(),

@@ -152,9 +152,8 @@ impl<'a> Cache<'a> {
 
     fn sweep(&mut self, now: Instant) {
         let contents = &mut self.reporter.contents;
-        let known = contents.catalog.bytes() + contents.account.reserve().bytes();
-        let unknown = contents.account.usage().used.saturating_sub(known);
-        let is_due = unknown > contents.size / 1000 && now - self.swept_at >= SWEEP_PERIOD;
+        let is_due =
+            contents.unlisted_bytes() > contents.size / 1000 && now - self.swept_at >= SWEEP_PERIOD;
         if is_due && self.reporter.governor.is_synced() && !contents.is_paused {
             self.swept_at = now;
             for copy in contents.sweep(SWEEP_OBJECTS) {

@@ -68,6 +68,13 @@ impl<'a> StorageContents<'a> {
         self.catalog.bytes() + bytes + charged * u64::from(OVERHEAD_BYTES)
     }
 
+    /// The bytes in use that belong to neither the catalog nor the reserve: replies that are being
+    /// fetched, departed objects that clients still read, and objects that were never reported.
+    pub fn unlisted_bytes(&self) -> u64 {
+        let listed = self.catalog.bytes() + self.account.reserve().bytes();
+        self.account.usage().used.saturating_sub(listed)
+    }
+
     /// Updates the estimate of what Varnish's own LRU would hold.
     pub fn compare_with_stock(&mut self, now: Instant) {
         let objects = self.stock.objects(now);
@@ -232,8 +239,11 @@ impl Contents for StorageContents<'_> {
     fn gauge(&self) -> Gauge {
         let used = if self.is_paused {
             0
-        } else {
+        } else if self.account.storage.can_resize() {
             self.cost_with(0, 0)
+        } else {
+            // Without an overdraft, unlisted bytes would use up the reserve, and LRU would take over.
+            self.cost_with(0, self.unlisted_bytes())
         };
         // The daemon picks victims until their sizes cover the excess, but each victim also frees
         // its overhead. Without a limit on their number it would name several times too many small

@@ -214,3 +214,31 @@ fn a_loan_pays_for_a_victim_until_its_slow_client_has_it_whole() -> Result<()> {
     wait_for_repayment(&rig)?;
     rig.proxy.ensure_unharmed()
 }
+
+#[test]
+fn a_file_storage_keeps_its_reserve_while_a_slow_client_holds_an_expired_object() -> Result<()> {
+    const STORAGE: u64 = 4 * SIZE;
+    let mut rig = with_a_file_storage(STORAGE)?;
+    rig.proxy.admin(&["param.set", "shortlived", "0"])?;
+    rig.attach()?;
+    let stat = |rig: &Rig, name| rig.daemon.stat("varnish:disk", name).unwrap_or(0);
+    rig.wait_for_log("disk: connected")?;
+    // Larger than the sockets' buffers, so that the reader holds it.
+    let film = Object::new(1, SIZE * 3 / 2).max_age(1);
+    let mut slow = TcpStream::connect(rig.proxy.addr())?;
+    write!(slow, "GET {film} HTTP/1.0\r\nHost: site\r\n\r\n")?;
+    rig.wait_until("the film to expire", |rig| {
+        rig.proxy.counter("MAIN.n_expired").is_ok_and(|it| it > 0)
+    })?;
+    let admits = stat(&rig, "admits");
+    for count in 1..=30 {
+        rig.fetch(&Object::new(100 + count, 10 * LARGE))?;
+        rig.wait_until("a full reserve", |rig| {
+            stat(rig, "admits") >= admits + count
+                && stat(rig, "bytes") + film.size <= STORAGE - STORAGE / 8
+        })?;
+    }
+    assert!(stat(&rig, "evictions") > 0);
+    assert_eq!(rig.proxy.counter("MAIN.n_lru_nuked")?, 0);
+    Ok(())
+}
