@@ -29,7 +29,6 @@ pub fn promise(
     scenario: &Scenario,
     stock: &dyn Twin,
     capacity: u64,
-    demand: Load,
 ) -> Result<Result<Load, String>> {
     // The trial also runs the daemon of the last release.
     let help = run(Command::new(options.evictd()?).args(["simulate", "--help"]))?;
@@ -66,13 +65,15 @@ pub fn promise(
         return Ok(Err(text.into()));
     }
     let number = |path: &str| {
-        let value = report["answer"].pointer(path).and_then(Value::as_f64);
-        value.with_context(|| format!("simulate's report has no answer{path}"))
+        let value = report.pointer(path).and_then(Value::as_f64);
+        value.with_context(|| format!("simulate's report has no {path}"))
     };
-    let bytes = number("/lru/fetched_bytes")? - number("/earned/fetched_bytes")?;
+    let bytes = number("/answer/lru/fetched_bytes")? - number("/answer/earned/fetched_bytes")?;
+    // The gain is a share of the logged requests, which lack ESI's fragments.
+    let requests = number("/replayed/requests")? + number("/replayed/unsized")?;
     Ok(Ok(Load {
-        requests: number("/promise/hit_ratio_gain")? * demand.requests,
+        requests: number("/answer/promise/hit_ratio_gain")? * requests,
         // Where only the hits are promised, no comparison with this fails.
-        bytes: number("/promise/byte_hit_ratio_gain").map_or(f64::NAN, |_| bytes),
+        bytes: number("/answer/promise/byte_hit_ratio_gain").map_or(f64::NAN, |_| bytes),
     }))
 }

@@ -295,13 +295,7 @@ impl<'a> Run<'a> {
         let was_simulated =
             self.daemon.is_some() && !UNFORESEEN.iter().any(|&it| self.scenario.has(it));
         let promised = match was_simulated {
-            true => promise(
-                options,
-                self.scenario,
-                stock,
-                self.site.capacity,
-                self.demand,
-            )?,
+            true => promise(options, self.scenario, stock, self.site.capacity)?,
             false => Err("not asked".into()),
         };
         Ok(Record {
