@@ -183,10 +183,25 @@ impl Proxy {
         limits.bytes.unwrap_or(0) / (self.mean_size + header + block.div_ceil(2))
     }
 
+    /// Squid trims its directories once a second, so on average they hold half a second's stores above
+    /// `cache_swap_low`. `share_per_second` is the share of the capacity that is stored in a second.
+    pub fn add_untrimmed_stores(&mut self, share_per_second: f64) {
+        if self.kind == Kind::Squid && share_per_second.is_finite() {
+            self.settings.fill = Some((self.fill() + share_per_second / 2.0).min(1.0));
+        }
+    }
+
+    /// The bytes for which Varnish's module names victims ahead in a file storage, by the module's
+    /// formula. The rest of a larger reply makes room by LRU. Other reserves are too small to matter.
+    pub fn reserve_bytes(&self, capacity: u64) -> Option<u64> {
+        let bytes = (capacity / 32).clamp(64 << 20, 1 << 30).min(capacity / 8);
+        (self.kind == Kind::VarnishFile).then_some(bytes)
+    }
+
     /// The limits that its plugin would state.
     pub fn limits(&self, capacity: u64) -> Limits {
         let bytes = (capacity as f64 * self.fill()) as u64;
-        let mut limits = Limits::new(bytes, bytes);
+        let mut limits = Limits::new(bytes, bytes - self.reserve_bytes(bytes).unwrap_or(0));
         limits.overhead = match self.kind {
             _ if self.counts_objects => None,
             Kind::SquidMemory => Some(SQUID_OVERHEAD_BYTES),

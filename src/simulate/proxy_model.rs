@@ -186,11 +186,16 @@ impl ProxyModel {
     fn trim(&self, cache: &mut Cache, newcomer: Option<u64>, is_stock: bool) {
         let (limits, stored) = (&self.limits, newcomer.is_none());
         let overhead = u64::from(limits.overhead.filter(|_| !is_stock).unwrap_or(0));
+        let room = if is_stock {
+            limits.bytes
+        } else {
+            limits.target
+        };
         loop {
             let objects = cache.objects() as u64 + u64::from(!stored);
             let charge = overhead * objects.saturating_sub(self.stock_objects);
             let wanted = cache.bytes().saturating_add(newcomer.unwrap_or(0) + charge);
-            let excess = wanted.saturating_sub(limits.bytes.unwrap_or(u64::MAX));
+            let excess = wanted.saturating_sub(room.unwrap_or(u64::MAX));
             let (bytes, max) = match objects.saturating_sub(limits.keys.unwrap_or(u64::MAX)) {
                 0 if excess == 0 => return,
                 0 => (excess, usize::MAX),

@@ -121,6 +121,12 @@ fn excess_points(report: &Value) -> f64 {
     100.0 * (ratio("replayed") - ratio("logged"))
 }
 
+fn estimation_error_points(report: &Value) -> f64 {
+    report["answer"]["check"]["uncertainty"]["from_estimates"][0]
+        .as_f64()
+        .unwrap()
+}
+
 fn miss_shares(report: &Value) -> HashMap<&str, f64> {
     let counts = report["misses"].as_object().unwrap();
     let all: f64 = counts.values().filter_map(Value::as_f64).sum();
@@ -172,7 +178,11 @@ fn statuses_alone_give_the_gain_that_the_true_lifetimes_give() {
             [nginx.log(), nginx.log_with_headers()].map(|log| run(log, ""));
         assert!(excess_points(&stated).abs() < 0.1);
         let points = [&inferred, &stated].map(promised_points);
-        assert!((points[0] - points[1]).abs() < 1.0, "{cause}: {points:?}");
+        let error = estimation_error_points(&inferred);
+        assert!(
+            (points[0] - points[1]).abs() < 2.0 * error && error < 0.7,
+            "{cause}: {points:?} ± {error}"
+        );
         let shares = [&inferred, &stated].map(|report| miss_shares(report)[cause]);
         assert!(
             shares[1] > 0.2 && (shares[0] - shares[1]).abs() < 0.05,
@@ -320,10 +330,8 @@ fn a_loops_gain_is_not_promised_if_it_rests_on_the_lifetimes_of_few_objects() {
     };
     let (inferred, _) = run(nginx.log(), "");
     assert_eq!(inferred["answer"]["no_promise"]["reason"], "uncertain");
-    let error =
-        |report: &Value| report["answer"]["check"]["uncertainty"]["from_estimates"][0].as_f64();
-    assert!(error(&inferred) > Some(1.0));
-    assert!(error(&run(nginx.log_with_headers(), "").0) < Some(0.5));
+    assert!(estimation_error_points(&inferred) > 1.0);
+    assert!(estimation_error_points(&run(nginx.log_with_headers(), "").0) < 0.5);
 }
 
 #[test]
@@ -332,7 +340,7 @@ fn large_replies_in_a_varnish_file_storage_get_no_promise() {
         .log_with_headers()
         .to_lowercase()
         .replace("get", "GET");
-    let (_, headline) = simulate(&Folder::with(log), "--proxy varnish-file --capacity 1MB");
+    let (_, headline) = simulate(&Folder::with(log), "--proxy varnish-file --capacity 400kB");
     assert_says(headline, "large replies make room by LRU");
 }
 
@@ -408,6 +416,40 @@ fn varnishs_hits_in_grace_reach_the_origin_and_need_the_lifetime_to_be_told() {
     let (told, _) = simulate(&Folder::with(as_varnish(nginx.log_with_headers())), flags);
     assert!(promised_points(&told) < 1.0);
     assert!(miss_shares(&told)["expired"] > 0.5);
+}
+
+#[test]
+fn stated_lifetimes_hold_where_the_proxy_ignores_only_private() {
+    let nginx = Nginx {
+        lifetime: |row| Some(if row.key % 2 == 0 { 2 } else { 1_000_000 }),
+        ..NGINX
+    };
+    let log = nginx.log_with_headers().replace("EXPIRED", "MISS");
+    let expired = |log: String| miss_shares(&run(log, "--proxy varnish").0)["expired"];
+    let shares = [
+        log.replace("public, max-age=1000000", "private, max-age=1000000"),
+        log,
+    ]
+    .map(expired);
+    assert!(
+        shares[1] > 0.2 && (shares[0] - shares[1]).abs() < 0.05,
+        "{shares:?}"
+    );
+}
+
+#[test]
+fn squids_directory_holds_half_a_seconds_stores_above_its_low_watermark() {
+    // A loop over 95 blocks, in a directory of 100 that Squid trims to 90.
+    let hit_ratio = |requests_a_second: u32| {
+        let line = |at: u32| {
+            let request = format!("GET /{}", at % 95);
+            squid_line(at / requests_a_second, 0.0, "TCP_MISS/200", 4096, &request)
+        };
+        let folder = Folder::with((0..190).map(line).collect::<String>());
+        let report = folder.json("trace --policy lru --proxy squid --capacity 409600");
+        results(&report)[0]["hit_ratio"].as_f64().unwrap()
+    };
+    assert_eq!([1, 20].map(hit_ratio), [0.0, 0.5]);
 }
 
 #[test]

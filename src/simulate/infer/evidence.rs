@@ -28,8 +28,11 @@ const YES: usize = 0;
 /// The bin for false, which is the value assumed without evidence.
 const NO: usize = 1;
 /// Stated lifetimes are ignored once the statuses contradict this share of them, since the proxy's
-/// configuration then overrides the origin's headers.
+/// configuration then overrides the origin's headers. `private` is judged in the same way, but apart:
+/// Varnish ignores it, and nothing else, in a reply with `Surrogate-Control`.
 const TOLERATED_CONTRADICTIONS: f64 = 0.2;
+/// That share is of at least this number of objects, so that two odd ones do not exceed it.
+const LEAST_TESTED_STATEMENTS: usize = 10;
 /// The tolerated error of a copy's age. Lines are logged when a reply ends, not when it is stored.
 const AGE_SLACK_MS: f32 = 1500.0;
 /// If more than this share of the stored objects miss again right after a miss, such a miss is no
@@ -139,9 +142,15 @@ impl Evidence {
         (ms, ms)
     }
 
-    fn lifetime_bins(&self) -> Bins {
+    /// The bins that the lifetime may lie in, where each bin stands for its entry in `bin_lifetimes_ms`.
+    fn lifetime_bins(&self, bin_lifetimes_ms: &[f32]) -> Bins {
         let (least, most) = self.lifetime_ms();
-        lifetime_bin(least)..=lifetime_bin(most)
+        let (first, last) = (lifetime_bin(least), lifetime_bin(most));
+        last.min(first + usize::from(bin_lifetimes_ms[first] < least))..=last
+    }
+
+    fn shows_lifetime(&self) -> bool {
+        self.is_never_stored() != Some(true) && (self.was_found || self.expiries > 0)
     }
 
     fn is_never_stored(&self) -> Option<bool> {
@@ -152,12 +161,13 @@ impl Evidence {
         }
     }
 
-    /// Whether the statuses contradict the logged `Cache-Control` or lifetime. None without
-    /// evidence.
-    fn contradicts_statement(&self) -> Option<bool> {
-        if self.is_stated_private {
-            return self.is_never_stored().map(|is_never| !is_never);
-        }
+    /// Whether the statuses show a reply that is logged as private to be stored. None without evidence.
+    fn contradicts_privacy(&self) -> Option<bool> {
+        (self.is_never_stored().filter(|_| self.is_stated_private)).map(|is_never| !is_never)
+    }
+
+    /// Whether the statuses contradict the logged lifetime. None without evidence.
+    fn contradicts_lifetime(&self) -> Option<bool> {
         let (stated, (least, most)) = (self.stated_ms?, self.lifetime_ms());
         let is_outside = stated + AGE_SLACK_MS < least || stated - AGE_SLACK_MS > most;
         (stated < least || most.is_finite()).then_some(is_outside)
@@ -204,7 +214,8 @@ pub struct Model<'a> {
     longest_ms: f32,
     /// The longest that a copy was served past its stated lifetime, where the log calls that a hit.
     grace_s: f32,
-    trusts_statements: bool,
+    trusts_privacy: bool,
+    trusts_lifetimes: bool,
     /// Objects that do get stored often miss right after a miss.
     pub stores_late: bool,
     /// See [`Mixture::relative_error`].
@@ -225,13 +236,20 @@ impl<'a> Model<'a> {
             }
             None
         })?;
-        let share = |test: fn(&Evidence) -> Option<bool>| {
+        let share = |test: fn(&Evidence) -> Option<bool>, least_objects: usize| {
             let values = objects.iter().filter_map(test);
-            values.clone().filter(|is| *is).count() as f64 / values.count().max(1) as f64
+            values.clone().filter(|is| *is).count() as f64
+                / values.count().max(least_objects) as f64
         };
-        let trusts_statements = share(Evidence::contradicts_statement) <= TOLERATED_CONTRADICTIONS;
-        let stores_late = share(|it| it.first_store.filter(|_| it.was_found).map(|is| !is))
-            > TOLERATED_REPEAT_MISSES;
+        let [trusts_privacy, trusts_lifetimes] = [
+            Evidence::contradicts_privacy,
+            Evidence::contradicts_lifetime,
+        ]
+        .map(|test| share(test, LEAST_TESTED_STATEMENTS) <= TOLERATED_CONTRADICTIONS);
+        let stores_late = share(
+            |it| it.first_store.filter(|_| it.was_found).map(|is| !is),
+            1,
+        ) > TOLERATED_REPEAT_MISSES;
 
         let [mut never_stored, mut revalidates, mut lifetimes] =
             std::array::from_fn(|_| Observations::default());
@@ -254,19 +272,22 @@ impl<'a> Model<'a> {
             // Counting objects with hits alone would bias the class, as their misses could be
             // evictions.
             let is_tested = object.first_store.is_some() || !object.was_found;
-            let is_stated = trusts_statements && object.is_stated_private;
+            let is_stated = trusts_privacy && object.is_stated_private;
             if is_tested && !is_stated && object.is_never_stored().is_some() {
                 never_stored.add(object.class, boolean_bins(object.is_never_stored()));
             }
             if object.revalidates.is_some() {
                 revalidates.add(object.class, boolean_bins(object.revalidates));
             }
-            if object.is_never_stored() != Some(true) && (object.was_found || object.expiries > 0) {
-                let (bins, (_, most_ms)) = (object.lifetime_bins(), object.lifetime_ms());
-                bin_lifetimes_ms[*bins.end()] = bin_lifetimes_ms[*bins.end()].min(most_ms);
-                lifetimes.add(object.class, bins);
+            if object.shows_lifetime() {
+                let (_, most_ms) = object.lifetime_ms();
+                let least_in_bin = &mut bin_lifetimes_ms[lifetime_bin(most_ms)];
+                *least_in_bin = least_in_bin.min(most_ms);
                 oldest_ms = oldest_ms.max(object.fresh_ms);
             }
+        }
+        for object in objects.iter().filter(|it| it.shows_lifetime()) {
+            lifetimes.add(object.class, object.lifetime_bins(&bin_lifetimes_ms));
         }
         let default_ms = proxy.settings.lifetime_s.map(|seconds| seconds * 1e3);
         Ok(Self {
@@ -281,7 +302,8 @@ impl<'a> Model<'a> {
             longest_ms: (default_ms.filter(|ms| *ms > oldest_ms)).unwrap_or(f32::INFINITY),
             objects,
             grace_s,
-            trusts_statements,
+            trusts_privacy,
+            trusts_lifetimes,
             stores_late,
         })
     }
@@ -305,11 +327,12 @@ impl<'a> Model<'a> {
 
         let (least_ms, most_ms) = own.lifetime_ms();
         let lifetime_ms = match stated_ttl_s(request, self.proxy) {
-            Some(seconds) if self.trusts_statements => seconds * 1e3,
-            _ => match self
-                .lifetimes
-                .draw(class, own.lifetime_bins(), lifetime_quantile)
-            {
+            Some(seconds) if self.trusts_lifetimes => seconds * 1e3,
+            _ => match self.lifetimes.draw(
+                class,
+                own.lifetime_bins(&self.bin_lifetimes_ms),
+                lifetime_quantile,
+            ) {
                 FOR_EVER => self.longest_ms,
                 bin => self.bin_lifetimes_ms[bin],
             },
@@ -319,7 +342,7 @@ impl<'a> Model<'a> {
             lifetime_ms = (lifetime_ms / 1e3).ceil() * 1e3;
         }
         let ttl_ms = lifetime_ms - subsecond_ms(self.proxy, request.time_ms) as f32;
-        let is_stated_private = self.trusts_statements && request.caching.is_private;
+        let is_stated_private = self.trusts_privacy && request.caching.is_private;
         let caching = Caching {
             ttl_s: ttl_ms.is_finite().then_some(ttl_ms / 1e3),
             grace_s: request.caching.grace_s.or(Some(self.grace_s)),
@@ -329,5 +352,28 @@ impl<'a> Model<'a> {
                 && is_yes(&self.revalidates, own.revalidates, validator_quantile),
         };
         (caching, lifetime_ms)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hit_rules_out_a_lifetime_of_its_own_age_even_within_one_bin() {
+        let bin = lifetime_bin(2000.0);
+        let mut bin_lifetimes_ms = [f32::INFINITY; FOR_EVER + 1];
+        bin_lifetimes_ms[bin] = 2000.0;
+        let bins = |fresh_ms, stale_ms| {
+            let evidence = Evidence {
+                fresh_ms,
+                stale_ms,
+                ..Evidence::NONE
+            };
+            evidence.lifetime_bins(&bin_lifetimes_ms)
+        };
+        assert_eq!(bins(1990.0, f32::INFINITY), bin..=FOR_EVER);
+        assert_eq!(bins(2000.0, f32::INFINITY), bin + 1..=FOR_EVER);
+        assert_eq!(bins(2000.0, 2010.0), bin..=bin);
     }
 }

@@ -30,11 +30,9 @@ use evidence::{Model, quantiles};
 use history::{History, Visit};
 use variants::VARIANTS;
 
-/// Varnish's module keeps victims ready for this share of a storage. In a file storage, the rest of
-/// a larger reply makes room by LRU, which the replay does not model.
-const VARNISH_RESERVE_SHARE: f64 = 1.0 / 32.0;
-/// The largest share of the fetched bytes that may make room in that way. Empirical: above it, the
-/// twin trial's gains were up to 7 points below the replay's.
+/// The largest share of the stored bytes that may exceed [`Proxy::reserve_bytes`], and so make room by
+/// LRU, which the replay does not model. Empirical: above it, the twin trial's gains were up to 7 points
+/// below the replay's.
 const TOLERATED_BEYOND_RESERVE: f64 = 0.1;
 
 /// Why a request went to the origin.
@@ -134,7 +132,8 @@ pub fn annotate(
     let inactive_s = proxy.settings.inactive_s.or(default_s);
 
     let (mut drops, mut position) = (Drops::new(capacity), 0);
-    let (mut estimated_expiries, mut fetched_bytes, mut beyond_reserve) = (0.0, 0.0, 0.0);
+    let (mut estimated_expiries, mut stored_bytes, mut beyond_reserve) = (0.0, 0.0, 0.0);
+    let reserve_bytes = proxy.reserve_bytes(capacity).unwrap_or(u64::MAX);
     let default_lifetime_ms = proxy.settings.lifetime_s.map(|seconds| seconds * 1e3);
     history.walk(spool, |request, visit| {
         let (caching, lifetime_ms) = model.caching(request, visit);
@@ -179,9 +178,10 @@ pub fn annotate(
                 || Some(lifetime_ms) == default_lifetime_ms;
             let is_estimate = cause == Cause::Expired && service == Service::Miss && !is_known;
             estimated_expiries += f64::from(is_estimate);
-            let size = request.size as f64;
-            fetched_bytes += size;
-            beyond_reserve += (size - capacity as f64 * VARNISH_RESERVE_SHARE).max(0.0);
+            if proxy.may_store(&annotated) && !proxy.passes(request) {
+                stored_bytes += proxy.room(request.size) as f64;
+                beyond_reserve += request.size.saturating_sub(reserve_bytes) as f64;
+            }
             if matches!(cause, Cause::Evicted | Cause::Expired)
                 && visit.service == Some(Service::Miss)
             {
@@ -197,8 +197,11 @@ pub fn annotate(
     let lifetime_error = misjudged / logged.misses.count(Cause::Evicted).max(1) as f64;
     logged.relative_error = model.relative_error.hypot(lifetime_error.min(1.0));
     proxy.settings.inactive_s = inactive_s;
-    if proxy.kind == Kind::VarnishFile && beyond_reserve > TOLERATED_BEYOND_RESERVE * fetched_bytes
-    {
+    if let Some(first_ms) = trace.first_time_ms {
+        let seconds = trace.last_time_ms.saturating_sub(first_ms) as f64 / 1e3;
+        proxy.add_untrimmed_stores(stored_bytes / seconds / capacity as f64);
+    }
+    if beyond_reserve > TOLERATED_BEYOND_RESERVE * stored_bytes {
         let reason = "a file storage, in which this log's large replies make room by LRU";
         proxy.settings.unsupported = Some(reason.into());
     }
