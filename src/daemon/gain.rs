@@ -14,7 +14,7 @@ const TOLERANCE: f64 = 0.015;
 /// LRU is at a performance cliff if doubling the capacity would raise its hit ratio by more than
 /// this, and also by more than `CLIFF_FACTOR`. The gain is then reported as unknown.
 const CLIFF_RISE: f64 = 0.15;
-/// The ratio of LRU's hit ratios, at twice and at once the capacity, that marks a cliff.
+/// The factor by which doubling the capacity must multiply LRU's hit ratio to mark a cliff.
 /// Independent requests can at most double the hit ratio; a loop raises it far more.
 const CLIFF_FACTOR: f64 = 2.5;
 /// The rise that marks a cliff where the stock proxy seldom evicts. Such a proxy serves about 3/4 of

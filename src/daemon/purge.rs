@@ -1,6 +1,6 @@
 //! Purges: the daemon searches a cache for a pattern, and the proxy deletes the matches.
 //!
-//! 1. The reply to `LIMITS` tells the plugin that a purge runs. It reports what it has not yet, gives
+//! 1. The reply to `LIMITS` tells the plugin that a purge runs. It sends its queued events, gives
 //!    back the victims that it still holds, lists its fetches under way, and says `READY`.
 //! 2. The search queues the matching keys, a bounded number at a time. Victims that are named
 //!    meanwhile are matched too, because the proxy may go on serving them.

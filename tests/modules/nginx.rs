@@ -55,7 +55,8 @@ fn assert_counts(rig: &Rig<Nginx>, hits: u64, admits: u64) -> Result<()> {
     rig.proxy.ensure_unharmed()
 }
 
-/// The test's client is answered a moment before nginx stores the file.
+/// Fetches `object` and waits until the daemon has counted its store, since nginx answers the client a
+/// moment before it stores the file.
 fn store(rig: &mut Rig<Nginx>, object: &Object) -> Result<()> {
     let admits = rig.stat("admits");
     rig.fetch(object)?;

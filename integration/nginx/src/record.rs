@@ -15,7 +15,7 @@ pub enum Outcome {
     Stored,
     /// The origin answered 304.
     Revalidated,
-    /// A miss that was not stored, because it came before the request that `min_uses` asks for.
+    /// A miss that was not stored, because its key has had fewer than `min_uses` requests.
     Scarce,
     /// A miss whose reply nginx would not store.
     Passed,
@@ -31,7 +31,7 @@ pub enum Outcome {
     Bypassed,
     /// The origin has begun a reply that may be stored. The record holds a part of its name.
     FetchBegan,
-    /// A fetch that was announced so has ended, and its outcome has been reported.
+    /// A fetch that `FetchBegan` announced has ended, and its outcome has been reported.
     FetchEnded,
 }
 
@@ -70,7 +70,7 @@ pub struct Record {
     pub latency_ms: u32,
     pub origin: Option<Origin>,
     pub lifetime: Option<Lifetime>,
-    /// Of [`Outcome::FetchBegan`], which has no other field but the key.
+    /// Set only for [`Outcome::FetchBegan`], whose record holds nothing else but the key.
     pub name_part: Option<NamePart>,
 }
 

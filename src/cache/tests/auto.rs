@@ -67,8 +67,9 @@ fn skewed() -> impl Iterator<Item = Request> {
     })
 }
 
-/// The digests hold on every CPU, and change only with a deliberate change to the model. The second
-/// covers the time after the learner's warm-up.
+/// Each digest is a hash of a sequence of victims. It must be the same on every CPU, and change only
+/// with a deliberate change to the model. The second sequence runs past the end of the learner's
+/// warm-up, which takes 262,144 requests.
 #[test]
 fn forecast_names_the_same_victims_everywhere() {
     let (mut cache, mut requests) = (cache("forecast"), skewed());

@@ -1,7 +1,7 @@
 //! Events a second: over the socket, in process, and with Redis as the oracle.
 //!
-//! The proxy that is played stores its misses and trims after every 64 requests. The cache in
-//! process goes first; what it hit and evicted is then written out for the daemon and for Redis.
+//! The simulated proxy stores its misses and evicts after every 64 requests. An in-process cache
+//! serves the requests first; its hits and evictions are then replayed to the daemon and to Redis.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -15,11 +15,12 @@ use crate::table::{Series, Table, Target, objects};
 use crate::wire::{Script, Wire};
 use crate::{EVICTD, Plan, workload};
 
-/// Objects of a cache that is measured besides those of the plan. Its shadows see most requests.
+/// The number of objects in a small cache, which is measured in addition to the plan's sizes. Shadows
+/// sample a larger share of a small cache's requests, and so cost more for each event.
 const SMALL_CACHE: usize = 10_000;
 const BATCH: usize = 64;
 const EVENTS_A_ROUND: usize = 1 << 21;
-/// Redis gets only the first of them, which take it about as long.
+/// Redis is slower, so it gets only the start of each round, which takes it about as long.
 const EVENTS_FOR_REDIS: usize = EVENTS_A_ROUND / 8;
 
 struct Request {
@@ -42,7 +43,7 @@ impl Request {
     }
 }
 
-/// Requests, the bytes asked for after them, and the victims that took.
+/// Some requests, the bytes to be freed after them, and the number of victims that freed those bytes.
 #[derive(Default)]
 struct Batch {
     requests: Vec<Request>,
@@ -63,7 +64,7 @@ struct Rig {
 
 impl Rig {
     fn filled(policy: &str, objects: usize) -> Result<Self> {
-        // An aging pass on a timer would part the daemon from the cache in process.
+        // An aging pass on a timer would make the daemon's victims differ from the in-process cache's.
         let flags = ["--policy", policy, "--aging-period", "24h"];
         let daemon = Daemon::start(EVICTD, &flags)?;
         let mut cache = Cache::new(&policy.parse()?, usize::MAX);

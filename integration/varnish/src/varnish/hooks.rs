@@ -43,7 +43,7 @@ static FETCH_CALLBACKS: Methods = Methods(sys::vmod_priv_methods {
     fini: Some(fetch_ended),
 });
 
-/// Requests that belong to no storage are counted with this one.
+/// The index of the account that also counts the requests that belong to no storage.
 const FIRST_ACCOUNT: usize = 0;
 
 fn account_of(object: Object) -> Option<(usize, &'static Account)> {

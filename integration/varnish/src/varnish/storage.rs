@@ -134,9 +134,9 @@ impl Storage {
         }
     }
 
-    /// Null if there is no room.
+    /// Allocates with Varnish's own allocator. Returns null if there is no room.
     pub(super) fn allocate(&self, bytes: usize) -> *mut sys::chunk {
-        // SAFETY: any thread may call it.
+        // SAFETY: Varnish's own allocator may be called from any thread.
         unsafe { (self.allocator)(self.stevedore, bytes) }
     }
 
@@ -146,7 +146,8 @@ impl Storage {
 
     pub fn resize(&self, change: i64) {
         let Some(limit) = self.limit else { return };
-        // SAFETY: the lock guards both, and the limit is only compared with what is allocated.
+        // SAFETY: the lock guards the limit and the counters. Varnish only compares the limit with the
+        // bytes allocated, so it may change.
         unsafe {
             let _held = Held::new(self.lock);
             *limit += change;

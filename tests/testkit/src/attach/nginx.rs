@@ -19,7 +19,8 @@ pub struct Nginx {
     folder: TempDir,
     addr: SocketAddr,
     origin: SocketAddr,
-    /// The origin of the cache that keeps the manager awake.
+    /// The origin server of a second cache, which is kept over its size so that nginx's cache manager
+    /// never sleeps. See [`Self::keep_manager_awake`].
     pub(crate) backlog: Option<Origin>,
     /// The module, for the next reload.
     pub(crate) module: Option<PathBuf>,

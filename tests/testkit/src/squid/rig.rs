@@ -114,7 +114,8 @@ impl Rig {
             .with_context(|| format!("{path} is missing: run `cargo build --workspace`"))
     }
 
-    /// Asks for `object` and reads one byte. If it is more than a socket holds, that keeps it locked.
+    /// Asks for `object` and reads one byte. If the object is larger than the socket's buffers, Squid
+    /// keeps it locked while the returned connection is open.
     pub fn begin_reading(&self, object: &Object) -> Result<TcpStream> {
         let mut reader = TcpStream::connect(self.squid.addr())?;
         reader.set_read_timeout(Some(DEADLINE))?;
@@ -123,7 +124,7 @@ impl Rig {
         Ok(reader)
     }
 
-    /// Says whether it was a hit.
+    /// Fetches `object` through Squid, and returns whether it was a hit.
     pub fn fetch(&mut self, object: &Object) -> Result<bool> {
         self.client.fetch(&self.origin, object)
     }

@@ -1,4 +1,5 @@
-//! Rule 5: the gain that `evictd simulate` promises from the stock proxy's own log.
+//! The gain that `evictd simulate` promises from the stock proxy's own log. Rule 5 of
+//! `docs/twin-trial.md` compares it with the measured gain.
 
 use std::fs;
 use std::process::Command;
@@ -12,7 +13,8 @@ use super::record::Load;
 use super::scenario::{Feature, Proxy, Scenario};
 use crate::process::run;
 
-/// A promise is for a cache of one size that evictd governs throughout.
+/// Features under which no promise is checked. `simulate` assumes a cache of one size that evictd
+/// governs throughout.
 pub const UNFORESEEN: [Feature; 7] = [
     Feature::NamePurges,
     Feature::Soak,
@@ -30,14 +32,14 @@ pub fn promise(
     stock: &dyn Twin,
     capacity: u64,
 ) -> Result<Result<Load, String>> {
-    // The trial also runs the daemon of the last release.
+    // The trial may be given an older evictd, which lacks this flag.
     let help = run(Command::new(options.evictd()?).args(["simulate", "--help"]))?;
     if !help.contains("--proxy-config") {
         return Ok(Err("this evictd cannot replay a proxy".into()));
     }
     let (config, flags) = match scenario.proxy {
         Proxy::Squid => ("squid.conf", String::new()),
-        // Under min_free, the configuration has no size.
+        // A scenario that limits nginx by `min_free` has no `max_size`, so the capacity is passed.
         Proxy::Nginx => ("nginx.conf", format!("--zone main --capacity {capacity}")),
         Proxy::Varnish => {
             let storage = if scenario.has(Feature::File) {
@@ -73,7 +75,7 @@ pub fn promise(
     let requests = number("/replayed/requests")? + number("/replayed/unsized")?;
     Ok(Ok(Load {
         requests: number("/answer/promise/hit_ratio_gain")? * requests,
-        // Where only the hits are promised, no comparison with this fails.
+        // NaN if only the hits are promised, so that the bytes never count as over the limit.
         bytes: number("/answer/promise/byte_hit_ratio_gain").map_or(f64::NAN, |_| bytes),
     }))
 }

@@ -74,6 +74,7 @@ unsafe fn parse(calls: &Calls, method: &str) -> Result<Scratch, String> {
         (calls.construct)(request.0, &master.0);
         // Set the request's own reference count, the only field of a virtual base class. Otherwise
         // the first function to borrow the request would delete it.
+        // The base's offset is three words before the address that the vtable pointer holds.
         let base = *request.get::<*const usize>(0).sub(3);
         request.set(base + 8, 1 as c_int);
         let is_parsed = (calls.parse)(request.0, text.as_ptr(), text.len() as isize);
