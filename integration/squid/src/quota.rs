@@ -1,4 +1,5 @@
-//! Predicts how many files Squid will delete from a directory in its next pass.
+//! Squid's trimming of a directory: how many files its next pass will delete, and how far over its low
+//! watermark the directory is on average.
 //!
 //! Let `f` be the directory's fill level between the low watermark (0) and the high one (1). A pass
 //! deletes at most `20 + 300 f` files, and passes `max_scan = 100 + 400 f` to the policy. The high
@@ -7,6 +8,32 @@
 /// The most files predicted until a pass has revealed the watermarks. Squid deletes 100 within five
 /// passes.
 const INITIAL_LIMIT: u32 = 100;
+
+/// The window of the moving average of a directory's excess, in heartbeats: 16 seconds.
+const EXCESS_WINDOW_BEATS: u32 = 64;
+
+/// The mean bytes over `cache_swap_low`. Squid trims only once a second, and a limited number of files.
+#[derive(Default)]
+pub struct MeanExcess {
+    bytes: f64,
+    /// Heartbeats since the first excess, up to the window. Until then the mean is of these alone: one
+    /// that began at 0 would understate the stock proxy's room, and so overstate evictd's gain.
+    beats: u32,
+}
+
+impl MeanExcess {
+    /// Call it at each heartbeat.
+    pub fn add(&mut self, excess: u64) {
+        if self.beats > 0 || excess > 0 {
+            self.beats = EXCESS_WINDOW_BEATS.min(self.beats + 1);
+            self.bytes += (excess as f64 - self.bytes) / f64::from(self.beats);
+        }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes as u64
+    }
+}
 
 #[derive(Default)]
 pub struct Quota {
@@ -55,6 +82,18 @@ mod tests {
                 assert!((1.2..1.3).contains(&spare), "{gap} {excess}: {spare}");
             }
         }
+    }
+
+    #[test]
+    fn the_mean_excess_is_right_from_the_first_pass_on_and_forgets_slowly() {
+        let mut mean = MeanExcess::default();
+        for excess in [0, 0, 0, 100, 200, 300, 0] {
+            mean.add(excess);
+        }
+        assert_eq!(mean.bytes(), 150);
+        (0..1000).for_each(|_| mean.add(6400));
+        mean.add(0);
+        assert!((6299..=6300).contains(&mean.bytes()));
     }
 
     #[test]

@@ -6,13 +6,11 @@ use super::abi::PAGE_BYTES;
 use super::store::{MAX_SLACK_BYTES, Store};
 use super::transit::Transit;
 use crate::overhead::Overhead;
-use crate::quota::Quota;
+use crate::quota::{MeanExcess, Quota};
 
 /// The usual loan is `cache_mem / LOAN_SHARE` bytes. It holds what arrives while victims are
 /// chosen.
 const LOAN_SHARE: u64 = 4;
-/// The window of the moving average of a directory's excess, in heartbeats: 16 seconds.
-const EXCESS_WINDOW_BEATS: f64 = 64.0;
 /// A drifting limit is reported again once it has moved by `limit / RESTATED_SHARE`.
 const RESTATED_SHARE: u64 = 64;
 /// The per-object overhead is reported again once it has moved by more than this, in bytes.
@@ -25,9 +23,7 @@ enum Kind {
     },
     Disk {
         quota: Quota,
-        /// The mean bytes over `cache_swap_low`. Squid trims only once a second, and a limited
-        /// number of files.
-        mean_excess: f64,
+        mean_excess: MeanExcess,
     },
 }
 
@@ -48,7 +44,7 @@ impl Room {
             },
             false => Kind::Disk {
                 quota: Quota::default(),
-                mean_excess: 0.0,
+                mean_excess: MeanExcess::default(),
             },
         };
         let mut room = Self {
@@ -171,12 +167,11 @@ impl Room {
                 limits.front = store.abi.symbols.total_capacity() > 0;
             }
             Kind::Disk { mean_excess, .. } => {
-                let excess = excess(gauge).min(gauge.capacity.saturating_sub(gauge.target)) as f64;
-                *mean_excess += (excess - *mean_excess) / EXCESS_WINDOW_BEATS;
+                mean_excess.add(excess(gauge).min(gauge.capacity.saturating_sub(gauge.target)));
                 if is_resized {
-                    *mean_excess = 0.0;
+                    *mean_excess = MeanExcess::default();
                 }
-                limits.bytes = steady(limits.bytes, gauge.target + *mean_excess as u64);
+                limits.bytes = steady(limits.bytes, gauge.target + mean_excess.bytes());
                 limits.target = limits.bytes;
             }
         }
