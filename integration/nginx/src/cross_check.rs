@@ -5,6 +5,7 @@
 //! file, the ring must hold a record for that node. A module that missed hits would get the most
 //! popular objects evicted.
 
+use crate::leaky_bucket::LeakyBucket;
 use crate::nginx::zone::{End, Node, Zone};
 use crate::ring::Ring;
 
@@ -17,15 +18,12 @@ const MAX_UNREPORTED: u32 = 16;
 pub struct CrossCheck {
     /// The ring's position and the newest node at the last check.
     last: Option<(u64, Option<Node>)>,
-    unreported: u32,
-    has_failed: bool,
+    unreported: LeakyBucket<MAX_UNREPORTED>,
 }
 
 impl CrossCheck {
-    /// True from when the excess of unreported hits reaches [`MAX_UNREPORTED`] until it is back at
-    /// 0.
     pub fn has_failed(&self) -> bool {
-        self.has_failed
+        self.unreported.is_overflowing()
     }
 
     pub fn update(&mut self, zone: &Zone, ring: &Ring) {
@@ -44,11 +42,9 @@ impl CrossCheck {
             return;
         }
         if ring.may_hold_key(&node.key, since) {
-            self.unreported = self.unreported.saturating_sub(1);
-            self.has_failed &= self.unreported > 0;
+            self.unreported.leak_one();
         } else if zone.has_fresh_file(&node.key) {
-            self.unreported = MAX_UNREPORTED.min(self.unreported + 1);
-            self.has_failed |= self.unreported == MAX_UNREPORTED;
+            self.unreported.add(1);
         }
     }
 }

@@ -16,6 +16,7 @@ mod deletion;
 mod empty_nodes;
 mod fetches;
 mod folder_lock;
+mod leaky_bucket;
 mod lost_files;
 mod manager;
 #[allow(unsafe_code)]

@@ -12,6 +12,7 @@ use crate::cross_check::CrossCheck;
 use crate::deletion::{Deleted, Target, delete, spoil_header};
 use crate::empty_nodes::EmptyNodes;
 use crate::fetches::{Fetches, has_unloaded_files};
+use crate::leaky_bucket::LeakyBucket;
 use crate::lost_files::LostFiles;
 use crate::nginx::zone::{Zone, unix_time};
 use crate::rate_limit::RateLimit;
@@ -28,6 +29,10 @@ const BUSY_TICK: Duration = Duration::from_millis(5);
 const MAX_EXCESS_SECONDS: i64 = 10;
 /// The least time between two warnings about lost events.
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+/// The module suspends itself while more than one record in this number is an
+/// [`Outcome::StrayUpdate`]. The daemon's baseline cannot follow those, and in the twin trial evictd
+/// then fetched up to 4% more bytes than stock nginx.
+const RECORDS_PER_STRAY_UPDATE: u32 = 100;
 
 /// A zone's own shared memory, which outlasts reloads. It starts as zeros.
 #[repr(C)]
@@ -44,6 +49,8 @@ pub struct Manager {
     reader: Reader<'static>,
     rate_limit: RateLimit,
     cross_check: CrossCheck,
+    /// It takes 16 stray updates beyond their tolerated share to suspend the module.
+    stray_updates: LeakyBucket<{ 16 * RECORDS_PER_STRAY_UPDATE }>,
     lost_files: LostFiles,
     empty_nodes: EmptyNodes,
     fetches: Fetches,
@@ -73,6 +80,7 @@ impl Manager {
             reader: Reader::new(&shared.ring),
             rate_limit,
             cross_check: CrossCheck::default(),
+            stray_updates: LeakyBucket::default(),
             lost_files: LostFiles::new(),
             empty_nodes: EmptyNodes::default(),
             fetches: Fetches::default(),
@@ -87,6 +95,8 @@ impl Manager {
     /// if that is known. Deleting stops as soon as `is_retired` says so.
     pub fn tick(&mut self, fault: Option<&str>, is_retired: impl Fn() -> bool) -> Duration {
         const UNREPORTED_HITS: &str = "nginx serves hits that the module does not see";
+        const STRAY_UPDATES: &str =
+            "stale slices are never refreshed; turn off background updates where slice is on";
         let began = Instant::now();
         self.is_busy = false;
         self.drain_ring(began);
@@ -96,6 +106,7 @@ impl Manager {
         self.age_empty_nodes();
         self.cross_check.update(&self.cache.zone, &self.shared.ring);
         let fault = fault.or(self.cross_check.has_failed().then_some(UNREPORTED_HITS));
+        let fault = fault.or(self.stray_updates.is_overflowing().then_some(STRAY_UPDATES));
         self.governor.suspend(&self.cache, fault);
 
         let mut now = began;
@@ -148,6 +159,10 @@ impl Manager {
         let mut has_stored = false;
         let drained = self.reader.drain(now, |record| {
             has_stored |= record.outcome == Outcome::Stored;
+            match record.outcome {
+                Outcome::StrayUpdate => self.stray_updates.add(RECORDS_PER_STRAY_UPDATE),
+                _ => self.stray_updates.leak_one(),
+            }
             report(
                 record,
                 &mut self.cache,

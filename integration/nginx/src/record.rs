@@ -33,11 +33,14 @@ pub enum Outcome {
     FetchBegan,
     /// A fetch that `FetchBegan` announced has ended, and its outcome has been reported.
     FetchEnded,
+    /// A background update has another key than the stale copy, which it therefore never refreshes.
+    /// That is a known issue of nginx's `slice`.
+    StrayUpdate,
 }
 
 impl Outcome {
     /// In the order of their discriminants.
-    const ALL: [Self; 14] = [
+    const ALL: [Self; 15] = [
         Self::Hit,
         Self::FarRangeHit,
         Self::HitOnError,
@@ -52,6 +55,7 @@ impl Outcome {
         Self::Bypassed,
         Self::FetchBegan,
         Self::FetchEnded,
+        Self::StrayUpdate,
     ];
 }
 

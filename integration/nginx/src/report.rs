@@ -61,6 +61,7 @@ pub fn report(
             return parts.for_each(|part| fetches.add_part(key, part, &cache.zone));
         }
         Outcome::FetchEnded => return fetches.end(&key),
+        Outcome::StrayUpdate => return,
         Outcome::Lost => {
             lost_files.note_loss();
             lost_files.suspect(key);

@@ -117,6 +117,29 @@ fn files_that_are_deleted_by_hand_give_up_their_room_whatever_the_policy_thinks_
 }
 
 #[test]
+fn background_updates_that_miss_their_slice_suspend_the_module_while_they_are_frequent()
+-> Result<()> {
+    let mut rig = configured(POLICY, Site::Plain, |nginx| {
+        nginx.location += "slice 64k; proxy_cache_key $uri$slice_range;
+            proxy_cache_use_stale updating; proxy_cache_background_update on;";
+    })?;
+    for (object, words) in [
+        (
+            Object::new(1, 1000).max_age(1),
+            "suspended: stale slices are never refreshed",
+        ),
+        (Object::new(2, 1000), "no longer suspended"),
+    ] {
+        rig.wait_until(words, |rig| {
+            let mut client = rig.proxy.client();
+            (0..100).for_each(|_| _ = client.request("GET", &object.to_string(), &[]));
+            rig.proxy.log().contains(words)
+        })?;
+    }
+    rig.proxy.ensure_unharmed()
+}
+
+#[test]
 fn hits_that_the_module_does_not_see_suspend_it_until_it_sees_them_again() -> Result<()> {
     // The reply to a `post_action` passes no filter.
     let object = Object::new(1, 1000);

@@ -98,7 +98,7 @@ impl Request<'_> {
     }
 
     /// Records of what the lookup has shown besides its outcome: a variant's main key was read, an
-    /// uncounted file was found, or a counted file was missing.
+    /// uncounted file was found, a counted file was missing, or an update has the wrong key.
     pub fn lookup_records(&self) -> impl Iterator<Item = Record> {
         // For a Vary variant, nginx's `exists` flag may describe the main key's file instead.
         let is_variant = cache::SECONDARY.is_set(self.cache);
@@ -108,7 +108,11 @@ impl Request<'_> {
             self.source() == Source::Cache && (!was_counted || (is_variant && is_cold()));
         let is_lost = self.status() == NGX_HTTP_CACHE_MISS && was_counted && !is_variant;
         let reads_main_key = is_variant && !self.is_background_update();
+        let is_stray = self
+            .updated_cache()
+            .is_some_and(|it| it.main != self.cache.main);
         [
+            is_stray.then(|| Record::new(self.key(), Outcome::StrayUpdate)),
             reads_main_key.then(|| Record::new(Digest(self.cache.main), Outcome::MainKeyRead)),
             is_found.then(|| self.file_record(Outcome::Found)),
             is_lost.then(|| Record::new(self.key(), Outcome::Lost)),
@@ -295,11 +299,17 @@ impl Request<'_> {
         !self.upstream.state.is_null()
     }
 
-    /// `mirror` makes background requests too, which count as any other.
     fn is_background_update(&self) -> bool {
-        let parents_cache = || unsafe { self.request.parent.as_ref()?.cache.as_ref() };
-        request::BACKGROUND.is_set(self.request)
-            && parents_cache().is_some_and(|it| cache::BACKGROUND.is_set(it))
+        self.updated_cache().is_some()
+    }
+
+    /// For a background update, the lookup that found the stale copy. `mirror` makes background
+    /// requests too, which count as any other.
+    fn updated_cache(&self) -> Option<&ngx_http_cache_t> {
+        let parent = request::BACKGROUND
+            .is_set(self.request)
+            .then_some(self.request.parent)?;
+        unsafe { parent.as_ref()?.cache.as_ref() }.filter(|it| cache::BACKGROUND.is_set(it))
     }
 
     fn status(&self) -> u32 {

@@ -516,10 +516,7 @@ impl<K: Key> Governor<K> {
             && std::mem::replace(&mut session.defers, defers) != defers
         {
             contents.log(&match defers {
-                true => format!(
-                    "{} does better by itself for now; evictd only watches",
-                    C::HOST
-                ),
+                true => format!("{} evicts by itself until evictd would do better", C::HOST),
                 false => "evictd chooses the victims again".into(),
             });
         }
