@@ -78,11 +78,14 @@ impl Departures {
 }
 
 /// The traffic that the origin was spared, or a clause that tells the operator why it is unknown.
-pub fn spared(stats: &Stats) -> Result<Spared, &'static str> {
+pub fn spared(stats: &Stats, is_suspended: bool) -> Result<Spared, &'static str> {
     let counters = &stats.counters;
     let limits = (stats.limits).ok_or("no client has stated the proxy's limits")?;
     if limits.front || counters.evictions == 0 {
         return Ok(Spared::default());
+    }
+    if is_suspended {
+        return Err("the plugin has suspended itself, so its events may mislead");
     }
     if counters.with_lifetime == 0 {
         return Err("the client reports no lifetimes");

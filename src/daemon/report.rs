@@ -245,7 +245,7 @@ impl CacheReport {
         let configured = &slot.configured.borrow().policy;
         let stats = cache.stats();
         let counters = stats.counters;
-        let spared = gain::spared(&stats);
+        let spared = gain::spared(&stats, slot.suspended.borrow().is_some());
         let origin = OriginReport {
             requests: counters.requests(),
             requested_bytes: counters.requested_bytes(),

@@ -63,6 +63,13 @@ fn the_gain_is_against_the_stated_room_and_is_withheld_where_it_cannot_be_known(
         "1 request more and 1000 B more than under the stock proxy",
     );
 
+    wire.expect("SUSPEND hits are missing", "OK");
+    assert_has(
+        &daemon.run(&["status"])?,
+        "unknown: the plugin has suspended",
+    );
+    wire.expect("SUSPEND", "OK");
+
     wire.expect("REMOVE b reason=purged\nPING", "OK");
     assert!(daemon.report()?["caches"][0]["spared"].is_null());
     assert_has(
