@@ -25,5 +25,5 @@ fn nginx_with_evictd_is_no_worse_than_its_twin() -> Result<()> {
 
 #[test]
 fn varnish_with_evictd_is_no_worse_than_its_twin() -> Result<()> {
-    keeps_the_rules_and_gains("varnish", "201,217")
+    keeps_the_rules_and_gains("varnish", "32,217")
 }
