@@ -119,7 +119,7 @@ fn files_that_are_deleted_by_hand_give_up_their_room_whatever_the_policy_thinks_
 #[test]
 fn background_updates_that_miss_their_slice_suspend_the_module_while_they_are_frequent()
 -> Result<()> {
-    let mut rig = configured(POLICY, Site::Plain, |nginx| {
+    let rig = configured(POLICY, Site::Plain, |nginx| {
         nginx.location += "slice 64k; proxy_cache_key $uri$slice_range;
             proxy_cache_use_stale updating; proxy_cache_background_update on;";
     })?;
