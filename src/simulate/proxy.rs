@@ -191,11 +191,10 @@ impl Proxy {
         }
     }
 
-    /// The bytes for which Varnish's module names victims ahead in a file storage, by the module's
-    /// formula. The rest of a larger reply makes room by LRU. Other reserves are too small to matter.
+    /// The bytes for which Varnish's module names victims ahead in a file storage. The rest of a larger
+    /// reply makes room by LRU. Other reserves are too small to matter.
     pub fn reserve_bytes(&self, capacity: u64) -> Option<u64> {
-        let bytes = (capacity / 32).clamp(64 << 20, 1 << 30).min(capacity / 8);
-        (self.kind == Kind::VarnishFile).then_some(bytes)
+        (self.kind == Kind::VarnishFile).then(|| evictd_plugin::reserve_bytes(capacity, false))
     }
 
     /// The limits that its plugin would state.

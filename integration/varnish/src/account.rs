@@ -9,9 +9,11 @@
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
 
+use evictd_plugin::reserve_bytes;
+
 use crate::barrier::lock;
 use crate::report::Stored;
-use crate::reserve::{Reserve, reserve_bytes};
+use crate::reserve::Reserve;
 use crate::shared::SHARED;
 use crate::varnish::object::Worker;
 use crate::varnish::storage::{Storage, Usage};

@@ -13,14 +13,6 @@ use crate::report::{Key, Stored};
 /// back only its last 16,384 victims, including those that the governor has already given back.
 const MAX_VICTIM_AGE: u64 = 8192;
 
-/// The bytes of a storage of `size` that are free or held by victims. They have to cover what is
-/// stored while the daemon answers, and without an overdraft also a large reply. Up to 64 MiB that
-/// leaves no room unused, as [`MAX_VICTIM_AGE`] objects take at least that much of a file storage.
-pub fn reserve_bytes(size: u64, has_overdraft: bool) -> u64 {
-    let least = if has_overdraft { 512 << 10 } else { 64 << 20 };
-    (size / 32).clamp(least, 1 << 30).min(size / 8)
-}
-
 #[derive(Default)]
 pub struct Reserve {
     /// By the order in which they were named.
