@@ -202,7 +202,8 @@ fuzz: ## fuzz the protocol parser, log readers and snapshot loader (FUZZ_SECONDS
 	CARGO="$(CARGO)" tests/fuzz/run $(FUZZ_SECONDS) $(FUZZ_TARGETS)
 
 # A soak is one long scenario of the twin trial. Each proxy takes those of these features that it has.
-SOAK_FEATURES = soak,aufs,slices,lock,use-stale,background-update,workers,grace,esi,nuke-limit,bans,purges,$\
+# With background-update beside slices, the nginx module would suspend itself and name no victim.
+SOAK_FEATURES = soak,aufs,slices,lock,use-stale,workers,grace,esi,nuke-limit,bans,purges,$\
 	mixed-lifetimes,private,conditional,head,ranges,vary,chunked,parallel
 SOAK = twins SEEDS=1 FLAGS="--only $(SOAK_FEATURES) --rate 100 --seconds $$(($(SOAK_MINUTES) * 60)) --once --no-shrink"
 
